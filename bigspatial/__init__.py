@@ -1,0 +1,61 @@
+"""Gap-free maps with honest uncertainty, from scattered, gappy, noisy measurements.
+
+The names in ``__all__`` are the public interface. Submodules are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
+
+if TYPE_CHECKING:
+    from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern
+    from bigspatial.data.grids import grid
+    from bigspatial.data.reading import read
+    from bigspatial.evaluate.scores import score
+    from bigspatial.filling import fill
+    from bigspatial.models.fit import Fit
+    from bigspatial.models.nngp import NNGP
+    from bigspatial.models.storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NNGP",
+    "ConvergenceWarning",
+    "DampedCosine",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "Kernel",
+    "Matern",
+    "fill",
+    "grid",
+    "load",
+    "read",
+    "score",
+]
+
+# Imported on first use, so that `import bigspatial` and `--help` stay quick.
+_HOMES = {
+    "DampedCosine": "covariance.kernels",
+    "Fit": "models.fit",
+    "Kernel": "covariance.kernels",
+    "Matern": "covariance.kernels",
+    "NNGP": "models.nngp",
+    "fill": "filling",
+    "grid": "data.grids",
+    "load": "models.storage",
+    "read": "data.reading",
+    "score": "evaluate.scores",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bigspatial' has no attribute {name!r}")
+    return getattr(import_module(f"bigspatial.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

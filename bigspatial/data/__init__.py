@@ -1,0 +1,1 @@
+"""Readers, coordinates, grids and stores."""

@@ -1,0 +1,1 @@
+"""Dask task graphs: partitions, halos and ordered reductions."""

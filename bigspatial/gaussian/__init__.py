@@ -1,0 +1,1 @@
+"""Gaussian computations on plain arrays."""

@@ -1,0 +1,1 @@
+"""Orderings and neighbours, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Small dense algebra, several matrices at a time."""

@@ -1,0 +1,1 @@
+"""The models, and the fits that they return."""
