@@ -1,0 +1,92 @@
+"""Putting a finished file or store in place, without endangering what is there."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bigspatial.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+@contextmanager
+def replacing(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Yield an unused path beside `path`, whose file or directory becomes `path` on success."""
+    destination = check_destination(path, overwrite=overwrite)
+    with tempfile.TemporaryDirectory(
+        prefix=f"{destination.name}.", suffix=".partial", dir=destination.parent
+    ) as folder:
+        draft = Path(folder) / destination.name
+        yield draft
+        swap_in(draft, destination, overwrite=overwrite)
+
+
+def check_destination(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
+    """The real location of `path`, or a `DataError` if an output may not be put there."""
+    if "://" in os.fspath(path):
+        raise DataError("Outputs are written to a local or mounted file system, not to a URL.")
+    destination = Path(os.path.realpath(os.path.expanduser(path)))
+    for source in inputs:
+        _check_apart(destination, source)
+    _check_replaceable(destination, overwrite)
+    _check_folder(destination)
+    return destination
+
+
+def swap_in(draft: Path, destination: Path, *, overwrite: bool) -> None:
+    """Rename `draft` to `destination`, which is on the same file system."""
+    _check_replaceable(destination, overwrite)  # It may have appeared during the work.
+    if not destination.exists() or (draft.is_file() and destination.is_file()):
+        os.replace(draft, destination)
+        return
+    # A rename cannot replace a directory, so the old one steps aside until the new one is in.
+    aside = tempfile.mkdtemp(prefix=f"{destination.name}.", suffix=".old", dir=destination.parent)
+    old = Path(aside) / destination.name
+    try:
+        os.rename(destination, old)
+        os.rename(draft, destination)
+    finally:
+        if not destination.exists():
+            os.rename(old, destination)
+        shutil.rmtree(aside)
+
+
+def _check_apart(destination: Path, source: PathLike) -> None:
+    real = Path(os.path.realpath(os.path.expanduser(source)))
+    same = real.exists() and destination.exists() and real.samefile(destination)
+    inside_store = destination.is_relative_to(real) and _is_zarr_store(real)
+    if same or inside_store or real.is_relative_to(destination):
+        raise DataError(
+            f"Writing {destination} would change the input {source}. Choose another output."
+        )
+
+
+def _check_replaceable(destination: Path, overwrite: bool) -> None:
+    if not destination.exists():
+        return
+    if not destination.is_file() and not _is_zarr_store(destination):
+        raise DataError(
+            f"{destination} exists and is neither a plain file nor a Zarr store, "
+            "so it is never replaced. Choose another output."
+        )
+    if not overwrite:
+        raise DataError(f"{destination} already exists. Pass overwrite=True to replace it.")
+
+
+def _check_folder(destination: Path) -> None:
+    folder = destination.parent
+    if not folder.is_dir():
+        raise DataError(f"Cannot write {destination.name}: there is no folder {folder}.")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(f"Cannot write in {folder}: {error.strerror}.") from error
+
+
+def _is_zarr_store(path: Path) -> bool:
+    return path.is_dir() and any((path / marker).is_file() for marker in _ZARR_MARKERS)
