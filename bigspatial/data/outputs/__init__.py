@@ -1,5 +1,18 @@
 """Writing maps and fits so that an unfinished one never looks finished."""
 
+from bigspatial.data.outputs.credentials import without_credentials
+from bigspatial.data.outputs.fingerprints import fingerprint
+from bigspatial.data.outputs.partials import Partial, working_beside
 from bigspatial.data.outputs.swapping import check_destination, replacing
+from bigspatial.data.outputs.writing import Output, write
 
-__all__ = ["check_destination", "replacing"]
+__all__ = [
+    "Output",
+    "Partial",
+    "check_destination",
+    "fingerprint",
+    "replacing",
+    "without_credentials",
+    "working_beside",
+    "write",
+]

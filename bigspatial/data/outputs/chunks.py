@@ -1,0 +1,167 @@
+"""Computing a lazy Dataset into a Zarr store, one whole chunk at a time.
+
+Zarr renames each chunk's file into place, so a file that is there is finished. The store is
+thus its own record of progress, and a second call computes only what the first left undone.
+"""
+
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Final
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from dask.highlevelgraph import HighLevelGraph
+
+from bigspatial import progress
+from bigspatial.data.outputs.tasks import run_tasks
+from bigspatial.errors import DataError
+
+Index = tuple[int, ...]
+
+# Format 2, with consolidated metadata, is the one that GDAL, netCDF-C and R all open.
+_ZARR_FORMAT: Final = 2
+_MAX_CHUNK_CELLS = 2**22
+
+
+def write_chunks(dataset: xr.Dataset, store: Path) -> None:
+    """Bring `store` to completion. If it exists, it must have been begun from this `dataset`."""
+    dataset = _with_plain_lazy_variables(dataset)
+    if not store.exists():
+        _lay_out(dataset, store)
+    groups = _lazy_groups(dataset)
+    if groups:
+        _write_missing_chunks(dataset, groups, store)
+    _check_complete(store, groups)
+    for leftover in store.rglob("*.partial"):  # Chunks that a kill cut short.
+        leftover.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A finished store, and the order of its variables, which Zarr does not keep."""
+
+    path: Path
+    names: tuple[Hashable, ...]
+
+    def open(self, *, decode: bool = True) -> xr.Dataset:
+        """Read on demand, in this process, with no Dask."""
+        found = xr.open_zarr(self.path, chunks=None, decode_cf=decode)
+        variables = {name: found.variables[name] for name in self.names}
+        data = {name: variables.pop(name) for name in self.names if name in found.data_vars}
+        return xr.Dataset(data, variables, found.attrs)
+
+
+def _with_plain_lazy_variables(dataset: xr.Dataset) -> xr.Dataset:
+    """Load whatever needs encoding (text, times) or has no chunks to speak of."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        if variable.dtype.kind not in "biuf" or variable.size <= 1:
+            variable.load()
+    return dataset
+
+
+def _lazy_groups(dataset: xr.Dataset) -> list[list[str]]:
+    """Names of lazy variables, by dimensions. One task writes a chunk of a whole group."""
+    groups = defaultdict(list)
+    for name, variable in dataset.variables.items():
+        if variable.chunks is not None:
+            groups[variable.dims].append(str(name))
+    return list(groups.values())
+
+
+def _lay_out(dataset: xr.Dataset, store: Path) -> None:
+    """Write the metadata and all that is in memory. `store` appears only once that is done."""
+    template = dataset.copy()
+    for names in _lazy_groups(dataset):
+        chunks = _chunk_shape(dataset.variables[names[0]])
+        for name in names:
+            variable = template.variables[name]
+            variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=chunks)
+    draft = store.with_name(f"{store.name}.layout")
+    shutil.rmtree(draft, ignore_errors=True)
+    template.to_zarr(draft, compute=False, zarr_format=_ZARR_FORMAT, consolidated=True)
+    os.rename(draft, store)
+
+
+def _chunk_shape(variable: xr.Variable) -> Index:
+    """Dask's own chunks, where they are even and not huge, so that one task feeds one chunk."""
+    shape = list(variable.data.chunksize)
+    while np.prod(shape) > _MAX_CHUNK_CELLS:
+        longest = int(np.argmax(shape))
+        shape[longest] = -(-shape[longest] // 2)
+    return tuple(shape)
+
+
+def _write_missing_chunks(dataset: xr.Dataset, groups: list[list[str]], store: Path) -> None:
+    writes = [_chunk_writes(dataset, names, store) for names in groups]
+    keys = [
+        (write.name, *index)
+        for write, names in zip(writes, groups, strict=True)
+        for index in _missing_chunks(store, names)
+    ]
+    total = sum(write.npartitions for write in writes)
+    with progress.stage("Computing the map", total) as stage:
+        if kept := total - len(keys):
+            stage.advance(kept, f"{kept:,} chunks kept from an earlier run")
+        if keys:
+            run_tasks(HighLevelGraph.merge(*(write.dask for write in writes)), keys, stage.advance)
+
+
+def _chunk_writes(dataset: xr.Dataset, names: list[str], store: Path) -> da.Array:
+    """An array with a block for each of the store's chunks. Computing one writes that chunk."""
+    stored = _open(store, names[0])
+    if stored.shape != dataset.variables[names[0]].shape:
+        raise DataError(f"{store} was begun for another map. Delete it, and run again.")
+    # Cut along the store's borders, since two tasks that shared a chunk would lose cells.
+    arrays = [dataset.variables[name].data.rechunk(stored.chunks) for name in names]
+    return da.map_blocks(
+        _write_block,
+        *arrays,
+        store=str(store),
+        names=names,
+        chunks=(1,) * stored.ndim,
+        meta=np.empty((0,) * stored.ndim, dtype=bool),
+    )
+
+
+def _write_block(*blocks: np.ndarray, store: str, names: list[str], block_id: Index) -> np.ndarray:
+    if not os.path.isdir(store):
+        raise DataError(f"A worker cannot see {store}. Write where all workers share the disk.")
+    for name, block in zip(names, blocks, strict=True):
+        if not _is_written(Path(store), name, block_id):
+            array = _open(Path(store), name)
+            array.blocks[block_id] = np.asarray(block, dtype=array.dtype)
+    return np.ones((1,) * len(block_id), dtype=bool)
+
+
+def _open(store: Path, name: Hashable) -> zarr.Array:
+    array = zarr.open_array(store / str(name), mode="r+", zarr_format=_ZARR_FORMAT)
+    # An all-NaN chunk needs its file too, or it would pass for one not yet computed.
+    return array.with_config({"write_empty_chunks": True})
+
+
+def _missing_chunks(store: Path, names: list[str]) -> list[Index]:
+    return [
+        index
+        for index in np.ndindex(_open(store, names[0]).cdata_shape)
+        if not all(_is_written(store, name, index) for name in names)
+    ]
+
+
+def _is_written(store: Path, name: str, index: Index) -> bool:
+    file = store / name / ".".join(map(str, index))
+    return file.is_file() and file.stat().st_size > 0  # A power cut may leave an empty file.
+
+
+def _check_complete(store: Path, groups: list[list[str]]) -> None:
+    if missing := sum(len(_missing_chunks(store, names)) for names in groups):
+        raise DataError(
+            f"{missing:,} chunks that workers wrote did not arrive in {store}. "
+            "Write where this machine and all workers share the disk."
+        )

@@ -1,0 +1,102 @@
+"""The metadata that every output carries: CF's, and a record of what made it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigspatial import __version__
+from bigspatial.data.outputs.credentials import without_credentials
+from bigspatial.data.outputs.georeferencing import georeference, grid_mapping_name, label_axes
+
+FORMAT_VERSION = 1
+
+# These describe an input's stored numbers. On predictions, readers would mask good cells by them.
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+_FILL_VALUES = ("_FillValue", "missing_value")
+
+
+def as_output(dataset: xr.Dataset, command: str | None) -> xr.Dataset:
+    """A copy of `dataset` that is ready to store. It stays lazy."""
+    mapping, place = grid_mapping_name(dataset), georeference(dataset)
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        _clean(variable, is_axis=variable.dims == (name,))
+    if mapping is not None:
+        dataset = dataset.set_coords(mapping)
+    if place is not None:
+        label_axes(dataset, place)
+        east, north = (dataset.variables[name].dims for name in (place.east, place.north))
+        if len(east) == len(north) == 1 and east != north:  # GDAL takes the last two as y, x.
+            dataset = dataset.transpose(..., *north, *east)
+        for name in dataset.data_vars:
+            if mapping and place.crs and {*east, *north} <= set(dataset[name].dims):
+                # GDAL's Zarr driver reads `_CRS` instead of CF's grid mapping.
+                attrs = {"grid_mapping": mapping, "_CRS": {"wkt": place.crs.to_wkt()}}
+                dataset.variables[name].attrs |= attrs
+    dataset.attrs = _portable(dataset.attrs | _provenance(dataset.attrs, command))
+    return dataset
+
+
+def description(dataset: xr.Dataset) -> dict[str, Any]:
+    """The metadata as JSON's types, for formats that have no attributes of their own."""
+    place = georeference(dataset)
+    return {
+        "attributes": dataset.attrs,
+        "crs_wkt": place.crs.to_wkt() if place and place.crs else None,
+        "columns": {
+            str(name): public_attrs(variable)
+            for name, variable in dataset.variables.items()
+            if name != grid_mapping_name(dataset)
+        },
+    }
+
+
+def public_attrs(variable: xr.Variable) -> dict[str, Any]:
+    """The attributes that mean something outside Zarr and NetCDF."""
+    return {k: v for k, v in variable.attrs.items() if k not in ("_CRS", "grid_mapping")}
+
+
+def _clean(variable: xr.Variable, *, is_axis: bool) -> None:
+    """Forget how the input was stored: its packing would round or overflow a prediction."""
+    encoding = variable.encoding
+    attrs = {k: v for k, v in variable.attrs.items() if k not in (*_RANGES, "_CRS")}
+    attrs |= {key: encoding[key] for key in ("grid_mapping", "bounds") if key in encoding}
+    variable.encoding = {"calendar": encoding["calendar"]} if "calendar" in encoding else {}
+    if variable.dtype.kind == "f":
+        attrs = {key: value for key, value in attrs.items() if key not in _FILL_VALUES}
+    if is_axis:
+        variable.encoding["_FillValue"] = None  # CF allows no missing value in an axis.
+    variable.attrs = _portable(attrs)
+
+
+def _provenance(attrs: Mapping[str, Any], command: str | None) -> dict[str, Any]:
+    record = {
+        "Conventions": "CF-1.11",
+        "bigspatial_version": __version__,
+        "bigspatial_output_format": FORMAT_VERSION,
+    }
+    if command is not None:
+        history = f"{attrs['history']}\n{command}" if attrs.get("history") else command
+        record |= {"bigspatial_command": command, "history": history}
+    return record
+
+
+def _portable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {str(key): _portable_value(value) for key, value in attrs.items() if value is not None}
+
+
+def _portable_value(value: Any) -> Any:
+    """Text, a number or a list of numbers: what every format can hold."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    items = value if isinstance(value, list | tuple) else [value]
+    if items and all(isinstance(x, int | float) and not isinstance(x, bool) for x in items):
+        return value
+    if isinstance(value, str):
+        return without_credentials(value)
+    return without_credentials(json.dumps(value, default=str))

@@ -1,0 +1,357 @@
+import csv
+import json
+import os
+import tracemalloc
+from collections import Counter
+from pathlib import Path
+
+import dask
+import dask.array as da
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from distributed import Client
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bigspatial import DataError, progress
+from bigspatial.data import outputs
+from bigspatial.data.outputs import chunks, geotiff, tables
+
+SUFFIXES = [".zarr", ".nc", ".tif", ".csv", ".parquet"]
+UTM = pyproj.CRS("EPSG:32633")
+
+
+def lattice(crs=UTM, shape=(23, 31)):
+    """A south-up map with an empty corner, in which every other cell has a value of its own."""
+    mean = np.arange(np.prod(shape)).reshape(shape) / 7
+    mean[:10, :10] = np.nan
+    north, east = (np.arange(size, dtype=float) for size in shape)
+    coords = {"y": 7e6 + 200 * north, "x": 5e5 + 100 * east}
+    if crs.is_geographic:
+        coords = {"lat": 40 + north / 2, "lon": -20 + east / 4}
+    dims, attrs = tuple(coords), {"units": "K", "grid_mapping": "crs"}
+    return xr.Dataset(
+        {
+            "t": (dims, mean, attrs),
+            "t_sd": (dims, mean / 10, attrs),
+            "t_observed": (dims, mean > 50, {"grid_mapping": "crs"}),
+        },
+        coords | {"crs": ((), 0, crs.to_cf())},
+        {"bigspatial_model": "NNGP"},
+    )
+
+
+def read_means(path):
+    """The variable `t` of any format, flat and in the order of `lattice`."""
+    if path.suffix == ".tif":
+        with rasterio.open(path) as file:
+            return file.read(1)[::-1].ravel()
+    if path.suffix == ".csv":
+        return pd.read_csv(path, dtype=str)["t"].to_numpy(dtype=object).astype(float)
+    if path.suffix == ".parquet":
+        return pd.read_parquet(path)["t"].to_numpy()
+    return xr.load_dataset(path)["t"].values.ravel()
+
+
+def read_attributes(path):
+    if path.suffix == ".tif":
+        with rasterio.open(path) as file:
+            return file.tags(), file.units[0]
+    if path.suffix in (".zarr", ".nc"):
+        stored = xr.load_dataset(path)
+        return stored.attrs, stored["t"].attrs["units"]
+    if path.suffix == ".csv":
+        metadata = json.loads(Path(f"{path}.json").read_text())
+    else:
+        metadata = json.loads(pq.read_schema(path).metadata[b"bigspatial"])
+    assert pyproj.CRS(metadata["crs_wkt"]) == UTM
+    return metadata["attributes"], metadata["columns"]["t"]["units"]
+
+
+def watched(dataset, calls, fail_after=None):
+    """`dataset` in 12 lazy chunks, with mean and sd from one task that notes its calls."""
+
+    def predict(block, block_id):
+        if len(calls) == fail_after:
+            raise RuntimeError("the job failed")
+        calls.append(block_id)
+        return block
+
+    mean = da.from_array(dataset["t"].values, chunks=8).map_blocks(predict, meta=np.empty((0, 0)))
+    return dataset.copy(data={"t": mean, "t_sd": mean / 10, "t_observed": mean > 50})
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_every_format_keeps_values_units_and_provenance(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(tables, "_BATCH_ROWS", 100)
+    monkeypatch.setattr(geotiff, "_WINDOW", 16)
+    path, calls = tmp_path / f"map{suffix}", []
+    command = "bigspatial fill 'https://me:hunter2@example.org/a.nc?token=hunter3' --value t"
+    with outputs.working_beside(path, "job") as partial:
+        output = outputs.Output.checked(path, overwrite=False)
+        output.write(watched(lattice(), calls), partial.folder, command)
+
+    assert_array_equal(read_means(path), lattice()["t"].values.ravel())
+    assert set(Counter(calls).values()) == {1}
+    attrs, units = read_attributes(path)
+    assert units == "K"
+    assert attrs["bigspatial_command"] == "bigspatial fill 'https://example.org/a.nc' --value t"
+    assert attrs["bigspatial_model"] == "NNGP"
+    assert int(attrs["bigspatial_output_format"]) == 1
+    assert attrs["Conventions"].startswith("CF-")
+    assert "hunter" not in str(attrs)
+    assert set(os.listdir(tmp_path)) <= {path.name, "map.csv.json"}
+
+
+@pytest.mark.parametrize("crs", [UTM, pyproj.CRS("EPSG:4326")], ids=["utm", "degrees"])
+@pytest.mark.parametrize("address", ['ZARR:"{}.zarr":/t', 'NETCDF:"{}.nc":t', "{}.tif"])
+def test_gdal_finds_each_cell_at_its_coordinates(tmp_path, address, crs):
+    dataset = lattice(crs)
+    north, east = (dataset[dim].values for dim in dataset["t"].dims)
+    suffix = next(suffix for suffix in SUFFIXES if suffix in address)
+    outputs.write(dataset.transpose(*dataset["t"].dims[::-1]).chunk(8), tmp_path / f"map{suffix}")
+    with rasterio.open(address.format(tmp_path / "map")) as file:
+        assert file.crs.to_epsg() == crs.to_epsg()
+        row, column = file.index(east[17], north[3])
+        assert file.read(1)[row, column] == dataset["t"][3, 17]
+        assert_allclose(file.xy(row, column), (east[17], north[3]))
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc"])
+def test_xarray_reads_back_what_was_written(tmp_path, suffix):
+    dataset = lattice().assign_coords(
+        time=np.datetime64("2020-03-04T05:06", "ns"),
+        row=("y", [f"é{row}" for row in range(23)]),
+        lon=lattice()["t_sd"].variable.astype("f4"),
+    )
+    outputs.write(dataset.chunk(9), tmp_path / f"map{suffix}")
+    stored = xr.load_dataset(tmp_path / f"map{suffix}")
+    xr.testing.assert_equal(stored, dataset)
+    assert stored["t_observed"].dtype == bool
+    assert pyproj.CRS.from_cf(stored[stored["t"].attrs["grid_mapping"]].attrs) == UTM
+
+
+def test_an_inputs_packing_and_valid_range_do_not_clip_the_output(tmp_path):
+    dataset = lattice()
+    dataset["t"].attrs |= {"valid_range": np.array([0, 5]), "note": {"odd": None}, "flag": True}
+    dataset["t"].encoding = {"dtype": "int8", "scale_factor": 0.5, "_FillValue": -1}
+    outputs.write(dataset.chunk(8), tmp_path / "map.nc")
+    stored = xr.load_dataset(tmp_path / "map.nc")["t"]
+    assert_array_equal(stored, dataset["t"])
+    assert "valid_range" not in stored.attrs
+
+
+def test_parquet_opens_as_points(tmp_path):
+    outputs.write(lattice(), tmp_path / "map.parquet")
+    table = gpd.read_parquet(tmp_path / "map.parquet")
+    assert table.crs == UTM
+    assert_array_equal(table.geometry.x, np.tile(lattice()["x"], 23))
+    assert_array_equal(table.geometry.y, np.repeat(lattice()["y"], 31))
+
+
+def test_text_in_a_csv_never_becomes_a_formula(tmp_path):
+    names = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t1", "plain\r=1", "a,=1"]
+    dataset = xr.Dataset({"=t": ("point", -np.ones(8))}, {"site": ("point", names)})
+    outputs.write(dataset, tmp_path / "sites.csv")
+    with open(tmp_path / "sites.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["site", "'=t"]
+    assert [row[0] for row in rows] == [f"'{name}" for name in names[:6]] + names[6:]
+    assert {row[1] for row in rows} == {"-1.0"}
+
+
+def test_a_geotiff_crosses_the_date_line(tmp_path):
+    dataset = lattice(pyproj.CRS("EPSG:4326"))
+    dataset["lon"] = (170.5 + np.arange(31) + 180) % 360 - 180
+    outputs.write(dataset, tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert (file.bounds.left, file.bounds.right) == (170, 201)
+        assert file.descriptions == ("t", "t_sd", "t_observed")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda ds: ds.isel(x=[0, 1, 5]), "evenly spaced"),
+        (lambda ds: ds.isel(x=[0]), "two or more"),
+        (lambda ds: ds.expand_dims(time=2), "'time'"),
+        (lambda ds: ds.stack(point=["y", "x"]).reset_index("point"), "regular lattice"),
+    ],
+)
+def test_what_a_geotiff_cannot_hold_is_refused_uncomputed(tmp_path, change, message):
+    calls = []
+    with pytest.raises(DataError, match=message):
+        outputs.write(change(watched(lattice(), calls)), tmp_path / "map.tif")
+    assert not calls
+    assert not os.listdir(tmp_path)
+
+
+def test_geotiff_without_rasterio_gives_the_install_command(tmp_path, monkeypatch):
+    monkeypatch.setattr(geotiff, "find_spec", lambda name: None)
+    with pytest.raises(DataError, match="pip install rasterio"):
+        outputs.Output.checked(tmp_path / "map.tif", overwrite=False)
+
+
+def test_uneven_dask_chunks_write_each_cell_once(tmp_path, monkeypatch):
+    written = Counter()
+    write_block = chunks._write_block
+
+    def counting(*blocks, store, names, block_id):
+        written.update({name: block.size for name, block in zip(names, blocks, strict=True)})
+        return write_block(*blocks, store=store, names=names, block_id=block_id)
+
+    monkeypatch.setattr(chunks, "_write_block", counting)
+    dataset = lattice().chunk(y=(3, 9, 4, 7), x=(1, 11, 5, 14))
+    dataset["t_sd"] = lattice()["t_sd"].chunk(5)
+    with dask.config.set(num_workers=4):
+        outputs.write(dataset, tmp_path / "map.zarr")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "map.zarr"), lattice())
+    assert written == dict.fromkeys(["t", "t_sd", "t_observed"], 23 * 31)
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc", ".tif"])
+def test_a_large_map_is_never_held_whole(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(geotiff, "_WINDOW", 512)
+    cells = da.ones((3000, 3000), chunks=375) * 2
+    dataset = xr.Dataset({"t": (("y", "x"), cells)}, {"y": np.arange(3e3), "x": np.arange(3e3)})
+    tracemalloc.start()
+    try:
+        with dask.config.set(num_workers=2):
+            outputs.write(dataset, tmp_path / f"map{suffix}")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < cells.nbytes / 3
+    assert (read_means(tmp_path / f"map{suffix}") == 2).all()
+
+
+def test_a_client_does_the_work_and_progress_is_reported(tmp_path):
+    seen = []
+    settings = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with (
+        Client(host="127.0.0.1", protocol="tcp", **settings) as client,
+        progress.listen(lambda stage: seen.append((stage.done, stage.total))),
+    ):
+        outputs.write(lattice().chunk(8), tmp_path / "map.zarr")
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] >= 12
+    assert sorted(set(seen)) == [(done, 12) for done in range(13)]
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "map.zarr"), lattice())
+
+
+def run_job(path, dataset, fingerprint="job"):
+    with (
+        dask.config.set(scheduler="synchronous"),
+        outputs.working_beside(path, fingerprint) as work,
+    ):
+        outputs.Output.checked(path, overwrite=True).write(dataset, work.folder)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_failed_job_leaves_the_old_output_and_resumes(tmp_path, suffix):
+    path, first, second = tmp_path / f"map{suffix}", [], []
+    outputs.write(lattice().assign(t=lambda ds: ds.t + 1), path)
+    with pytest.raises(RuntimeError, match="the job failed"):
+        run_job(path, watched(lattice(), first, fail_after=7))
+    assert_array_equal(read_means(path), lattice()["t"].values.ravel() + 1)
+
+    run_job(path, watched(lattice(), second))
+    assert_array_equal(read_means(path), lattice()["t"].values.ravel())
+    assert sorted(first + second) == list(np.ndindex(3, 4))
+    assert not Path(f"{path}.partial").exists()
+
+
+def test_the_work_of_another_job_is_not_mixed_in(tmp_path):
+    path = tmp_path / "map.zarr"
+    with pytest.raises(RuntimeError):
+        run_job(path, watched(lattice() + 1, [], fail_after=7), "other")
+    assert not path.exists()
+    run_job(path, watched(lattice(), []))
+    assert_array_equal(read_means(path), lattice()["t"].values.ravel())
+    assert os.listdir(tmp_path) == ["map.zarr"]
+
+
+def test_two_jobs_cannot_share_an_output(tmp_path):
+    path = tmp_path / "map.zarr"
+    with outputs.working_beside(path, "job"), pytest.raises(DataError, match="Another job"):
+        outputs.write(lattice(), path)
+
+
+def test_a_folder_that_only_has_the_partial_name_is_left_alone(tmp_path):
+    (tmp_path / "map.nc.partial" / "thesis").mkdir(parents=True)
+    with pytest.raises(DataError, match="something else has that name"):
+        outputs.write(lattice(), tmp_path / "map.nc")
+    assert os.listdir(tmp_path / "map.nc.partial") == ["thesis"]
+
+
+def test_fingerprints_follow_files_and_settings(tmp_path):
+    file = tmp_path / "store" / "0.0"
+    file.parent.mkdir()
+    file.write_text("1")
+    before = outputs.fingerprint([file.parent], {"nu": 1})
+    assert outputs.fingerprint([file.parent], {"nu": 1}) == before
+    assert outputs.fingerprint([file.parent], {"nu": 2}) != before
+    os.utime(file, (0, 0))
+    assert outputs.fingerprint([file.parent], {"nu": 1}) != before
+
+
+@pytest.mark.parametrize(
+    ("name", "overwrite", "message"),
+    [
+        ("old.nc", False, "already exists"),
+        ("folder.zarr", True, "never replaced"),
+        ("input.zarr", True, "change the input"),
+        ("link.zarr", True, "change the input"),
+        ("input.zarr/inner.nc", True, "change the input"),
+        ("nowhere/map.nc", False, "no folder"),
+        ("map.png", False, r"\.zarr, \.nc"),
+    ],
+)
+def test_unsafe_destinations_are_refused(tmp_path, name, overwrite, message):
+    (tmp_path / "old.nc").write_text("old")
+    (tmp_path / "folder.zarr").mkdir()
+    outputs.write(lattice(), tmp_path / "input.zarr")
+    (tmp_path / "link.zarr").symlink_to("input.zarr")
+    with pytest.raises(DataError, match=message):
+        outputs.Output.checked(
+            tmp_path / name, overwrite=overwrite, inputs=[tmp_path / "input.zarr"]
+        )
+
+
+def test_replacing_keeps_the_old_store_if_the_swap_fails(tmp_path):
+    path = tmp_path / "fit.zarr"
+    outputs.write(lattice(), path)
+    with pytest.raises(FileNotFoundError), outputs.replacing(path, overwrite=True):
+        pass
+    xr.testing.assert_equal(xr.load_dataset(path), lattice())
+    assert os.listdir(tmp_path) == ["fit.zarr"]
+
+
+def test_replacing_keeps_an_output_that_appeared_meanwhile(tmp_path):
+    path = tmp_path / "map.csv"
+
+    def race():
+        with outputs.replacing(path, overwrite=False) as draft:
+            draft.write_text("ours")
+            path.write_text("theirs")
+
+    with pytest.raises(DataError, match="already exists"):
+        race()
+    assert path.read_text() == "theirs"
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "s3://key:se/cr@et@example.org/a.nc",
+        "s3://example.org/a.nc?signature=secret",
+        "s3://key:secret@example.org/a.nc?user=me@secret.org&token=secret",
+        "s3://example.org/a.nc?user=me@secret.org&token=secret",
+    ],
+)
+def test_credentials_are_cut_from_urls(url):
+    assert outputs.without_credentials(f"read '{url}' now") == "read 's3://example.org/a.nc' now"
