@@ -1,0 +1,188 @@
+"""Coordinate reference systems, and conversion between them. pyproj is imported on first use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.arrays import FloatArray
+from bigspatial.data.lengths import metres_in, unit_of_size
+from bigspatial.data.space import Space
+from bigspatial.errors import DataError
+
+PLANE = "plane"
+GRID_MAPPING = "spatial_ref"
+_ASSUMED_FOR_DEGREES = "EPSG:4326"
+_MAPPING_KEYS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """Scales coordinates, then takes them from one CRS to another. Small enough to ship."""
+
+    scale: float = 1.0
+    source: str | None = None
+    target: str | None = None
+
+    def __call__(self, first: FloatArray, second: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if self.scale != 1.0:
+            first, second = first * self.scale, second * self.scale
+        if self.source is None or self.target is None:
+            return first, second
+        # pyproj takes an array of one element for a scalar, so there is always a spare.
+        padded = np.append(first, 0.0), np.append(second, 0.0)
+        moved = np.array(_transformer(self.source, self.target).transform(*padded))[:, :-1]
+        moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
+        return moved[0].reshape(np.shape(first)), moved[1].reshape(np.shape(second))
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise DataError(
+            f"There is no way from {crs_name(source)} to {crs_name(target)}. "
+            "Give both sets of coordinates in one system."
+        ) from error
+
+
+def is_plane(crs: object) -> bool:
+    return isinstance(crs, str) and crs.strip().lower() == PLANE
+
+
+def parse_crs(crs: object) -> Any:
+    """The horizontal pyproj CRS for anything that pyproj understands."""
+    import pyproj
+
+    try:
+        parsed = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise DataError(
+            f"crs={crs!r} is not a known coordinate system. Give an EPSG code such as "
+            "'EPSG:32633', a PROJ string, WKT, or 'plane' for planar coordinates without one."
+        ) from error
+    parsed = parsed.sub_crs_list[0] if parsed.is_compound else parsed
+    if parsed.is_geocentric or len(parsed.axis_info) < 2:
+        raise DataError(f"{parsed.name} is not a system of map coordinates. Give another crs=.")
+    return parsed
+
+
+def crs_name(crs: object) -> str:
+    parsed = parse_crs(crs)
+    authority = parsed.to_authority(min_confidence=100)
+    if authority:
+        return f"{parsed.name} ({':'.join(authority)})"
+    operation = parsed.coordinate_operation
+    is_unnamed = parsed.name in ("unknown", "undefined", "unnamed")
+    return str(operation.method_name if is_unnamed and operation else parsed.name)
+
+
+def space_for(crs: object) -> tuple[Space, Conversion]:
+    """The space of coordinates in `crs`, and what brings them into it.
+
+    Angles that are not degrees from Greenwich and the equator (a rotated pole, grads from
+    Paris) are converted to those.
+    """
+    if is_plane(crs):
+        return Space(False), Conversion()
+    parsed = parse_crs(crs)
+    size = parsed.axis_info[0].unit_conversion_factor
+    if not parsed.is_geographic:
+        return Space(False, parsed.to_wkt(), unit_of_size(size)), Conversion()
+    plain = parsed.source_crs if parsed.is_bound else parsed
+    if plain.is_derived or plain.prime_meridian.longitude or not np.isclose(size, np.pi / 180):
+        usual = parse_crs(_ASSUMED_FOR_DEGREES).to_wkt()
+        return Space(True, usual, "km"), Conversion(1.0, parsed.to_wkt(), usual)
+    return Space(True, parsed.to_wkt(), "km"), Conversion()
+
+
+def is_located(space: Space) -> bool:
+    """Whether coordinates in `space` name places on the Earth."""
+    return space.spherical or space.crs is not None
+
+
+def same_space(one: Space, other: Space) -> bool:
+    """Whether coordinates mean the same in both. Degrees without a CRS suit any datum."""
+    if (one.spherical, one.units) != (other.spherical, other.units):
+        return False
+    if one.crs is None or other.crs is None:
+        return one.spherical or one.crs == other.crs
+    return one.crs == other.crs or parse_crs(one.crs).equals(other.crs, ignore_axis_order=True)
+
+
+def onward(conversion: Conversion, space: Space, target: Space) -> Conversion:
+    """Extend a conversion that ends in `space` to end in `target`.
+
+    Planes that are not both located are taken to be one plane, apart from their units.
+    """
+    if same_space(space, target):
+        return conversion
+    if is_located(space) and is_located(target):
+        source = conversion.source or space.crs or _ASSUMED_FOR_DEGREES
+        return Conversion(conversion.scale, source, target.crs or _ASSUMED_FOR_DEGREES)
+    have, want = metres_in(space.units), metres_in(target.units)
+    return Conversion(conversion.scale * (have / want if have and want else 1.0))
+
+
+def grid_mapping_name(dataset: xr.Dataset) -> str | None:
+    """The variable that holds the dataset's CRS."""
+    holders = [
+        str(name)
+        for name, variable in dataset.variables.items()
+        if variable.size <= 1 and any(key in variable.attrs for key in _MAPPING_KEYS)
+    ]
+    cited = {
+        word.rstrip(":")
+        for variable in dataset.variables.values()
+        for word in str({**variable.encoding, **variable.attrs}.get("grid_mapping", "")).split()
+    }
+    holders = [name for name in holders if name in cited] or holders
+    if len({str(dataset[name].attrs) for name in holders}) > 1:
+        raise DataError(
+            f"The data have several coordinate systems ({', '.join(holders)}). "
+            "Say which holds with crs=."
+        )
+    return holders[0] if holders else None
+
+
+def declared_crs(dataset: xr.Dataset) -> str | None:
+    """The WKT of the CRS that a dataset declares, if it declares one."""
+    name = grid_mapping_name(dataset)
+    return None if name is None else _from_grid_mapping(name, dataset[name].attrs)
+
+
+def _from_grid_mapping(name: str, attrs: Mapping[Any, Any]) -> str:
+    import pyproj
+
+    try:
+        return str(pyproj.CRS.from_cf(dict(attrs)).to_wkt())
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
+        raise DataError(
+            f"The grid mapping {name!r} cannot be understood ({error}). "
+            "Name the coordinate system with crs=."
+        ) from error
+
+
+def grid_mapping(crs: str) -> xr.Variable:
+    """The scalar CF variable that declares `crs` to xarray and GDAL."""
+    return xr.Variable((), np.int32(0), {**parse_crs(crs).to_cf(), "crs_wkt": crs})
+
+
+def axis_attrs(space: Space) -> tuple[dict[str, str], dict[str, str]]:
+    """CF attributes of the two coordinates."""
+    if space.spherical:
+        return (
+            {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+            {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+        )
+    units = {"units": space.units} if space.units else {}
+    return (
+        {"standard_name": "projection_x_coordinate", "long_name": "x", **units},
+        {"standard_name": "projection_y_coordinate", "long_name": "y", **units},
+    )

@@ -1,0 +1,95 @@
+"""Spots numbers such as -9999 that stand for "missing" though nothing declares them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigspatial.arrays import BoolArray, FloatArray
+
+_EITHER_SIGN = (
+    *(999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 2147483647),
+    *(1e20, 9.999e20, 1e30, 1e32, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36, 1e37, 1e38),
+    *(3.4e38, 3.40282e38, 3.402823e38, 3.4028235e38, np.inf),
+)
+# Compared in single precision, in which many files hold them. Whatever overflows it is a code.
+_CODES = np.array(
+    [*_EITHER_SIGN, *(-code for code in _EITHER_SIGN), -99, -99.9, -99.99, -32768, 65535],
+    dtype=np.float32,
+)
+_NEVER_A_PLACE = 1e19
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The codes found in a variable, with their counts, and the range of its other values."""
+
+    low: float = np.inf
+    high: float = -np.inf
+    codes: Counter[float] = field(default_factory=Counter)
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(
+            min(self.low, other.low), max(self.high, other.high), self.codes + other.codes
+        )
+
+    @property
+    def has_others(self) -> bool:
+        return self.low <= self.high
+
+
+def spread_of(values: FloatArray) -> Spread:
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return Spread()
+    low, high = _single(np.array([values.min(), values.max()]))
+    possible = _CODES[(low <= _CODES) & (high >= _CODES)]
+    codes: Counter[float] = Counter()
+    if possible.size:
+        is_code = np.isin(_single(values), possible)
+        found, counts = np.unique(values[is_code], return_counts=True)
+        codes.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
+        values = values[~is_code]
+    return Spread(float(values.min(initial=np.inf)), float(values.max(initial=-np.inf)), codes)
+
+
+def value_fills(spread: Spread) -> tuple[float, ...]:
+    """Codes that no other value gets even halfway to, from zero."""
+
+    def is_fill(code: float) -> bool:
+        if not spread.has_others:
+            return _is_suspect_alone(code)
+        return spread.low > code / 2 if code < 0 else spread.high < code / 2
+
+    return tuple(filter(is_fill, sorted(spread.codes)))
+
+
+def degree_fills(spread: Spread, is_latitude: bool) -> tuple[float, ...]:
+    """Codes that are no angle: -99 is a longitude, but not a latitude."""
+    return tuple(code for code in sorted(spread.codes) if is_latitude or abs(code) > 900)
+
+
+def planar_fills(spread: Spread) -> tuple[float, ...]:
+    """Codes further from all other coordinates than those span, or alone in being negative."""
+
+    def is_fill(code: float) -> bool:
+        if not spread.has_others or abs(code) > _NEVER_A_PLACE:
+            return _is_suspect_alone(code)
+        gap = max(spread.low - code, code - spread.high)
+        return abs(code) > 900 and (gap > spread.high - spread.low or code < 0 <= spread.low)
+
+    return tuple(filter(is_fill, sorted(spread.codes)))
+
+
+def is_unmistakable(values: FloatArray) -> BoolArray:
+    """Codes that are taken as missing where the other values cannot be consulted."""
+    return np.isin(_single(values), _CODES[(_CODES <= -9999) | (_CODES > _NEVER_A_PLACE)])
+
+
+def _is_suspect_alone(code: float) -> bool:
+    return code < -900 or code > _NEVER_A_PLACE
+
+
+def _single(values: FloatArray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)

@@ -1,0 +1,125 @@
+"""What a variable's CF attributes say about its numbers: fill, scale, offset and valid range."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.data.columns import as_numbers
+
+_STORAGE_ATTRS = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes"),
+    *("valid_range", "valid_min", "valid_max", "actual_range"),
+    *("coordinates", "grid_mapping", "bounds"),
+}
+
+
+@dataclass(frozen=True)
+class Packing:
+    """The steps that remain between an array and its values. `low` and `high` bound the values."""
+
+    name: str
+    fills: tuple[float, ...] = ()
+    unsigned: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+    low: float = -np.inf
+    high: float = np.inf
+
+    @property
+    def has_range(self) -> bool:
+        return bool(np.isfinite(self.low) and np.isfinite(self.high))
+
+    def unpack(self, stored: np.ndarray, first_row: int | None = 0) -> FloatArray:
+        """A float64 copy with NaN for fill values and infinities."""
+        values = as_numbers(stored, self.name, first_row)
+        is_missing = np.isinf(values)
+        for fill in self.fills:
+            is_missing |= values == fill
+        if self.unsigned and stored.dtype.kind == "i":
+            values = np.where(values < 0, values + 2.0 ** (8 * stored.itemsize), values)
+        if (self.scale, self.offset) != (1.0, 0.0):
+            values = values * self.scale + self.offset
+        return np.where(is_missing, np.nan, values) if is_missing.any() else values
+
+    def out_of_range(self, values: FloatArray) -> BoolArray:
+        return (values < self.low) | (values > self.high)
+
+    def valid_values(self, stored: np.ndarray) -> FloatArray:
+        values = self.unpack(stored)
+        return np.where(self.out_of_range(values), np.nan, values)
+
+
+def packing_of(name: str, variable: xr.Variable) -> Packing:
+    """xarray moves what it has applied from `attrs` to `encoding`, and never applies the range."""
+    attrs = variable.attrs
+    fills = np.concatenate([_numbers(attrs.get(key)) for key in ("_FillValue", "missing_value")])
+    if variable.dtype == np.float32:
+        with np.errstate(over="ignore"):
+            fills = fills.astype(np.float32)
+    return Packing(
+        name,
+        tuple(float(fill) for fill in fills),
+        _is_unsigned(attrs),
+        _number(attrs.get("scale_factor"), 1.0),
+        _number(attrs.get("add_offset"), 0.0),
+        *_valid_range(variable),
+    )
+
+
+def descriptive_attrs(variable: xr.Variable) -> dict[str, Any]:
+    """The attributes that still hold once the values are unpacked."""
+    return {str(key): value for key, value in variable.attrs.items() if key not in _STORAGE_ATTRS}
+
+
+def _is_unsigned(attrs: dict[Any, Any]) -> bool:
+    return str(attrs.get("_Unsigned")).lower() == "true"
+
+
+def _numbers(attribute: Any) -> np.ndarray:
+    array = np.ravel(() if attribute is None else attribute)
+    if array.dtype.kind in "iuf":
+        return array
+    try:
+        return np.array(" ".join(map(str, array)).replace(",", " ").split(), dtype=np.float64)
+    except ValueError:
+        return np.empty(0)
+
+
+def _number(attribute: Any, default: float) -> float:
+    numbers = _numbers(attribute)
+    return float(numbers[0]) if numbers.size else default
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    both = _numbers(variable.attrs.get("valid_range"))
+    if both.size == 2:
+        limits = [both[:1], both[1:]]
+    else:
+        limits = [_numbers(variable.attrs.get(key)) for key in ("valid_min", "valid_max")]
+    low, high = sorted(
+        _unpacked_limit(variable, limit, side) for limit, side in zip(limits, (-1, 1), strict=True)
+    )
+    return low, high
+
+
+def _unpacked_limit(variable: xr.Variable, limit: np.ndarray, side: int) -> float:
+    """One end of the valid range in the units of the values, widened to absorb rounding."""
+    declared = {**variable.encoding, **variable.attrs}
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    scale = _number(declared.get("scale_factor"), 1.0)
+    offset = _number(declared.get("add_offset"), 0.0)
+    is_whole = limit.dtype.kind in "iu"
+    if stored.kind in "iu" and not is_whole and limit.size:
+        scale, offset = 1.0, 0.0  # A range in floats over packed integers is already unpacked.
+    # Arithmetic in xarray drops the packing but keeps the packed range, which then means nothing.
+    is_stale = is_whole and limit.itemsize <= 2 and stored.kind == "f" and not variable.encoding
+    if not limit.size or is_stale:
+        return float(side * np.sign(scale) * np.inf)
+    value = float(limit[0])
+    if is_whole and value < 0 and _is_unsigned(declared):
+        value += 2.0 ** (8 * stored.itemsize)
+    slack = 0.5 if is_whole and stored.kind in "iu" else 2e-7 * abs(value)
+    return (value + side * slack) * scale + offset

@@ -1,0 +1,104 @@
+"""Data frames as Datasets on one dimension, so that the rest of the reader knows one form."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigspatial.data.coordinates import GEOMETRY_COORDS, listed
+from bigspatial.data.crs import GRID_MAPPING, grid_mapping
+from bigspatial.data.points import POINT
+from bigspatial.errors import DataError
+
+
+def is_dask_table(source: object) -> bool:
+    return is_instance(source, "dask.dataframe", "DataFrame")
+
+
+def is_geo_table(source: object) -> bool:
+    return is_instance(source, "geopandas", "GeoDataFrame") and (
+        getattr(source, "active_geometry_name", None) is not None
+    )
+
+
+def is_instance(source: object, module: str, name: str) -> bool:
+    """isinstance without the import: nobody holds an object of a module that was never loaded."""
+    return isinstance(source, getattr(sys.modules.get(module), name, ()))
+
+
+def table_to_dataset(table: pd.DataFrame) -> xr.Dataset:
+    """The columns and named index levels of a table, and the coordinates of its geometry."""
+    columns = table_columns(table)
+    if not is_geo_table(table):
+        return xr.Dataset({name: (POINT, column) for name, column in columns.items()})
+    first, second = _point_coordinates(table)
+    names = _geometry_names(table, columns, first, second)
+    columns.update({names[0]: first, names[1]: second})
+    dataset = xr.Dataset({name: (POINT, column) for name, column in columns.items()})
+    if table.crs is not None:
+        dataset.coords[GRID_MAPPING] = grid_mapping(table.crs.to_wkt())
+    dataset.encoding[GEOMETRY_COORDS] = names
+    return dataset
+
+
+def table_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    names = pd.Index([str(name) for name in table.columns])
+    if names.has_duplicates:
+        raise DataError(
+            f"More than one column is called {listed(names[names.duplicated()].unique())}. "
+            "Give each its own name."
+        )
+    levels = [name for name in table.index.names if name is not None and str(name) not in names]
+    columns = [(name, pd.Series(table.index.get_level_values(name))) for name in levels]
+    return {
+        str(name): _to_array(column)
+        for name, column in (*columns, *table.items())
+        if column.dtype.name != "geometry"
+    }
+
+
+def _to_array(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    if column.dtype.kind == "M":
+        return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
+    return column.to_numpy(object)
+
+
+def _point_coordinates(table: Any) -> tuple[np.ndarray, np.ndarray]:
+    import shapely
+
+    geometry = table.geometry.to_numpy()
+    is_blank = shapely.is_missing(geometry) | shapely.is_empty(geometry)
+    is_other = ~is_blank & (shapely.get_type_id(geometry) != shapely.GeometryType.POINT)
+    if is_other.any():
+        row = int(np.argmax(is_other))
+        raise DataError(
+            f"Row {row} is a {geometry[row].geom_type}, where points are needed. "
+            "Reduce the shapes to points first, with .centroid for instance."
+        )
+    geometry = np.where(is_blank, None, geometry)
+    return shapely.get_x(geometry), shapely.get_y(geometry)
+
+
+def _geometry_names(
+    table: Any, columns: dict[str, np.ndarray], first: np.ndarray, second: np.ndarray
+) -> tuple[str, str]:
+    """Names for the geometry's coordinates that displace no column with other contents."""
+
+    def repeats(name: str, values: np.ndarray) -> bool:
+        column = columns.get(name, np.empty(0))
+        return column.dtype.kind in "iuf" and np.array_equal(column, values, equal_nan=True)
+
+    if table.crs is None:
+        in_degrees = repeats("lon", first) and repeats("lat", second)
+    else:
+        in_degrees = table.crs.is_geographic
+    names = ("lon", "lat") if in_degrees else ("x", "y")
+    pairs = zip(names, (first, second), strict=True)
+    is_free = all(name not in columns or repeats(name, values) for name, values in pairs)
+    return names if is_free else ("geometry_x", "geometry_y")
