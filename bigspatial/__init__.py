@@ -10,6 +10,7 @@ from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern
+    from bigspatial.data.domain import Domain
     from bigspatial.data.grids import grid
     from bigspatial.data.reading import read
     from bigspatial.evaluate.scores import score
@@ -26,6 +27,7 @@ __all__ = [
     "DampedCosine",
     "DataError",
     "DataWarning",
+    "Domain",
     "Fit",
     "Kernel",
     "Matern",
@@ -39,6 +41,7 @@ __all__ = [
 # Imported on first use, so that `import bigspatial` and `--help` stay quick.
 _HOMES = {
     "DampedCosine": "covariance.kernels",
+    "Domain": "data.domain",
     "Fit": "models.fit",
     "Kernel": "covariance.kernels",
     "Matern": "covariance.kernels",

@@ -1,0 +1,234 @@
+"""Where a field lives, and what its correlation may not cross."""
+
+from dataclasses import FrozenInstanceError
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.data.coordinates import check_degrees
+from bigspatial.data.crs import Conversion, crs_name, space_for
+from bigspatial.data.lengths import metres_in, parse_length, to_distance
+from bigspatial.data.outlines.coast import land
+from bigspatial.data.outlines.edges import Edges, join, trace
+from bigspatial.data.outlines.forgiving import forgive
+from bigspatial.data.outlines.placing import place
+from bigspatial.data.outlines.sheets import Sheet
+from bigspatial.data.outlines.sources import as_crs, as_sources, describe, is_file, read_source
+from bigspatial.data.space import Space
+from bigspatial.errors import DataError, warn
+from bigspatial.geometry.barriers import Barriers, from_edges
+from bigspatial.geometry.sphere import to_cartesian, to_lon_lat
+from bigspatial.geometry.visibility import blocked, visible
+
+_TOLERANCE_SHARE = 0.02
+_MOST_TOLERANCE_KM = 5.0
+
+
+class Domain:
+    """Barriers that correlation may not cross, or the inside that it may not leave.
+
+    Parameters
+    ----------
+    barriers, inside
+        A vector file, a GeoDataFrame or GeoSeries, shapely geometry in the data's own
+        coordinates, a boolean DataArray, ``"land"``, or a list of these. Give either or both.
+        Barriers are polygons or lines. The polygons of `inside` are one body of water.
+    layer
+        The layer to read from files. By default, all of them.
+    buffer
+        A length, such as ``"2km"``, by which shores move back to forgive a rough outline.
+        Lines stay, and so do walls and isthmuses that it would break through.
+    tolerance
+        An observation on a barrier is moved to the water if that is within this length, and is
+        otherwise dropped. By default 2% of the data's extent, and at most 5 km.
+    crs
+        The CRS of the sources that have none, and of the points given to `visible`.
+        ``"plane"`` takes every source as plain x and y, whatever it declares.
+
+    Examples
+    --------
+    >>> sea = Domain("land")
+    >>> sea.visible([[-30, 40], [5, 42]], [[-40, 30], [15, 43]])
+    array([ True, False])
+    """
+
+    _sheets: tuple[Sheet, ...]
+    _settings: dict[str, str]
+    _crs: object
+    _buffer: float | str | None
+    _given_tolerance: float | str | None
+    _memo: dict[str, tuple[FloatArray, FloatArray, Barriers]]
+
+    def __init__(
+        self,
+        barriers: Any = None,
+        *,
+        inside: Any = None,
+        layer: str | None = None,
+        buffer: float | str | None = None,
+        tolerance: float | str | None = None,
+        crs: object = None,
+    ) -> None:
+        sources = {"barriers": as_sources(barriers), "inside": as_sources(inside)}
+        if not sources["inside"] and (barriers is None or inside is not None):
+            raise DataError('A Domain needs barriers= or an inside=, such as barriers="land".')
+        if layer is not None and not any(map(is_file, sources["barriers"] + sources["inside"])):
+            raise DataError(f"layer={layer!r} names a layer of a file, but no file was given.")
+        for length in (buffer, tolerance):
+            if length not in (None, 0):
+                parse_length(length)
+        sheets = tuple(
+            sheet
+            for role, given in sources.items()
+            for source in given
+            for sheet in read_source(source, layer, crs, is_water=role == "inside")
+        )
+        options = {"layer": layer, "buffer": buffer, "tolerance": tolerance}
+        self.__dict__.update(
+            _sheets=sheets,
+            _settings=_settings(sources, options, crs),
+            _crs=as_crs(crs) or _own_crs(sheets),
+            _buffer=buffer,
+            _given_tolerance=tolerance,
+            _memo={},
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError("A Domain cannot be changed. Make a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        raise FrozenInstanceError("A Domain cannot be changed. Make a new one.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_memo": {}}
+
+    def __repr__(self) -> str:
+        return f"Domain({', '.join(f'{name}={text}' for name, text in self._settings.items())})"
+
+    def visible(self, a: ArrayLike, b: ArrayLike) -> BoolArray:
+        """Whether each row of `a` sees the same row of `b`. Touching a barrier blocks.
+
+        Both are (k, 2), in the domain's own coordinates, and either may be a single point.
+        Between longitudes and latitudes, sight follows the great circle.
+        """
+        space, conversion = space_for("plane" if self._crs is None else self._crs)
+        starts, ends = (_embedded(points, space, conversion) for points in _paired(a, b))
+        if len(starts) == 0:
+            return np.empty(0, dtype=np.bool_)
+        return visible(self._own_barriers(space, starts, ends), starts, ends)
+
+    def _own_barriers(self, space: Space, starts: FloatArray, ends: FloatArray) -> Barriers:
+        """Built once, unless the built-in coast must be clipped or buffered round other points."""
+        low, high = np.zeros((2, starts.shape[1]))
+        if any(sheet.is_coast for sheet in self._sheets) and (self._buffer or not space.spherical):
+            both = np.concatenate([starts, ends])
+            low, high = both.min(axis=0), both.max(axis=0)
+        memo = self._memo.get("own")
+        if memo is None or (low < memo[0]).any() or (high > memo[1]).any():
+            memo = self._memo["own"] = low, high, self._build(space, low, high)[0]
+        return memo[2]
+
+    def _resolve(self, space: Space, low: FloatArray, high: FloatArray) -> Barriers:
+        """The barriers among data whose embedded positions span `low` to `high`.
+
+        Warns if they miss that box altogether.
+        """
+        low, high = np.asarray(low, dtype=np.float64), np.asarray(high, dtype=np.float64)
+        barriers, drawn = self._build(space, low, high)
+        if drawn is not None and _misses(barriers, drawn, low, high):
+            warn(
+                f"The barriers of {self!r} miss the data altogether. They may be in another CRS: "
+                "check both, and name the missing one with crs=. If the shapes outline the water, "
+                "pass them as inside=."
+            )
+        return barriers
+
+    def _tolerance(self, space: Space, extent: float) -> float:
+        """How far an observation may be moved off a barrier, given the data's diagonal."""
+        if self._given_tolerance is not None:
+            return to_distance(self._given_tolerance, space) if self._given_tolerance else 0.0
+        metres = 1000.0 if space.spherical else metres_in(space.units)
+        most = np.inf if metres is None else _MOST_TOLERANCE_KM * 1000.0 / metres
+        return float(min(_TOLERANCE_SHARE * extent, most))
+
+    def _build(
+        self, space: Space, low: FloatArray, high: FloatArray
+    ) -> tuple[Barriers, Edges | None]:
+        """The barriers, and the edges of those that the user drew, if there are any."""
+        is_plain_land = [(s.is_coast, s.is_water) for s in self._sheets] == [(True, False)]
+        if is_plain_land and space.spherical and not self._buffer:
+            return _land_on_sphere(), None
+        sheets = place(list(self._sheets), space, low, high)
+        if self._buffer:
+            sheets = forgive(sheets, space, to_distance(self._buffer, space), low, high)
+        traced = [trace(sheet, space) for sheet in sheets]
+        barriers = from_edges(*join(space, traced))
+        if not any(_is_drawn(sheet) and len(sheet.shapes) for sheet in self._sheets):
+            return barriers, None
+        drawn = [edges for edges, sheet in zip(traced, sheets, strict=True) if _is_drawn(sheet)]
+        return barriers, join(space, drawn)
+
+
+@cache
+def _land_on_sphere() -> Barriers:
+    return from_edges(*trace(land(), Space(True)))
+
+
+def _is_drawn(sheet: Sheet) -> bool:
+    return not sheet.is_coast and not sheet.is_water
+
+
+def _misses(barriers: Barriers, edges: Edges, low: FloatArray, high: FloatArray) -> bool:
+    """Whether no edge comes to the box, which is not under a barrier either."""
+    slack = 1.0 if barriers.spherical else 0.0  # An arc bulges from its ends by less, in km.
+    reaches = np.maximum(edges.starts, edges.ends) >= low - slack
+    reaches &= np.minimum(edges.starts, edges.ends) <= high + slack
+    if reaches.all(axis=1).any():
+        return False
+    centre = (low + high) / 2
+    if barriers.spherical:
+        centre = to_cartesian(*to_lon_lat(centre))
+    return not blocked(barriers, centre[None])[0]
+
+
+def _own_crs(sheets: tuple[Sheet, ...]) -> object:
+    """Longitude and latitude if any source is in them, or else the first CRS."""
+    known = [sheet.crs for sheet in sheets if sheet.crs is not None]
+    return min(known, key=lambda crs: not crs.is_geographic, default=None)
+
+
+def _settings(sources: dict[str, list[Any]], options: dict[str, Any], crs: Any) -> dict[str, str]:
+    """The arguments as the repr shows them."""
+    settings = {}
+    for role, given in sources.items():
+        names = ", ".join(map(describe, given))
+        if given:
+            settings[role] = names if len(given) == 1 else f"[{names}]"
+    settings |= {name: repr(value) for name, value in options.items() if value is not None}
+    if crs is not None:
+        settings["crs"] = repr(crs if isinstance(crs, str) and len(crs) < 60 else crs_name(crs))
+    return settings or {"barriers": "[]"}
+
+
+def _paired(a: ArrayLike, b: ArrayLike) -> tuple[FloatArray, ...]:
+    remedy = "visible takes two arrays of numbers of shape (k, 2), or one and a single point"
+    try:
+        first, second = (np.atleast_2d(np.asarray(each, dtype=np.float64)) for each in (a, b))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{remedy}: {error}.") from error
+    counts = {len(first), len(second)} - {1}
+    if first.shape[1:] != (2,) or second.shape[1:] != (2,) or len(counts) > 1:
+        raise DataError(f"{remedy}, but got {first.shape} and {second.shape}.")
+    return tuple(np.broadcast_arrays(first, second))
+
+
+def _embedded(points: FloatArray, space: Space, conversion: Conversion) -> FloatArray:
+    if not space.spherical:
+        return points
+    lon, lat = conversion(*points.T)
+    if len(points) and np.isfinite(points).all():
+        check_degrees(("lon", "lat"), (lon.min(), lon.max()), (lat.min(), lat.max()))
+    return space.embed(lon, lat)

@@ -1,0 +1,182 @@
+"""`buffer=`: the water takes a strip of every shore, but never breaks through a barrier.
+
+A plain negative buffer would erase thin walls, cut isthmuses and part lines from the shore
+that they end on. So the shore is cut into short pieces, and stays put round any piece that
+faces a distant piece across a thin barrier, or is near a line or another sheet.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from bigspatial.arrays import BoolArray, FloatArray, IntArray
+from bigspatial.data.outlines.edges import on_date_line, on_pole, rings_round_barrier
+from bigspatial.data.outlines.placing import GLOBE
+from bigspatial.data.outlines.projection import Projection, crs_of, lengths, subdivide, unit_km
+from bigspatial.data.outlines.sheets import Shapes, Sheet, repaired, segments, simple_parts
+from bigspatial.data.space import Space
+from bigspatial.errors import DataError, warn
+
+# All in widths of the buffer.
+_DETAIL = 0.05  # Wiggles smaller than this are smoothed away first.
+_PIECE = 0.5
+_THIN = 2.5  # The strips of two pieces this near may meet.
+_DISTANT = 4.0  # Pieces further apart along the shore are not merely round a corner.
+_SPARED = 1.5
+
+_MOST_PIECES = 5_000_000
+_PIECES_PER_RUN = 48
+_PIECES_PER_SEARCH = 20_000
+_COAST_MARGIN_KM = 500.0
+
+
+class _Pieces(NamedTuple):
+    starts: FloatArray  # In the sheet's coordinates, with the barrier on the left.
+    ends: FloatArray
+    positions: FloatArray  # Of their middles, in the data's space.
+    ring: IntArray
+    along: FloatArray  # The distance along the ring,
+    perimeter: FloatArray  # and right round it.
+
+
+def forgive(
+    sheets: list[Sheet], space: Space, width: float, low: FloatArray, high: FloatArray
+) -> list[Sheet]:
+    """The sheets with their shores moved back by `width`; the built-in one, near the box."""
+    shores = [_shore(sheet, space, width, low, high) for sheet in sheets]
+    lines = [_cut(sheet.lines, Projection(sheet.crs, space), width) for sheet in sheets]
+    result = []
+    for sheet, shore in zip(sheets, shores, strict=True):
+        if len(shore.ring):
+            others = [each.positions for each in (*shores, *lines) if each is not shore]
+            gaps, _ = KDTree(np.concatenate(others)).query(
+                shore.positions, distance_upper_bound=_THIN * width
+            )
+            spared = np.isfinite(gaps) | _on_thin_barrier(shore, width, sheet.is_geographic)
+            sheet = _moved_back(sheet, shore, spared, Projection(sheet.crs, space), width)
+        result.append(sheet)
+    return result
+
+
+def _shore(sheet: Sheet, space: Space, width: float, low: FloatArray, high: FloatArray) -> _Pieces:
+    projection, polygons, box = Projection(sheet.crs, space), sheet.polygons, None
+    if sheet.is_coast:
+        crs = crs_of(space)
+        unit = 1.0 if space.spherical or crs is None else unit_km(crs)
+        margin = max(float(np.linalg.norm(high - low)) / 2, _COAST_MARGIN_KM / unit)
+        box = low - margin, high + margin
+        vertices, owner = shapely.get_coordinates(polygons, return_index=True)
+        polygons = polygons[np.unique(owner[_in_box(projection.positions(vertices), box)])]
+    if len(polygons):
+        vertices = shapely.get_coordinates(polygons)
+        stretch = np.abs(projection.jacobians(vertices[:: len(vertices) // 1000 + 1])).max()
+        smooth = shapely.simplify(shapely.multipolygons(polygons), _DETAIL * width / stretch)
+        polygons = simple_parts(np.array([smooth]))
+    shore = _cut(rings_round_barrier(polygons, sheet.is_water), projection, width, box)
+    if not (sheet.is_geographic and projection.bends):
+        return shore
+    real = ~on_date_line(shore.starts, shore.ends) & ~on_pole(shore.starts, shore.ends)
+    return _Pieces(*(column[real] for column in shore))
+
+
+def _in_box(positions: FloatArray, box: tuple[FloatArray, FloatArray]) -> BoolArray:
+    return ((positions >= box[0]) & (positions <= box[1])).all(axis=1)
+
+
+def _cut(
+    paths: Shapes,
+    projection: Projection,
+    width: float,
+    box: tuple[FloatArray, FloatArray] | None = None,
+) -> _Pieces:
+    starts, ends, ring = segments(paths)
+    starts, ends, edge = projection.densify(starts, ends, error_km=1.0)
+    ring, positions = ring[edge], projection.positions(starts)
+    spans = lengths(projection.positions(ends) - positions)
+    wanted = np.ones(len(ring), dtype=np.bool_) if box is None else _in_box(positions, box)
+    if spans[wanted].sum() > _MOST_PIECES * _PIECE * width:
+        raise DataError(
+            f"A buffer of {width:g} is too fine for {spans[wanted].sum():g} of shore. "
+            "Widen it, clip the barriers to the data's region, or use tolerance= instead."
+        )
+    counts = 1 + (wanted * spans / (_PIECE * width)).astype(np.int64)
+    starts, ends, edge = subdivide(starts, ends, counts)
+    steps = (spans / counts)[edge]
+    along, perimeter = np.cumsum(steps) - steps / 2, np.bincount(ring, spans)[ring[edge]]
+    middles = projection.positions((starts + ends) / 2)
+    columns = starts, ends, middles, ring[edge], along, perimeter
+    return _Pieces(*(column[wanted[edge]] for column in columns))
+
+
+def _on_thin_barrier(shore: _Pieces, width: float, wraps: bool) -> BoolArray:
+    tree = KDTree(shore.positions)
+    thin = np.zeros(len(shore.ring), dtype=np.bool_)
+    for first in range(0, len(thin), _PIECES_PER_SEARCH):
+        batch = KDTree(shore.positions[first : first + _PIECES_PER_SEARCH])
+        pairs = batch.sparse_distance_matrix(tree, _THIN * width, output_type="ndarray")
+        p, q = pairs["i"] + first, pairs["j"]
+        apart = np.abs(shore.along[p] - shore.along[q])
+        apart = np.minimum(apart, shore.perimeter[p] - apart)
+        distant = (shore.ring[p] != shore.ring[q]) | (apart > _DISTANT * width)
+        p, q = p[distant], q[distant]
+        across_date_line = wraps & (np.abs(shore.starts[p, 0] - shore.starts[q, 0]) > 180.0)
+        facing = _back_to_back(shore, p, q) | across_date_line
+        thin[p[facing]] = thin[q[facing]] = True
+    return thin
+
+
+def _back_to_back(shore: _Pieces, p: IntArray, q: IntArray) -> BoolArray:
+    """Whether each piece is on the other's barrier side: so of a wall, but not of a creek."""
+    along_p, along_q = shore.ends[p] - shore.starts[p], shore.ends[q] - shore.starts[q]
+    offset = shore.starts[p] + along_p / 2 - shore.starts[q]
+    squared = np.maximum((along_q**2).sum(axis=1), np.finfo(float).tiny)
+    share = np.clip((offset * along_q).sum(axis=1) / squared, 0.0, 1.0)
+    x, y = (share[:, None] * along_q - offset).T  # From p to the nearest point of q.
+    return (along_p[:, 0] * y >= along_p[:, 1] * x) & (along_q[:, 0] * y <= along_q[:, 1] * x)
+
+
+def _moved_back(
+    sheet: Sheet, shore: _Pieces, spared: BoolArray, projection: Projection, width: float
+) -> Sheet:
+    strip = shapely.difference(
+        _strip(shore, ~spared, projection, width),
+        _strip(shore, spared, projection, _SPARED * width),
+    )
+    if sheet.is_water:
+        if sheet.is_geographic and projection.bends:
+            strip = shapely.intersection(strip, GLOBE)
+        water = shapely.union(shapely.multipolygons(sheet.polygons), strip)
+        return sheet.holding(np.array([water]))
+    parts, polygons = simple_parts(np.array([strip])), sheet.polygons.copy()
+    rows, part = shapely.STRtree(parts).query(polygons)
+    touched, owner = np.unique(rows, return_inverse=True)
+    if len(touched):
+        cuts = shapely.multipolygons(parts[part], indices=owner)
+        polygons[touched] = shapely.difference(polygons[touched], cuts)
+    if shapely.is_empty(polygons).all() and not sheet.is_coast:
+        warn(f"A buffer of {width:g} leaves nothing of the barrier polygons. Check its units.")
+    return replace(sheet, polygons=simple_parts(polygons))
+
+
+def _strip(
+    shore: _Pieces, chosen: BoolArray, projection: Projection, width: float
+) -> shapely.Geometry:
+    """All within `width` of the chosen pieces, each short run measured at its own scale."""
+    starts, ends = shore.starts[chosen], shore.ends[chosen]
+    if len(starts) == 0:
+        return shapely.Polygon()
+    is_head = np.arange(len(starts)) % _PIECES_PER_RUN == 0
+    is_head[1:] |= (starts[1:] != ends[:-1]).any(axis=1)
+    heads, run = np.flatnonzero(is_head), np.cumsum(is_head) - 1
+    vertices, run = np.insert(ends, heads, starts[heads], axis=0), np.insert(run, heads, run[heads])
+    origins = (starts + ends)[(heads + np.append(heads[1:], len(starts))) // 2] / 2
+    jacobians = projection.jacobians(origins)
+    to_local = np.linalg.cholesky(jacobians @ jacobians.transpose(0, 2, 1))
+    local = np.einsum("ni,nij->nj", vertices - origins[run], to_local[run])
+    strips = shapely.buffer(shapely.linestrings(local, indices=run), width, quad_segs=4)
+    local, run = shapely.get_coordinates(strips, return_index=True)
+    vertices = np.einsum("ni,nij->nj", local, np.linalg.inv(to_local)[run]) + origins[run]
+    return shapely.union_all(repaired(shapely.set_coordinates(strips, vertices)))

@@ -1,0 +1,122 @@
+"""Whatever a user gives as barriers or an inside, read and checked."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import geopandas
+import numpy as np
+import shapely
+import xarray as xr
+from pyproj import CRS
+
+from bigspatial.data.crs import is_plane, parse_crs
+from bigspatial.data.outlines.coast import land
+from bigspatial.data.outlines.masks import outline_raster
+from bigspatial.data.outlines.sheets import Shapes, Sheet, repaired, simple_parts
+from bigspatial.errors import DataError, warn
+
+
+def as_crs(crs: object) -> CRS | None:
+    return None if crs is None or is_plane(crs) else parse_crs(crs).to_2d()
+
+
+def as_sources(given: Any) -> list[Any]:
+    """One source or several as a list, in which all the bare shapes are one source."""
+    if given is None:
+        return []
+    is_array = isinstance(given, np.ndarray | geopandas.array.GeometryArray)
+    if is_array and given.ndim == 1 and shapely.is_valid_input(np.asarray(given)).all():
+        given = [shape for shape in given if shape is not None]
+    sources = list(given) if isinstance(given, list | tuple) else [given]
+    bare = [source for source in sources if isinstance(source, shapely.Geometry)]
+    others = [source for source in sources if not isinstance(source, shapely.Geometry)]
+    return [*others, shapely.GeometryCollection(bare)] if bare else others
+
+
+def is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and source != "land"
+
+
+def describe(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return repr(os.fspath(source))
+    if isinstance(source, shapely.Geometry):
+        count = len(simple_parts(np.array([source])))
+        return f"<{count} shape{'s' * (count != 1)}>"
+    return f"<{type(source).__name__}>"
+
+
+def read_source(source: Any, layer: str | None, crs: object, is_water: bool) -> list[Sheet]:
+    """The sheets of one source. `crs` is for those that have none, unless it is "plane"."""
+    if isinstance(source, str) and source == "land":
+        return [replace(land(), is_water=is_water)]
+    label = f"{'inside' if is_water else 'barriers'}={describe(source)}"
+    layers = [
+        (_valid(simple_parts(shapes), label), as_crs(crs if own is None or is_plane(crs) else own))
+        for shapes, own in _layers(source, layer, crs)
+    ]
+    _check_types(simple_parts(np.concatenate([shapes for shapes, _ in layers])), label, is_water)
+    return [Sheet(own, is_water=is_water).holding(shapes) for shapes, own in layers]
+
+
+def _layers(source: Any, layer: str | None, crs: object) -> list[tuple[Shapes, Any]]:
+    if is_file(source):
+        return [(table.geometry.to_numpy(), table.crs) for table in _read_file(source, layer)]
+    if isinstance(source, geopandas.GeoDataFrame | geopandas.GeoSeries):
+        return [(source.geometry.to_numpy(), source.crs)]
+    if isinstance(source, shapely.Geometry):
+        return [(np.array([source]), None)]
+    if isinstance(source, xr.DataArray):
+        return [outline_raster(source, crs)]
+    raise DataError(
+        f"A {type(source).__name__} cannot be a barrier or an inside. Give a file, a GeoDataFrame, "
+        'shapely geometry, a boolean DataArray, "land", or a list of these.'
+    )
+
+
+def _read_file(path: Any, layer: str | None) -> list[geopandas.GeoDataFrame]:
+    name = os.fspath(path)
+    try:
+        if name.lower().endswith((".parquet", ".geoparquet")):
+            return [geopandas.read_parquet(name)]
+        layers = geopandas.list_layers(name).dropna(subset="geometry_type")["name"].tolist()
+        chosen = [each for each in layers if layer in (None, each)]
+        tables = [geopandas.read_file(name, layer=each, on_invalid="fix") for each in chosen]
+    except (OSError, RuntimeError, ValueError) as error:
+        raise DataError(
+            f"Cannot read shapes from {name!r}: {error}. Give a vector file that GeoPandas reads, "
+            'a raster opened as a boolean DataArray, or "land".'
+        ) from error
+    if not layers:
+        raise DataError(f"{name!r} holds no geometry. Give a file of polygons or lines.")
+    if not tables:
+        raise DataError(f"{name!r} has no layer {layer!r}. Choose one of {layers}.")
+    return tables
+
+
+def _check_types(shapes: Shapes, label: str, is_water: bool) -> None:
+    wanted = "polygons" if is_water else "polygons or lines"
+    unusable = np.count_nonzero(shapely.get_dimensions(shapes) < (2 if is_water else 1))
+    if len(shapes) == 0 and not is_water:
+        warn(f"{label} is empty, so it blocks nothing.")
+    elif unusable == len(shapes):
+        remedy = "Lines belong in barriers=." if is_water else "Buffer points to give them a size."
+        raise DataError(f"{label} holds no {wanted}. {remedy}")
+    elif unusable:
+        warn(f"{unusable} shapes of {label} are not {wanted}, and were left out.")
+
+
+def _valid(shapes: Shapes, label: str) -> Shapes:
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        raise DataError(
+            f"{label} has coordinates that are not finite, as a failed reprojection leaves. "
+            "Give it in its original CRS."
+        )
+    shapes = shapely.force_2d(shapes)  # A copy too, so that the user's shapes stay unprepared.
+    invalid = np.flatnonzero(~shapely.is_valid(shapes))
+    if len(invalid):
+        reason = shapely.is_valid_reason(shapes[invalid[0]])
+        warn(f"Repaired {len(invalid)} invalid shapes of {label} (the first: {reason}).")
+        shapes[invalid] = repaired(shapes[invalid])
+    return shapes
