@@ -1,10 +1,11 @@
 """`buffer=`: the water takes a strip of every shore, but never breaks through a barrier.
 
 A plain negative buffer would erase thin walls, cut isthmuses and part lines from the shore
-that they end on. So the shore is cut into short pieces, and stays put round any piece that
-faces a distant piece across a thin barrier, or is near a line or another sheet.
+that they end on. So the shore is cut into short pieces, and each moves back only so far as
+keeps it clear of the middle of every thin barrier, and of lines and other sheets.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ _DETAIL = 0.05  # Wiggles smaller than this are smoothed away first.
 _PIECE = 0.5
 _THIN = 2.5  # The strips of two pieces this near may meet.
 _DISTANT = 4.0  # Pieces further apart along the shore are not merely round a corner.
-_SPARED = 1.5
+_DEPTHS = np.array([0.0, 0.125, 0.25, 0.5, 0.75, 1.0])  # Few, so that runs of one depth are long.
 
 _MOST_PIECES = 5_000_000
 _PIECES_PER_RUN = 48
@@ -37,6 +38,7 @@ class _Pieces(NamedTuple):
     starts: FloatArray  # In the sheet's coordinates, with the barrier on the left.
     ends: FloatArray
     positions: FloatArray  # Of their middles, in the data's space.
+    vectors: FloatArray  # From start to end, in the data's space.
     ring: IntArray
     along: FloatArray  # The distance along the ring,
     perimeter: FloatArray  # and right round it.
@@ -52,11 +54,12 @@ def forgive(
     for sheet, shore in zip(sheets, shores, strict=True):
         if len(shore.ring):
             others = [each.positions for each in (*shores, *lines) if each is not shore]
-            gaps, _ = KDTree(np.concatenate(others)).query(
-                shore.positions, distance_upper_bound=_THIN * width
+            thickness = np.minimum(
+                _thickness(shore, width, sheet.is_geographic),
+                _gap(shore, np.concatenate(others), width),
             )
-            spared = np.isfinite(gaps) | _on_thin_barrier(shore, width, sheet.is_geographic)
-            sheet = _moved_back(sheet, shore, spared, Projection(sheet.crs, space), width)
+            depths = _depths(shore, thickness, width)
+            sheet = _moved_back(sheet, shore, depths, Projection(sheet.crs, space))
         result.append(sheet)
     return result
 
@@ -106,45 +109,81 @@ def _cut(
     starts, ends, edge = subdivide(starts, ends, counts)
     steps = (spans / counts)[edge]
     along, perimeter = np.cumsum(steps) - steps / 2, np.bincount(ring, spans)[ring[edge]]
-    middles = projection.positions((starts + ends) / 2)
-    columns = starts, ends, middles, ring[edge], along, perimeter
+    first, last = projection.positions(starts), projection.positions(ends)
+    columns = starts, ends, (first + last) / 2, last - first, ring[edge], along, perimeter
     return _Pieces(*(column[wanted[edge]] for column in columns))
 
 
-def _on_thin_barrier(shore: _Pieces, width: float, wraps: bool) -> BoolArray:
-    tree = KDTree(shore.positions)
-    thin = np.zeros(len(shore.ring), dtype=np.bool_)
-    for first in range(0, len(thin), _PIECES_PER_SEARCH):
-        batch = KDTree(shore.positions[first : first + _PIECES_PER_SEARCH])
-        pairs = batch.sparse_distance_matrix(tree, _THIN * width, output_type="ndarray")
-        p, q = pairs["i"] + first, pairs["j"]
+def _pairs(
+    first: FloatArray, second: FloatArray, radius: float
+) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
+    """In batches, the rows of the two that are within `radius`, and their distances."""
+    tree = KDTree(second)
+    for start in range(0, len(first), _PIECES_PER_SEARCH):
+        batch = KDTree(first[start : start + _PIECES_PER_SEARCH])
+        pairs = batch.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        yield pairs["i"] + start, pairs["j"], pairs["v"]
+
+
+def _gap(shore: _Pieces, others: FloatArray, width: float) -> FloatArray:
+    """At most the distance from each piece to the pieces with these middles, if they are near."""
+    gaps, _ = KDTree(others).query(shore.positions, distance_upper_bound=_THIN * width)
+    return gaps - _PIECE * width
+
+
+def _thickness(shore: _Pieces, width: float, wraps: bool) -> FloatArray:
+    """Of the barrier behind each piece, or infinity where it is in no danger."""
+    thickness = np.full(len(shore.ring), np.inf)
+    headings = shore.vectors / np.maximum(lengths(shore.vectors), np.finfo(float).tiny)[:, None]
+    for p, q, _ in _pairs(shore.positions, shore.positions, _THIN * width):
         apart = np.abs(shore.along[p] - shore.along[q])
         apart = np.minimum(apart, shore.perimeter[p] - apart)
         distant = (shore.ring[p] != shore.ring[q]) | (apart > _DISTANT * width)
-        p, q = p[distant], q[distant]
+        opposed = np.einsum("ij,ij->i", headings[p], headings[q]) < -0.98  # As at a wall's end.
+        p, q = p[distant | opposed], q[distant | opposed]
         across_date_line = wraps & (np.abs(shore.starts[p, 0] - shore.starts[q, 0]) > 180.0)
         facing = _back_to_back(shore, p, q) | across_date_line
-        thin[p[facing]] = thin[q[facing]] = True
-    return thin
+        p, q = p[facing], q[facing]
+        for end in (-0.5, 0.5):
+            offset = shore.positions[p] + end * shore.vectors[p] - shore.positions[q]
+            distance = lengths(_to_segment(offset + shore.vectors[q] / 2, shore.vectors[q]))
+            np.minimum.at(thickness, p, distance)
+            np.minimum.at(thickness, q, distance)
+    return thickness
+
+
+def _depths(shore: _Pieces, thickness: FloatArray, width: float) -> FloatArray:
+    """How far each piece may move back.
+
+    The middle of a barrier is at least half its thickness from every piece, and so at least
+    half as far from a piece as the barrier's own shore is.
+    """
+    thin = np.flatnonzero(np.isfinite(thickness))
+    room = np.full(len(thickness), np.inf)
+    for p, q, distance in _pairs(shore.positions, shore.positions[thin], (_THIN + _PIECE) * width):
+        np.minimum.at(room, p, np.maximum(thickness[thin[q]], distance - _PIECE * width))
+    allowed = np.maximum(0.48 * room / width - _DETAIL, 0.0)
+    return width * _DEPTHS[np.searchsorted(_DEPTHS, allowed, side="right") - 1]
+
+
+def _to_segment(points: FloatArray, vectors: FloatArray) -> FloatArray:
+    """From each point to the nearest point of a segment from the origin."""
+    squared = np.maximum((vectors**2).sum(axis=1), np.finfo(float).tiny)
+    return np.clip((points * vectors).sum(axis=1) / squared, 0.0, 1.0)[:, None] * vectors - points
 
 
 def _back_to_back(shore: _Pieces, p: IntArray, q: IntArray) -> BoolArray:
     """Whether each piece is on the other's barrier side: so of a wall, but not of a creek."""
     along_p, along_q = shore.ends[p] - shore.starts[p], shore.ends[q] - shore.starts[q]
-    offset = shore.starts[p] + along_p / 2 - shore.starts[q]
-    squared = np.maximum((along_q**2).sum(axis=1), np.finfo(float).tiny)
-    share = np.clip((offset * along_q).sum(axis=1) / squared, 0.0, 1.0)
-    x, y = (share[:, None] * along_q - offset).T  # From p to the nearest point of q.
+    x, y = _to_segment(shore.starts[p] + along_p / 2 - shore.starts[q], along_q).T
     return (along_p[:, 0] * y >= along_p[:, 1] * x) & (along_q[:, 0] * y <= along_q[:, 1] * x)
 
 
-def _moved_back(
-    sheet: Sheet, shore: _Pieces, spared: BoolArray, projection: Projection, width: float
-) -> Sheet:
-    strip = shapely.difference(
-        _strip(shore, ~spared, projection, width),
-        _strip(shore, spared, projection, _SPARED * width),
-    )
+def _moved_back(sheet: Sheet, shore: _Pieces, depths: FloatArray, projection: Projection) -> Sheet:
+    moves = depths > 0
+    if not moves.any():
+        return sheet
+    strip = _strip(shore.starts[moves], shore.ends[moves], depths[moves], projection)
     if sheet.is_water:
         if sheet.is_geographic and projection.bends:
             strip = shapely.intersection(strip, GLOBE)
@@ -157,26 +196,23 @@ def _moved_back(
         cuts = shapely.multipolygons(parts[part], indices=owner)
         polygons[touched] = shapely.difference(polygons[touched], cuts)
     if shapely.is_empty(polygons).all() and not sheet.is_coast:
-        warn(f"A buffer of {width:g} leaves nothing of the barrier polygons. Check its units.")
+        warn("The buffer leaves nothing of the barrier polygons. Check its units.")
     return replace(sheet, polygons=simple_parts(polygons))
 
 
 def _strip(
-    shore: _Pieces, chosen: BoolArray, projection: Projection, width: float
+    starts: FloatArray, ends: FloatArray, depths: FloatArray, projection: Projection
 ) -> shapely.Geometry:
-    """All within `width` of the chosen pieces, each short run measured at its own scale."""
-    starts, ends = shore.starts[chosen], shore.ends[chosen]
-    if len(starts) == 0:
-        return shapely.Polygon()
+    """All that is within each piece's depth of it. Each short run is measured at its own scale."""
     is_head = np.arange(len(starts)) % _PIECES_PER_RUN == 0
-    is_head[1:] |= (starts[1:] != ends[:-1]).any(axis=1)
+    is_head[1:] |= (starts[1:] != ends[:-1]).any(axis=1) | (depths[1:] != depths[:-1])
     heads, run = np.flatnonzero(is_head), np.cumsum(is_head) - 1
     vertices, run = np.insert(ends, heads, starts[heads], axis=0), np.insert(run, heads, run[heads])
     origins = (starts + ends)[(heads + np.append(heads[1:], len(starts))) // 2] / 2
     jacobians = projection.jacobians(origins)
     to_local = np.linalg.cholesky(jacobians @ jacobians.transpose(0, 2, 1))
     local = np.einsum("ni,nij->nj", vertices - origins[run], to_local[run])
-    strips = shapely.buffer(shapely.linestrings(local, indices=run), width, quad_segs=4)
+    strips = shapely.buffer(shapely.linestrings(local, indices=run), depths[heads], quad_segs=4)
     local, run = shapely.get_coordinates(strips, return_index=True)
     vertices = np.einsum("ni,nij->nj", local, np.linalg.inv(to_local)[run]) + origins[run]
     return shapely.union_all(repaired(shapely.set_coordinates(strips, vertices)))
