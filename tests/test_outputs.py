@@ -122,12 +122,30 @@ def test_gdal_finds_each_cell_at_its_coordinates(tmp_path, address, crs):
         assert_allclose(file.xy(row, column), (east[17], north[3]))
 
 
+def test_axes_in_km_are_placed_in_a_crs_of_metres(tmp_path):
+    metres = lattice()
+    in_km = metres.assign_coords({d: (d, metres[d].values / 1e3, {"units": "km"}) for d in "xy"})
+    outputs.write(in_km, tmp_path / "map.tif")
+    outputs.write(in_km, tmp_path / "map.parquet")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert_allclose(file.xy(22, 0), (5e5, 7e6))
+    assert_allclose(gpd.read_parquet(tmp_path / "map.parquet").total_bounds[:2], (5e5, 7e6))
+
+
+@pytest.mark.parametrize(("crs", "expected"), [(None, "EPSG:4326"), ("plane", None)])
+def test_bare_lon_and_lat_are_degrees_unless_called_planar(tmp_path, crs, expected):
+    bare = lattice(pyproj.CRS("EPSG:4326")).drop_vars("crs").drop_attrs()
+    outputs.write(outputs.with_labelled_axes(bare, None, crs), tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert file.crs == expected
+
+
 @pytest.mark.parametrize("suffix", [".zarr", ".nc"])
 def test_xarray_reads_back_what_was_written(tmp_path, suffix):
     dataset = lattice().assign_coords(
         time=np.datetime64("2020-03-04T05:06", "ns"),
         row=("y", [f"é{row}" for row in range(23)]),
-        lon=lattice()["t_sd"].variable.astype("f4"),
+        height=lattice()["t_sd"].variable.astype("f4"),
     )
     outputs.write(dataset.chunk(9), tmp_path / f"map{suffix}")
     stored = xr.load_dataset(tmp_path / f"map{suffix}")

@@ -2,6 +2,7 @@
 
 from bigspatial.data.outputs.credentials import without_credentials
 from bigspatial.data.outputs.fingerprints import fingerprint
+from bigspatial.data.outputs.georeferencing import with_labelled_axes
 from bigspatial.data.outputs.partials import Partial, working_beside
 from bigspatial.data.outputs.swapping import check_destination, replacing
 from bigspatial.data.outputs.writing import Output, write
@@ -12,6 +13,7 @@ __all__ = [
     "check_destination",
     "fingerprint",
     "replacing",
+    "with_labelled_axes",
     "without_credentials",
     "working_beside",
     "write",

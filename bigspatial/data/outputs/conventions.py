@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bigspatial import __version__
+from bigspatial.data.crs import grid_mapping_name
 from bigspatial.data.outputs.credentials import without_credentials
-from bigspatial.data.outputs.georeferencing import georeference, grid_mapping_name, label_axes
+from bigspatial.data.outputs.georeferencing import georeference, georeferenced
 
 FORMAT_VERSION = 1
 
@@ -20,24 +21,11 @@ _FILL_VALUES = ("_FillValue", "missing_value")
 
 def as_output(dataset: xr.Dataset, command: str | None) -> xr.Dataset:
     """A copy of `dataset` that is ready to store. It stays lazy."""
-    mapping, place = grid_mapping_name(dataset), georeference(dataset)
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         _clean(variable, is_axis=variable.dims == (name,))
-    if mapping is not None:
-        dataset = dataset.set_coords(mapping)
-    if place is not None:
-        label_axes(dataset, place)
-        east, north = (dataset.variables[name].dims for name in (place.east, place.north))
-        if len(east) == len(north) == 1 and east != north:  # GDAL takes the last two as y, x.
-            dataset = dataset.transpose(..., *north, *east)
-        for name in dataset.data_vars:
-            if mapping and place.crs and {*east, *north} <= set(dataset[name].dims):
-                # GDAL's Zarr driver reads `_CRS` instead of CF's grid mapping.
-                attrs = {"grid_mapping": mapping, "_CRS": {"wkt": place.crs.to_wkt()}}
-                dataset.variables[name].attrs |= attrs
     dataset.attrs = _portable(dataset.attrs | _provenance(dataset.attrs, command))
-    return dataset
+    return georeferenced(dataset)
 
 
 def description(dataset: xr.Dataset) -> dict[str, Any]:

@@ -1,74 +1,85 @@
-"""Finding where on Earth a result lies, and saying so in the terms that other programs read."""
+"""Where on Earth a result lies, and saying so in the terms that other programs read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pyproj
 import xarray as xr
 
-# For each kind of coordinate: its CF standard name, then the names that it commonly goes by.
-_GEOGRAPHIC = (("longitude", "lon", "long"), ("latitude", "lat"))
-_PROJECTED = (
-    ("projection_x_coordinate", "x", "easting"),
-    ("projection_y_coordinate", "y", "northing"),
-)
+from bigspatial.data.coordinates import Layout, find_layout, role_by_attributes
+from bigspatial.data.crs import GRID_MAPPING, axis_attrs, grid_mapping, grid_mapping_name
+from bigspatial.errors import DataError
+
+_ASSUMED_FOR_DEGREES = "EPSG:4326"
 
 
 @dataclass(frozen=True)
 class Georeference:
-    """The names of the coordinates that run east and north, and their CRS if that is known."""
+    """The coordinates that run east and north. Times `scale`, they are in the units of `crs`."""
 
     east: str
     north: str
     crs: pyproj.CRS | None
+    scale: float
 
 
 def georeference(dataset: xr.Dataset) -> Georeference | None:
     """None if `dataset` has no recognisable coordinates."""
-    crs = _declared_crs(dataset)
-    planar, angular = _pair(dataset, _PROJECTED), _pair(dataset, _GEOGRAPHIC)
-    if crs is None:
-        return Georeference(*pair, None) if (pair := angular or planar) else None
-    pair = (angular or planar) if crs.is_geographic else (planar or angular)
-    return Georeference(*pair, crs) if pair else None
-
-
-def grid_mapping_name(dataset: xr.Dataset) -> str | None:
-    for variable in dataset.data_vars.values():
-        name = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-        if name in dataset.variables:
-            return str(name)
-    return None
-
-
-def label_axes(dataset: xr.Dataset, place: Georeference) -> None:
-    """Add the attributes without which GDAL ignores coordinates. Those present are kept."""
-    east, north = (dataset.variables[name] for name in (place.east, place.north))
-    if place.crs is not None and place.crs.is_geographic:
-        east.attrs = {"standard_name": "longitude", "units": "degrees_east"} | east.attrs
-        north.attrs = {"standard_name": "latitude", "units": "degrees_north"} | north.attrs
-    elif place.crs is not None:
-        east.attrs = {"standard_name": "projection_x_coordinate"} | east.attrs
-        north.attrs = {"standard_name": "projection_y_coordinate"} | north.attrs
-    if east.dims == (place.east,) and north.dims == (place.north,):
-        east.attrs.setdefault("axis", "X")
-        north.attrs.setdefault("axis", "Y")
-
-
-def _declared_crs(dataset: xr.Dataset) -> pyproj.CRS | None:
-    name = grid_mapping_name(dataset)
-    try:
-        return pyproj.CRS.from_cf(dataset[name].attrs) if name else None
-    except pyproj.exceptions.CRSError:
+    layout = _layout(dataset)
+    if layout is None:
         return None
+    crs = layout.crs or (_ASSUMED_FOR_DEGREES if layout.in_degrees else None)
+    return Georeference(*layout.names, pyproj.CRS(crs) if crs else None, layout.conversion.scale)
 
 
-def _pair(dataset: xr.Dataset, kinds: tuple[tuple[str, ...], ...]) -> tuple[str, str] | None:
-    east, north = (_find(dataset, names) for names in kinds)
-    return (east, north) if east and north else None
+def with_labelled_axes(
+    dataset: xr.Dataset, coords: Sequence[str] | None = None, crs: object = None
+) -> xr.Dataset:
+    """Mark the coordinates as CF does, unless they are marked. Arguments are as for `read`."""
+    layout = _layout(dataset, coords, crs)
+    if layout is None or layout.conversion.source is not None:  # Rotated: not plain degrees.
+        return dataset
+    dataset = dataset.copy()
+    for name, attrs, axis in zip(layout.names, axis_attrs(layout.space), "XY", strict=True):
+        variable = dataset.variables[name]
+        if role_by_attributes(variable.attrs) is None:
+            variable.attrs["standard_name"] = attrs["standard_name"]
+        if layout.conversion.scale == 1 and "units" in attrs:
+            variable.attrs.setdefault("units", attrs["units"])
+        if layout.is_lattice:
+            variable.attrs.setdefault("axis", axis)
+    return dataset
 
 
-def _find(dataset: xr.Dataset, names: tuple[str, ...]) -> str | None:
-    coords = dataset.coords
-    marked = [name for name in coords if coords[name].attrs.get("standard_name") == names[0]]
-    named = [name for name in coords if str(name).lower() in names]
-    return next(map(str, marked + named), None)
+def georeferenced(dataset: xr.Dataset) -> xr.Dataset:
+    """With the labels, the order of dimensions and the CRS that xarray and GDAL look for."""
+    dataset = with_labelled_axes(dataset)
+    place = georeference(dataset)
+    if place is None:
+        return dataset
+    east, north = (dataset.variables[name].dims for name in (place.east, place.north))
+    if len(east) == len(north) == 1 and east != north:  # GDAL takes the last two as y and x.
+        dataset = dataset.transpose(..., *north, *east)
+    if place.crs is None:
+        return dataset
+    mapping = grid_mapping_name(dataset)
+    if mapping is None:
+        mapping = GRID_MAPPING
+        dataset = dataset.assign_coords({mapping: grid_mapping(place.crs.to_wkt())})
+    dataset = dataset.set_coords(mapping).copy()
+    attrs: dict[str, object] = {"grid_mapping": mapping}
+    if place.scale == 1:  # GDAL's Zarr driver reads this instead, and ignores the axes' units.
+        attrs["_CRS"] = {"wkt": place.crs.to_wkt()}
+    for name in dataset.data_vars:
+        if {*east, *north} <= set(dataset[name].dims):
+            dataset.variables[name].attrs |= attrs
+    return dataset
+
+
+def _layout(
+    dataset: xr.Dataset, coords: Sequence[str] | None = None, crs: object = None
+) -> Layout | None:
+    try:
+        return find_layout(dataset, coords, crs)
+    except DataError:
+        return None

@@ -100,7 +100,9 @@ def _north_up(dataset: xr.Dataset) -> tuple[xr.Dataset, Georeference, tuple[floa
     if layers := [str(dim) for dim, size in bands.sizes.items() if dim not in axes and size > 1]:
         raise DataError(f"A GeoTIFF has no room for the dimension {layers[0]!r}. {_OTHER_FORMATS}")
     bands = bands.squeeze([dim for dim in bands.dims if dim not in axes])
-    east, north = (dataset[name].values.astype(np.float64) for name in (place.east, place.north))
+    east, north = (
+        dataset[name].values.astype(np.float64) * place.scale for name in (place.east, place.north)
+    )
     if place.crs is not None and place.crs.is_geographic:
         east = np.unwrap(east, period=360.0)
     across, up = _step(east, place.east), _step(north, place.north)

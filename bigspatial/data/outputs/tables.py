@@ -13,9 +13,10 @@ import shapely
 import xarray as xr
 
 from bigspatial import progress
+from bigspatial.data.crs import grid_mapping_name
 from bigspatial.data.outputs.chunks import Stored
 from bigspatial.data.outputs.conventions import description
-from bigspatial.data.outputs.georeferencing import Georeference, georeference, grid_mapping_name
+from bigspatial.data.outputs.georeferencing import Georeference, georeference
 
 CSV_COMPANION = ".json"
 
@@ -101,7 +102,7 @@ def _arrow_table(rows: pd.DataFrame, place: Georeference | None) -> pa.Table:
     table = pa.Table.from_pandas(rows, preserve_index=False)
     if place is None:
         return table
-    points = shapely.points(rows[[place.east, place.north]].to_numpy(dtype=np.float64))
+    points = shapely.points(rows[[place.east, place.north]].to_numpy(np.float64) * place.scale)
     return table.append_column("geometry", pa.array(shapely.to_wkb(points), pa.binary()))
 
 
