@@ -75,18 +75,34 @@ def _exact_side(a: Point, b: Point, c: Point) -> int:
 
 
 @inlined
-def side(spherical: bool, a: Point, b: Point, c: Point) -> int:
-    """1 if c is left of the way from a to b (seen from above), -1 if right, 0 if in line."""
+def _turn(spherical: bool, a: Point, b: Point, c: Point) -> tuple[float, bool]:
+    """A number that is positive if c is left of ab, and whether its sign is beyond doubt."""
     along, towards = minus(b, a), minus(c, a)
     if spherical:
         volume = dot(cross(a, along), towards)
-        if volume * volume <= (TOUCH_KM * EARTH_RADIUS_KM) ** 2 * dot(along, along):
-            return 0
-        return 1 if volume > 0.0 else -1
+        return volume, volume * volume > (TOUCH_KM * EARTH_RADIUS_KM) ** 2 * dot(along, along)
     left, right = along[0] * towards[1], along[1] * towards[0]
-    if abs(left - right) > _ROUNDING * (abs(left) + abs(right)):
-        return 1 if left > right else -1
-    return _exact_side(a, b, c)
+    return left - right, abs(left - right) > _ROUNDING * (abs(left) + abs(right))
+
+
+@helper
+def side(spherical: bool, a: Point, b: Point, c: Point) -> int:
+    """1 if c is left of the way from a to b (seen from above), -1 if right, 0 if in line."""
+    turn, is_sure = _turn(spherical, a, b, c)
+    if is_sure:
+        return 2 * (turn > 0.0) - 1
+    return 0 if spherical else _exact_side(a, b, c)
+
+
+@inlined
+def may_meet(spherical: bool, a: Point, b: Point, c: Point, d: Point) -> bool:
+    """False if ab and cd are plainly apart. It has no branches for a processor to misguess."""
+    turn_c, sure_c = _turn(spherical, a, b, c)
+    turn_d, sure_d = _turn(spherical, a, b, d)
+    turn_a, sure_a = _turn(spherical, c, d, a)
+    turn_b, sure_b = _turn(spherical, c, d, b)
+    beside_ab = sure_c & sure_d & (turn_c * turn_d > 0.0)
+    return not (beside_ab | (sure_a & sure_b & (turn_a * turn_b > 0.0)))
 
 
 @inlined
@@ -96,8 +112,12 @@ def between(a: Point, b: Point, c: Point) -> bool:
 
 
 @helper
-def _meets_line(spherical: bool, a: Point, b: Point, c: Point, d: Point, turn: int) -> bool:
-    """Finish `meets`, given that cd reaches the line of ab, moving left (1), right or along."""
+def meets(spherical: bool, a: Point, b: Point, c: Point, d: Point) -> bool:
+    """Whether ab and cd share a point."""
+    side_c, side_d = side(spherical, a, b, c), side(spherical, a, b, d)
+    if side_c * side_d > 0:
+        return False
+    turn = side_d - side_c
     side_a, side_b = side(spherical, c, d, a), side(spherical, c, d, b)
     if side_a == 0 and side_b == 0:
         return between(a, b, c) or between(a, b, d) or between(c, d, a) or between(c, d, b)
@@ -105,13 +125,6 @@ def _meets_line(spherical: bool, a: Point, b: Point, c: Point, d: Point, turn: i
         return between(a, b, c) or between(a, b, d)
     # Matching the turn also tells a crossing from one at the antipode.
     return side_a * turn >= 0 and side_b * turn <= 0
-
-
-@inlined
-def meets(spherical: bool, a: Point, b: Point, c: Point, d: Point) -> bool:
-    """Whether ab and cd share a point."""
-    side_c, side_d = side(spherical, a, b, c), side(spherical, a, b, d)
-    return side_c * side_d <= 0 and _meets_line(spherical, a, b, c, d, side_d - side_c)
 
 
 @helper

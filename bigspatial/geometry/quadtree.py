@@ -9,7 +9,7 @@ import numpy as np
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.geometry.charts import DEPTH, Frame, clip, project, unproject
 from bigspatial.geometry.lean import uncounted
-from bigspatial.geometry.predicates import Point, crossing, point_at
+from bigspatial.geometry.predicates import Point, crossing, may_meet, point_at
 from bigspatial.jit import compiled, helper, inlined
 
 # What runs from a row of `points` to the next: nothing, a line, or a shore, which has its
@@ -20,7 +20,7 @@ GAP, LINE, SHORE = 0, 1, 2
 # COUNT edges from `members[FIRST]`. A node's side is 2**SCALE.
 FIRST, COUNT, SCALE, COVER = 0, 1, 2, 3
 
-_LEAF_EDGES = 8
+_LEAF_EDGES = 12
 _ENTRY_LEVELS = 8
 _MARGIN = 0.25  # Edges this near a cell belong to it, which absorbs all rounding on the chart.
 
@@ -204,8 +204,8 @@ def _fill_children(
                     child_listed[used] = listed[k]
                     used += 1
                 edge = edges[listed[k]]
-                if kinds[edge] == SHORE:
-                    c, d = point_at(points, edge), point_at(points, edge + 1)
+                c, d = point_at(points, edge), point_at(points, edge + 1)
+                if may_meet(spherical, origin, target, c, d) and kinds[edge] == SHORE:
                     cover += crossing(spherical, origin, target, c, d)
             children[child, _CHART], children[child, _U], children[child, _V] = chart, u, v
             children[child, _COUNT], children[child, _COVER] = used - before, cover

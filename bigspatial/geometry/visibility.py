@@ -11,7 +11,16 @@ from bigspatial.errors import DataError
 from bigspatial.geometry.barriers import Barriers, in_three_columns
 from bigspatial.geometry.charts import SIDE, chart_of, clip, project
 from bigspatial.geometry.lean import uncounted
-from bigspatial.geometry.predicates import Point, between, crossing, dot, meets, point_at, side
+from bigspatial.geometry.predicates import (
+    Point,
+    between,
+    crossing,
+    dot,
+    may_meet,
+    meets,
+    point_at,
+    side,
+)
 from bigspatial.geometry.quadtree import COUNT, COVER, FIRST, SCALE, SHORE, leaf_at, reference
 from bigspatial.jit import compiled, helper, inlined
 
@@ -26,11 +35,11 @@ def _unit_cell(coordinate: float) -> int:
 @uncounted
 @inlined
 def _meets_leaf(barriers: Barriers, leaf: int, a: Point, b: Point) -> bool:
-    first = barriers.nodes[leaf, FIRST]
+    spherical, first = barriers.spherical, barriers.nodes[leaf, FIRST]
     for k in range(first, first + barriers.nodes[leaf, COUNT]):
         edge = barriers.members[k]
         c, d = point_at(barriers.points, edge), point_at(barriers.points, edge + 1)
-        if meets(barriers.spherical, a, b, c, d):
+        if may_meet(spherical, a, b, c, d) and meets(spherical, a, b, c, d):
             return True
     return False
 
@@ -101,16 +110,23 @@ def sees(barriers: Barriers, a: Point, b: Point) -> bool:
 
 
 @uncounted
+@inlined
+def _locate(barriers: Barriers, p: Point) -> tuple[int, int, int, int]:
+    """The leaf, chart and unit cell of a point; beyond the plane's chart, the nearest ones."""
+    chart = chart_of(barriers.spherical, p)
+    x, y, w = project(barriers.spherical, barriers.frame, chart, p)
+    u, v = _unit_cell(x / w), _unit_cell(y / w)
+    return leaf_at(barriers.entries, barriers.nodes, chart, u, v), chart, u, v
+
+
+@uncounted
 @helper
 def is_blocked(barriers: Barriers, p: Point) -> bool:
     """Whether p is in a barrier or touches one."""
     spherical, nodes = barriers.spherical, barriers.nodes
-    chart = chart_of(spherical, p)
-    x, y, w = project(spherical, barriers.frame, chart, p)
-    if not spherical and not (0.0 <= x / w < SIDE and 0.0 <= y / w < SIDE):
+    leaf, chart, u, v = _locate(barriers, p)
+    if not (spherical or (0 < u < SIDE - 1 and 0 < v < SIDE - 1)):
         return barriers.cover > 0
-    u, v = _unit_cell(x / w), _unit_cell(y / w)
-    leaf = leaf_at(barriers.entries, nodes, chart, u, v)
     cover, scale = nodes[leaf, COVER], nodes[leaf, SCALE]
     if nodes[leaf, COUNT] == 0:
         return cover > 0
@@ -119,6 +135,8 @@ def is_blocked(barriers: Barriers, p: Point) -> bool:
     for k in range(nodes[leaf, FIRST], nodes[leaf, FIRST] + nodes[leaf, COUNT]):
         edge = barriers.members[k]
         c, d = point_at(barriers.points, edge), point_at(barriers.points, edge + 1)
+        if not may_meet(spherical, origin, p, c, d):
+            continue
         if between(c, d, p) and side(spherical, c, d, p) == 0:
             return True
         if barriers.kinds[edge] == SHORE:
@@ -128,10 +146,15 @@ def is_blocked(barriers: Barriers, p: Point) -> bool:
 
 @compiled
 def _fill_visible(barriers: Barriers, a: FloatArray, b: FloatArray, out: BoolArray) -> None:
+    """With no edge between them both ends are blocked or neither is, so either one will tell."""
+    nodes = barriers.nodes
+    for row in range(len(out)):  # A pass of its own lets these reads of memory overlap.
+        first, last = _locate(barriers, point_at(a, row))[0], _locate(barriers, point_at(b, row))[0]
+        first_is_dry = (nodes[first, COUNT] == 0) & (nodes[first, COVER] > 0)
+        out[row] = not (first_is_dry | ((nodes[last, COUNT] == 0) & (nodes[last, COVER] > 0)))
     for row in range(len(out)):
-        start = point_at(a, row)
-        # With no edge between them, both ends are blocked or neither is.
-        out[row] = not is_blocked(barriers, start) and sees(barriers, start, point_at(b, row))
+        start, end = point_at(a, row), point_at(b, row)
+        out[row] = out[row] and sees(barriers, start, end) and not is_blocked(barriers, start)
 
 
 @compiled

@@ -89,18 +89,18 @@ def _rough_area(sheet: Sheet, starts: FloatArray, ends: FloatArray) -> float:
     return (2 * np.pi - 1e-9) * (-1 if sheet.is_water else 1)
 
 
-def on_date_line(starts: FloatArray, ends: FloatArray) -> BoolArray:
+def _on_date_line(starts: FloatArray, ends: FloatArray) -> BoolArray:
     return (np.abs(starts[:, 0]) == 180.0) & (np.abs(ends[:, 0]) == 180.0)
 
 
-def on_pole(starts: FloatArray, ends: FloatArray) -> BoolArray:
+def _on_pole(starts: FloatArray, ends: FloatArray) -> BoolArray:
     return (np.abs(starts[:, 1]) == 90.0) & (starts[:, 1] == ends[:, 1])
 
 
 def _without_seams(starts: FloatArray, ends: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Drop edges along a pole, and cancel those that run both ways along the date line."""
-    seam = on_date_line(starts, ends)
-    kept = ~seam & ~on_pole(starts, ends)
+    seam = _on_date_line(starts, ends)
+    kept = ~seam & ~_on_pole(starts, ends)
     net_starts, net_ends = _net_date_line(starts[seam, 1], ends[seam, 1])
     return np.concatenate([starts[kept], net_starts]), np.concatenate([ends[kept], net_ends])
 
@@ -128,10 +128,10 @@ def _without_closed_seams(
     def coincide(first: FloatArray, second: FloatArray) -> BoolArray:
         return lengths(projection.positions(first) - projection.positions(second)) < hair
 
-    closed = on_date_line(starts, ends)
+    closed = _on_date_line(starts, ends)
     middles = (starts[closed] + ends[closed]) / 2
     closed[closed] = coincide(middles, middles * [-1, 1])
-    polar = on_pole(starts, ends)
+    polar = _on_pole(starts, ends)
     closed[polar] = coincide(starts[polar], ends[polar])
     net_starts, net_ends = _without_seams(starts[closed], ends[closed])
     return np.concatenate([starts[~closed], net_starts]), np.concatenate([ends[~closed], net_ends])

@@ -14,7 +14,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
-from bigspatial.data.outlines.edges import on_date_line, on_pole, rings_round_barrier
+from bigspatial.data.outlines.edges import rings_round_barrier
 from bigspatial.data.outlines.placing import GLOBE
 from bigspatial.data.outlines.projection import Projection, crs_of, lengths, subdivide, unit_km
 from bigspatial.data.outlines.sheets import Shapes, Sheet, repaired, segments, simple_parts
@@ -73,16 +73,28 @@ def _shore(sheet: Sheet, space: Space, width: float, low: FloatArray, high: Floa
         box = low - margin, high + margin
         vertices, owner = shapely.get_coordinates(polygons, return_index=True)
         polygons = polygons[np.unique(owner[_in_box(projection.positions(vertices), box)])]
+    detail = 0.0
     if len(polygons):
         vertices = shapely.get_coordinates(polygons)
         stretch = np.abs(projection.jacobians(vertices[:: len(vertices) // 1000 + 1])).max()
-        smooth = shapely.simplify(shapely.multipolygons(polygons), _DETAIL * width / stretch)
-        polygons = simple_parts(np.array([smooth]))
+        detail = _DETAIL * width / stretch
+        polygons = shapely.get_parts(shapely.simplify(shapely.multipolygons(polygons), detail))
     shore = _cut(rings_round_barrier(polygons, sheet.is_water), projection, width, box)
     if not (sheet.is_geographic and projection.bends):
         return shore
-    real = ~on_date_line(shore.starts, shore.ends) & ~on_pole(shore.starts, shore.ends)
+    real = ~_on_seam(shore, detail, width)
     return _Pieces(*(column[real] for column in shore))
+
+
+def _on_seam(shore: _Pieces, degrees: float, width: float) -> BoolArray:
+    """Pieces along a pole, or along the date line with more of the sheet beyond it."""
+    inmost = np.minimum(np.abs(shore.starts), np.abs(shore.ends))
+    at_cut, on_seam = (inmost >= np.array([180.0, 90.0]) - 2 * degrees).T
+    east = shore.starts[:, 0] > 0
+    for side in (east, ~east):
+        gaps, _ = KDTree(shore.positions[at_cut & ~side]).query(shore.positions[at_cut & side])
+        on_seam[at_cut & side] |= gaps < _PIECE * width
+    return on_seam
 
 
 def _in_box(positions: FloatArray, box: tuple[FloatArray, FloatArray]) -> BoolArray:
@@ -139,10 +151,11 @@ def _thickness(shore: _Pieces, width: float, wraps: bool) -> FloatArray:
         apart = np.abs(shore.along[p] - shore.along[q])
         apart = np.minimum(apart, shore.perimeter[p] - apart)
         distant = (shore.ring[p] != shore.ring[q]) | (apart > _DISTANT * width)
-        opposed = np.einsum("ij,ij->i", headings[p], headings[q]) < -0.98  # As at a wall's end.
-        p, q = p[distant | opposed], q[distant | opposed]
+        cosine = np.einsum("ij,ij->i", headings[p], headings[q])
+        suspect = distant | (cosine < -0.98)  # The two sides of a wall's end are not distant.
+        p, q, cosine = p[suspect], q[suspect], cosine[suspect]
         across_date_line = wraps & (np.abs(shore.starts[p, 0] - shore.starts[q, 0]) > 180.0)
-        facing = _back_to_back(shore, p, q) | across_date_line
+        facing = np.where(across_date_line, cosine < 0.5, _back_to_back(shore, p, q))
         p, q = p[facing], q[facing]
         for end in (-0.5, 0.5):
             offset = shore.positions[p] + end * shore.vectors[p] - shore.positions[q]

@@ -27,7 +27,9 @@ def outline_raster(raster: xr.DataArray, crs: object) -> tuple[Shapes, object]:
             "A raster of barriers must hold only true and false (or 1 and 0). "
             "Pass a condition, such as `depth <= 0` or `sst.isnull()`."
         )
-    x, y = (raster[name].to_numpy().astype(float) * layout.conversion.scale for name in layout.names)
+    x, y = (
+        raster[name].to_numpy().astype(float) * layout.conversion.scale for name in layout.names
+    )
     if layout.space.spherical and np.abs(y).max() <= 90.0:
         x, y = _closed_round_globe(_cell_edges(np.unwrap(x, period=360.0))), _to_poles(y)
     else:
