@@ -100,9 +100,9 @@ def test_walls_hold_on_the_date_line(wall):
 
 
 def test_the_built_in_coast_is_forgiven_but_panama_holds():
-    shore, pacific, caribbean = [-80.35, -4.0], [-79.5, 8.6], [-79.9, 9.7]
+    shore, pacific, caribbean = [-83.4, 10.2], [-79.5, 8.6], [-79.9, 9.7]
     assert is_open(bs.Domain("land"), [shore]) == [False]
-    domain = bs.Domain("land", buffer="80km")
+    domain = bs.Domain("land", buffer="40km")
     assert domain.visible([shore, pacific], [shore, caribbean]).tolist() == [True, False]
 
 
