@@ -147,7 +147,8 @@ def _time_column(
         if surplus_dims(dataset[name], dims):
             raise DataError(f"{name!r} does not lie along the dimensions of the values.")
         if plan.part.dask_table is not None and variable.dtype == object:
-            as_times(table_columns(plan.part.dask_table[[name]].head(1000))[name], name)
+            first_partition = plan.part.dask_table[[name]].partitions[0].compute()
+            as_times(table_columns(first_partition)[name], name)
         variable = _decoded_time(name, variable.squeeze(list({*variable.dims} - {*dims})))
     except DataError as error:
         if is_asked:
@@ -217,7 +218,7 @@ def _pieces(variable: xr.Variable, chunks: Mapping[str, int]) -> np.ndarray:
     variable = variable.chunk({dim: chunks[str(dim)] for dim in variable.dims})
     ordered = variable.transpose(*(dim for dim in chunks if dim in variable.dims)).data
     spread = tuple(slice(None) if dim in variable.dims else None for dim in chunks)
-    return np.asarray(ordered[spread].to_delayed(optimize_graph=False), dtype=object)
+    return np.asarray(ordered[spread].to_delayed(), dtype=object)
 
 
 def _flatten(names: Sequence[str], *arrays: np.ndarray) -> Block:

@@ -17,7 +17,7 @@ from bigspatial.data.reading import (
     assemble,
     candidate_values,
     survey_parts,
-    with_variables,
+    without_empty,
 )
 from bigspatial.data.sources import Part, open_parts
 from bigspatial.errors import DataError
@@ -31,7 +31,7 @@ def describe(source: Any, *, coords: Sequence[str] | None = None, crs: Any = Non
     A source that opens but cannot be read is described as far as possible, with the reason.
     """
     parts = open_parts(source)
-    first = with_variables(parts)[0]
+    first = without_empty(parts)[0]
     try:
         census, notes = survey_parts(parts, None, coords, crs, None)
     except DataError as error:

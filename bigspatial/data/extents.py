@@ -53,7 +53,7 @@ def footprint(
 def point_footprints(points: xr.Dataset, target: Space) -> list[Footprint]:
     space = space_of(points)
     conversion = dask.delayed(onward(Conversion(), space, target), traverse=False)
-    first, second = (points[name].data.to_delayed(optimize_graph=False) for name in space.names)
+    first, second = (points[name].data.to_delayed() for name in space.names)
     task = dask.delayed(footprint)
     pairs = zip(first, second, strict=True)
     return list(dask.compute(*(task(*pair, conversion, target.spherical) for pair in pairs)))
@@ -96,6 +96,8 @@ def _across_cells(centres: FloatArray) -> FloatArray:
 
 def enclose(footprints: Sequence[Footprint], spherical: bool) -> Bounds:
     """West, south, east and north. On the sphere east may exceed 180, and never precedes west."""
+    if not footprints:
+        raise DataError("The data have no valid coordinates, so there is nothing to cover.")
     west, south = np.min([found.low for found in footprints], axis=0)
     east, north = np.max([found.high for found in footprints], axis=0)
     if west > east:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bigspatial.data.coordinates import Layout, find_layout
+from bigspatial.data.coordinates import Layout, find_layout, role_of
 from bigspatial.data.crs import (
     GRID_MAPPING,
     axis_attrs,
+    declared_crs,
     grid_mapping,
     is_located,
     is_plane,
@@ -26,7 +27,7 @@ from bigspatial.data.extents import (
 from bigspatial.data.lengths import parse_length, to_axis_step
 from bigspatial.data.points import is_checked, is_points
 from bigspatial.data.polygons import as_polygon_table, outline
-from bigspatial.data.reading import assemble, survey_parts, with_variables
+from bigspatial.data.reading import assemble, survey_parts, without_empty
 from bigspatial.data.sources import Part, open_parts, open_source
 from bigspatial.data.space import Space
 from bigspatial.errors import DataError
@@ -69,9 +70,7 @@ def grid(
     space = _grid_space(layouts, crs)
     step = to_axis_step(resolution, space)
     if bounds is None:
-        pairs = zip(parts, layouts, strict=True)
-        found = [each for pair in pairs for each in _footprints(*pair, space)]
-        box = enclose(found, space.spherical)
+        box = _box(parts, layouts, space, is_crs_given=crs is not None)
     else:
         box = _checked_bounds(bounds, space)
     _check_size(box, step, space, resolution)
@@ -81,7 +80,7 @@ def grid(
 def _parts(like: Any) -> list[Part]:
     like = open_source(like)
     polygons = as_polygon_table(like)
-    return with_variables(open_parts(like if polygons is None else outline(polygons)))
+    return without_empty(open_parts(like if polygons is None else outline(polygons)))
 
 
 def _layout(part: Part, coords: Sequence[str] | None, crs: object) -> Layout:
@@ -89,7 +88,14 @@ def _layout(part: Part, coords: Sequence[str] | None, crs: object) -> Layout:
     coords = None if is_points(part.dataset) else coords
     if is_plane(crs):
         return find_layout(part.dataset, coords, crs)
-    layout = find_layout(part.dataset, coords)
+    try:
+        layout = find_layout(part.dataset, coords)
+    except DataError:
+        if crs is None or declared_crs(part.dataset) is not None:
+            raise
+        layout = find_layout(part.dataset, coords, crs)
+        if role_of(layout.names[0], part.dataset[layout.names[0]].attrs) == "rlon":
+            raise
     if crs is None or is_located(layout.space):
         return layout
     return find_layout(part.dataset, layout.names, crs)
@@ -107,6 +113,22 @@ def _grid_space(layouts: Sequence[Layout], crs: object) -> Space:
             "'EPSG:4326', or predict on a Dataset that has the lattice you want."
         )
     return space
+
+
+def _box(
+    parts: Sequence[Part], layouts: Sequence[Layout], space: Space, is_crs_given: bool
+) -> Bounds:
+    try:
+        pairs = zip(parts, layouts, strict=True)
+        found = [each for pair in pairs for each in _footprints(*pair, space)]
+    except DataError as error:
+        if not is_crs_given:
+            raise
+        raise DataError(
+            f"{error} Here crs= is the system of the grid: to give that of the data, pass "
+            "bs.read(data, crs=...) in their place."
+        ) from error
+    return enclose(found, space.spherical)
 
 
 def _footprints(part: Part, layout: Layout, space: Space) -> list[Footprint]:

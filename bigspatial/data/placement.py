@@ -15,6 +15,7 @@ from bigspatial.data.coordinates import (
     layout_in,
     listed,
     role_by_attributes,
+    role_of,
 )
 from bigspatial.data.crs import Conversion, crs_name, is_located, onward, parse_crs
 from bigspatial.data.fill_codes import degree_fills, planar_fills, spread_of
@@ -140,7 +141,8 @@ def _guess_layout(
     try:
         return find_layout(dataset, guesses[0], crs)
     except DataError:
-        if crs is not None or guesses[0] is not coords:
+        is_rotated = any(role_of(name, dataset[name].attrs) == "rlon" for name in guesses[0])
+        if crs is not None or guesses[0] is not coords or is_rotated:
             raise
         # Names that mean nothing by themselves were given their meaning when the fit was made.
         return find_layout(dataset, coords, space.crs or "plane")

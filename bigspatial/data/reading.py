@@ -103,7 +103,7 @@ def candidate_values(
     source: Any, *, coords: Sequence[str] | None = None, crs: Any = None
 ) -> list[str]:
     """The names of the variables that could be mapped."""
-    dataset = with_variables(open_parts(source))[0].dataset
+    dataset = without_empty(open_parts(source))[0].dataset
     if is_points(dataset):
         coords, _ = _as_renamed(dataset, coords, None)
     names = value_names(dataset, find_layout(dataset, coords, crs), time_name(dataset))
@@ -120,16 +120,16 @@ def default_value(source: Any, *, coords: Sequence[str] | None = None, crs: Any 
     return names[0]
 
 
-def with_variables(parts: Sequence[Part]) -> list[Part]:
-    """The parts that are more than an empty file."""
-    filled = [part for part in parts if part.dataset.variables]
-    if not filled:
-        what = parts[0].label if len(parts) == 1 and parts[0].label != "item 0" else "The source"
-        raise DataError(
-            f"{what} is empty, or keeps its variables in groups. "
-            "Open a group with xarray.open_dataset(path, group=...) and pass that."
-        )
-    return filled
+def without_empty(parts: Sequence[Part]) -> list[Part]:
+    if filled := [part for part in parts if not part.is_empty]:
+        return filled
+    what = parts[0].label if len(parts) == 1 and parts[0].label != "item 0" else "The source"
+    if parts[0].is_table:
+        raise DataError(f"{what} is empty: it has no rows, and so no valid observation.")
+    raise DataError(
+        f"{what} has no variables outside groups. "
+        "Open a group with xarray.open_dataset(path, group=...) and pass that."
+    )
 
 
 def survey_parts(
@@ -141,7 +141,7 @@ def survey_parts(
 ) -> tuple[Census, list[Note]]:
     """Count the valid rows of all parts, and say what becomes of the others."""
     plans: list[Plan] = []
-    for part in with_variables(parts):
+    for part in without_empty(parts):
         with _blamed_on(part, among=parts):
             plan = plan_part(part, plans[0].variables if plans else names, coords, crs, time)
             _check_names_are_free(plan)
@@ -152,7 +152,7 @@ def survey_parts(
     _agree_on_time(plans)
     census = take_census(plans, needs_all=names is not None, needs_time=isinstance(time, str))
     notes = census.notes()
-    empty = [part.label for part in parts if not part.dataset.variables] + census.empty_parts()
+    empty = [part.label for part in parts if part.is_empty] + census.empty_parts()
     if empty and len(parts) > 1:
         notes.append(skipped_note(empty, len(parts)))
     return census, notes

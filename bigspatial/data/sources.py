@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,7 +18,6 @@ from bigspatial.errors import DataError
 
 _CSV = (".csv", ".csv.gz", ".txt", ".txt.gz", ".tsv", ".dat")
 _VECTOR = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
-_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _FORMATS = "NetCDF, Zarr, CSV (also .csv.gz) and vector files such as GeoPackage"
 
@@ -30,6 +30,12 @@ class Part:
     dataset: xr.Dataset
     is_table: bool
     dask_table: Any = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to read, and nothing to tell the columns' types by."""
+        has_no_rows = self.is_table and self.dask_table is None and 0 in self.dataset.sizes.values()
+        return has_no_rows or not self.dataset.variables
 
 
 def open_source(source: Any) -> Any:
@@ -92,7 +98,10 @@ def _open_file(path: Path, lazy: bool) -> Any:
         return csv_files.open_csv(path, lazy=lazy)
     if name.endswith(_VECTOR):
         return _open_vector(path)
-    if _signature(path).startswith(_NETCDF_SIGNATURES):
+    signature = _signature(path)
+    if signature.startswith(b"CDF"):
+        return _checked_for_length(_open_arrays(path, "netcdf4"), path)
+    if signature.startswith(b"\x89HDF"):
         return _open_arrays(path, "netcdf4")
     raise DataError(f"{path} is in none of the formats that can be read: {_FORMATS}.")
 
@@ -126,6 +135,18 @@ def _open_arrays(path: Path, engine: str) -> xr.Dataset:
                 return open_with(decode_times=False)
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise DataError(f"{path} cannot be opened ({error}). Is it whole?") from error
+
+
+def _checked_for_length(dataset: xr.Dataset, path: Path) -> xr.Dataset:
+    """The NetCDF library reads zeros beyond the end of a classic file, and says nothing."""
+    variables = dataset.variables.values()
+    needed = sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in variables)
+    if (size := path.stat().st_size) < needed:
+        raise DataError(
+            f"{path} is cut off: it has {size:,} bytes, but its variables need {needed:,}. "
+            "Fetch it again."
+        )
+    return dataset
 
 
 def _open_vector(path: Path) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigspatial.arrays import FloatArray
-from bigspatial.data.coordinates import Layout, find_layout, layout_in
+from bigspatial.data.coordinates import Layout, find_layout, layout_in, role_of
 from bigspatial.data.crs import axis_attrs, space_for
 from bigspatial.data.fill_codes import spread_of, value_fills
 from bigspatial.data.lattices import Lattice, Window
@@ -29,7 +29,7 @@ from bigspatial.data.templates import template_of
 from bigspatial.data.variables import surplus_dims
 from bigspatial.errors import DataError, warn
 
-__all__ = ["Lattice", "Polygons", "Scattered", "Window", "as_targets", "is_lattice"]
+__all__ = ["Lattice", "Polygons", "Scattered", "Window", "as_targets", "is_lattice", "narrowed"]
 
 
 class Scattered:
@@ -129,6 +129,17 @@ def is_lattice(source: Any, *, coords: Sequence[str] | None = None, crs: Any = N
     except DataError:
         # The shape does not depend on a system that only `crs=` could have supplied.
         return find_layout(dataset, coords, "plane").is_lattice
+
+
+def narrowed(source: xr.Dataset | xr.DataArray, names: Sequence[str]) -> xr.Dataset:
+    """The named variables with the coordinates and grid mapping, which indexing would lose."""
+    dataset = open_parts(source)[0].dataset
+    kept = [
+        name
+        for name, array in dataset.data_vars.items()
+        if name in names or array.size <= 1 or role_of(str(name), array.attrs)
+    ]
+    return dataset[kept]
 
 
 def _as_pairs(where: Any) -> FloatArray | None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from bigspatial.data.coordinates import Layout, bounds_variables
@@ -38,6 +39,9 @@ class Template:
 
 def template_of(dataset: xr.Dataset, layout: Layout) -> Template:
     dims = _result_dims(dataset, layout)
+    # The levels of a stacked dimension are kept, but its tuples could not be written to a file.
+    stacked = [dim for dim in dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked)
     mapping, crs_coords = _grid_mapping(dataset, layout)
     coords = {
         str(name): _detached(dataset[name].variable)
@@ -90,4 +94,6 @@ def _detached(variable: xr.Variable) -> xr.Variable:
     copy = variable.to_base_variable().copy(deep=True)
     copy.attrs.pop("bounds", None)
     copy.encoding = {k: v for k, v in copy.encoding.items() if k in ("units", "calendar")}
+    if copy.dtype.kind == "f" and "_FillValue" not in copy.attrs:
+        copy.encoding["_FillValue"] = None  # CF allows coordinates none.
     return copy
