@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from bigspatial.evaluate.scores import score
     from bigspatial.filling import fill
     from bigspatial.models.fit import Fit
+    from bigspatial.models.loading import load
     from bigspatial.models.nngp import NNGP
-    from bigspatial.models.storage import load
 
 __version__ = "0.1.0"
 
@@ -45,7 +45,7 @@ _HOMES = {
     "NNGP": "models.nngp",
     "fill": "filling",
     "grid": "data.grids",
-    "load": "models.storage",
+    "load": "models.loading",
     "read": "data.reading",
     "score": "evaluate.scores",
 }

@@ -1,5 +1,6 @@
-"""Names for the array types that pass between layers."""
+"""The arrays that pass between layers."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,3 +10,18 @@ FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.signedinteger[Any]]
 KeyArray = NDArray[np.uint64]
 BoolArray = NDArray[np.bool_]
+
+
+class HoldsArrays:
+    """Reports its arrays' size, by which Dask decides what to move and what to spill."""
+
+    def __sizeof__(self) -> int:
+        return sum(map(_size, vars(self).values()))
+
+
+def _size(value: object) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_size, value))
+    if isinstance(value, dict):
+        return sum(map(_size, value.values()))
+    return value.nbytes if isinstance(value, np.ndarray) else sys.getsizeof(value)

@@ -1,0 +1,140 @@
+"""The kernels that users write. A number is fixed; None or a prior is estimated."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
+from typing import Any
+
+from bigspatial.errors import DataError
+
+# A number, None, or a frozen scipy.stats distribution.
+Parameter = Any
+
+LARGEST_NU = 1000.0
+
+
+def is_fixed(value: Parameter) -> bool:
+    return isinstance(value, Real)
+
+
+def check_parameter(name: str, value: Parameter) -> None:
+    """Refuse a value that the parameter of this name cannot take."""
+    if value is None or hasattr(value, "logpdf"):
+        return
+    if not is_fixed(value) or isinstance(value, bool) or not math.isfinite(value):
+        raise DataError(
+            f"{name} must be a finite number, None (to estimate it) or a frozen scipy.stats "
+            f"distribution, not {value!r}."
+        )
+    kind = name.rpartition(".")[2]
+    if kind in ("variance", "range", "nu", "ratio", "frequency") and value <= 0:
+        raise DataError(f"{name} must be positive, not {value!r}.")
+    if kind == "nugget" and value < 0:
+        raise DataError(f"{name} is a variance, so it cannot be negative; got {value!r}.")
+    if kind == "nu" and value > LARGEST_NU:
+        raise DataError(f"{name} may be at most {LARGEST_NU:g}, not {value!r}.")
+
+
+class Kernel:
+    """A covariance function. Kernels add with ``+``."""
+
+    @property
+    def parts(self) -> tuple["Matern | DampedCosine", ...]:
+        """The terms of the sum: just this kernel, unless it is a sum."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Sum(self.parts + other.parts)
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Kernel):
+    terms: tuple["Matern | DampedCosine", ...]
+
+    @property
+    def parts(self) -> tuple["Matern | DampedCosine", ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(Kernel):
+    """variance × 2^(1-nu) / Gamma(nu) × (h/range)^nu × K_nu(h/range), at distance h.
+
+    Parameters
+    ----------
+    nu
+        Smoothness. 0.5 gives variance × exp(-h/range).
+    variance
+        In the squared units of the value.
+    range
+        In km on the sphere, and otherwise in the units of the coordinates.
+    anisotropic
+        Let the range depend on direction. It is then range × sqrt(ratio) along `angle` and
+        range / sqrt(ratio) across it.
+    ratio, angle
+        Give both to fix the anisotropy. `angle` is in degrees anticlockwise from x, or from
+        east at the centre of the data.
+    """
+
+    nu: Parameter = None
+    variance: Parameter = None
+    range: Parameter = None
+    _: KW_ONLY
+    anisotropic: bool = False
+    ratio: Parameter = None
+    angle: Parameter = None
+
+    def __post_init__(self) -> None:
+        for name in ("nu", "variance", "range", "ratio", "angle"):
+            check_parameter(name, getattr(self, name))
+        if is_fixed(self.ratio) != is_fixed(self.angle):
+            raise DataError("ratio and angle are fixed together: give both, or neither.")
+        if self.ratio is not None or self.angle is not None:
+            object.__setattr__(self, "anisotropic", True)
+
+    @property
+    def parts(self) -> tuple["Matern"]:
+        return (self,)
+
+    def __repr__(self) -> str:
+        return describe_settings(self)
+
+
+@dataclass(frozen=True, repr=False)
+class DampedCosine(Kernel):
+    """variance × exp(-h/range) × cos(frequency × h): a correlation that dips below zero.
+
+    It is a covariance only while range × frequency is at most 1 on the plane, or 1/sqrt(3) on
+    the sphere. Estimates keep to that bound, and fixed values beyond it are refused.
+    """
+
+    variance: Parameter = None
+    range: Parameter = None
+    frequency: Parameter = None
+
+    def __post_init__(self) -> None:
+        for name in ("variance", "range", "frequency"):
+            check_parameter(name, getattr(self, name))
+
+    @property
+    def parts(self) -> tuple["DampedCosine"]:
+        return (self,)
+
+    def __repr__(self) -> str:
+        return describe_settings(self)
+
+
+def describe_settings(settings: Any) -> str:
+    """A dataclass as the call that makes it, without the arguments left at their defaults."""
+    given = [(f.name, getattr(settings, f.name), f.default) for f in fields(settings)]
+    shown = [
+        f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(value)}"
+        for name, value, default in given
+        if value != default
+    ]
+    return f"{type(settings).__name__}({', '.join(shown)})"

@@ -1,0 +1,252 @@
+"""Between a kernel's named parameters, an optimiser's coordinates and a `Covariance`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.anisotropy import GLOBAL_TERMS, distortion, from_shears, to_shears
+from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern, Parameter, is_fixed
+from bigspatial.covariance.terms import Covariance, Slope, Term
+from bigspatial.errors import DataError
+
+Values = dict[str, float]
+Bounds = dict[str, tuple[float, float]]
+
+_NU_BOUNDS = 0.05, 10.0
+_LARGEST_SHEAR = math.log(50) / 2
+
+# An estimated nugget stays above this share of the variance, which keeps every factor sound.
+_NUGGET_FLOOR = 1e-10
+# Its coordinate is logarithmic above this share of the data's variance and linear below, so
+# that the optimiser can reach the floor in a few steps.
+_NUGGET_KNEE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """What starts and bounds are measured in, so that a change of units changes nothing."""
+
+    variance: float
+    spacing: float
+    extent: float
+    frame: FloatArray  # Rows east and north; on the sphere, up too.
+    worldwide: bool
+
+
+class _Part:
+    """One term of a sum. `bounds` names its free coordinates."""
+
+    def __init__(self, kernel: Matern | DampedCosine, names: list[str], scales: Scales) -> None:
+        self.scales, self.names = scales, names
+        given = {name: getattr(kernel, name, None) for name in names}
+        self.fixed = {name: float(value) for name, value in given.items() if is_fixed(value)}  # type: ignore[arg-type]
+        self.bounds: Bounds = {}
+        self._add_logarithm("variance", 1e-9 * scales.variance, 1e9 * scales.variance)
+        self._add_logarithm("range", 1e-3 * scales.spacing, 1e3 * scales.extent)
+
+    def _add_logarithm(self, name: str, low: float, high: float) -> None:
+        if name not in self.fixed:
+            self.bounds[name] = math.log(low), math.log(high)
+
+    def decode(self, coordinates: Values) -> Values:
+        logarithms = {"variance", "range", "nu"} & coordinates.keys()
+        return coordinates | {name: math.exp(coordinates[name]) for name in logarithms} | self.fixed
+
+    def encode(self, values: Values) -> Values:
+        logarithms = {"variance", "range", "nu"} & values.keys()
+        return values | {name: math.log(values[name]) for name in logarithms}
+
+    def term(self, values: Values) -> Term:
+        raise NotImplementedError
+
+    def slopes(self) -> list[tuple[Slope, int, int]]:
+        raise NotImplementedError
+
+    def _isotropic_slopes(self, shaped: bool) -> list[tuple[Slope, int, int]]:
+        wanted = "variance" in self.bounds, shaped, "range" in self.bounds
+        kinds = Slope.VARIANCE, Slope.SHAPE, Slope.SCALE
+        return [(kind, 0, 0) for kind, want in zip(kinds, wanted, strict=True) if want]
+
+
+class _MaternPart(_Part):
+    def __init__(self, kernel: Matern, scales: Scales) -> None:
+        self.turns = kernel.anisotropic and not is_fixed(kernel.ratio)
+        shears = ["ratio", "angle"] if kernel.anisotropic else []
+        shears += GLOBAL_TERMS if self.turns and scales.worldwide else []
+        super().__init__(kernel, ["variance", "range", "nu", *shears], scales)
+        self._add_logarithm("nu", *_NU_BOUNDS)
+        if self.turns:
+            self.bounds |= dict.fromkeys(shears, (-_LARGEST_SHEAR, _LARGEST_SHEAR))
+
+    def decode(self, coordinates: Values) -> Values:
+        values = super().decode(coordinates)
+        if self.turns:
+            values["ratio"], values["angle"] = from_shears(values["ratio"], values["angle"])
+        return values
+
+    def encode(self, values: Values) -> Values:
+        coordinates = dict.fromkeys(GLOBAL_TERMS, 0.0) | super().encode(values)
+        shears = to_shears(values.get("ratio", 1.0), values.get("angle", 0.0))
+        return coordinates | dict(zip(("ratio", "angle"), shears, strict=True))
+
+    def term(self, values: Values) -> Term:
+        scaling = distortion(values, self.scales.frame) / values["range"]
+        return Term("matern", values["nu"], values["variance"], scaling)
+
+    def slopes(self) -> list[tuple[Slope, int, int]]:
+        slopes = self._isotropic_slopes(shaped="nu" in self.bounds)
+        if not self.turns:
+            return slopes
+        axes = range(len(self.scales.frame))
+        entries = [(Slope.METRIC, p, q) for p in axes for q in axes if p <= q]
+        return [slope for slope in slopes if slope[0] != Slope.SCALE] + entries
+
+
+class _CosinePart(_Part):
+    """The frequency's coordinate is (range × frequency)², which has a plain upper bound."""
+
+    def __init__(self, kernel: DampedCosine, scales: Scales) -> None:
+        super().__init__(kernel, ["variance", "range", "frequency"], scales)
+        self.limit = 1.0 if len(scales.frame) == 2 else 1 / math.sqrt(3)
+        if "frequency" not in self.fixed:
+            self.bounds["frequency"] = 1e-4, self.limit**2
+        elif "range" in self.bounds:
+            longest = math.log(self.limit / self.fixed["frequency"])
+            self.bounds["range"] = min(self.bounds["range"][0], longest - 1), longest
+
+    def decode(self, coordinates: Values) -> Values:
+        values = super().decode(coordinates)
+        if "frequency" in self.bounds:
+            values["frequency"] = math.sqrt(coordinates["frequency"]) / values["range"]
+        return values
+
+    def encode(self, values: Values) -> Values:
+        turn = values["range"] * values["frequency"] if "frequency" in values else self.limit / 2
+        return super().encode(values) | {"frequency": turn**2}
+
+    def term(self, values: Values) -> Term:
+        turn = values["range"] * values["frequency"]
+        if turn > self.limit * (1 + 1e-4):
+            raise DataError(
+                f"A damped cosine is a covariance only while range × frequency is at most "
+                f"{self.limit:.4g} here, but it is {turn:.4g}. Lower the range or the frequency."
+            )
+        scaling = np.eye(len(self.scales.frame)) / values["range"]
+        return Term("damped_cosine", turn**2, values["variance"], scaling)
+
+    def slopes(self) -> list[tuple[Slope, int, int]]:
+        return self._isotropic_slopes(shaped=bool({"range", "frequency"} & self.bounds.keys()))
+
+
+class Parameters:
+    """The parameters of a kernel and a nugget. Parts of a sum are prefixed k1., k2. and so on."""
+
+    def __init__(self, kernel: Kernel, nugget: Parameter, scales: Scales) -> None:
+        self.kernel, self.nugget, self.scales = kernel, nugget, scales
+        prefixes = [f"k{i + 1}." for i in range(len(kernel.parts))]
+        self._parts = {
+            prefix if len(prefixes) > 1 else "": _MaternPart(part, scales)
+            if isinstance(part, Matern)
+            else _CosinePart(part, scales)
+            for prefix, part in zip(prefixes, kernel.parts, strict=True)
+        }
+        self.prefixes = list(self._parts)
+        bounds = {
+            prefix + name: limits
+            for prefix, part in self._parts.items()
+            for name, limits in part.bounds.items()
+        }
+        slopes = [
+            (kind, index, p, q)
+            for index, part in enumerate(self._parts.values())
+            for kind, p, q in part.slopes()
+        ]
+        if not is_fixed(nugget):
+            bounds["nugget"] = 0.0, math.log(1e9 / _NUGGET_KNEE)
+            slopes.append((Slope.NUGGET, 0, 0, 0))
+        self.free = list(bounds)
+        self.lower, self.upper = np.array(list(bounds.values())).reshape(-1, 2).T
+        self.slopes: IntArray = np.array(slopes, dtype=np.int64).reshape(-1, 4)
+
+    def decode(self, point: FloatArray) -> Values:
+        """Every parameter by name, the fixed ones too."""
+        coordinates = dict(zip(self.free, point.tolist(), strict=True))
+        values: Values = {}
+        for prefix, part in self._parts.items():
+            decoded = part.decode(_under(prefix, coordinates))
+            values |= {prefix + name: decoded[name] for name in part.names}
+        if is_fixed(self.nugget):
+            return values | {"nugget": float(self.nugget)}
+        above_floor = _NUGGET_KNEE * self.scales.variance * math.expm1(coordinates["nugget"])
+        return values | {"nugget": self._nugget_floor(values) + above_floor}
+
+    def encode(self, values: Mapping[str, float]) -> FloatArray:
+        """The nearest point within the bounds. Anisotropy and frequency may be left out."""
+        coordinates: Values = {}
+        for prefix, part in self._parts.items():
+            encoded = part.encode(_under(prefix, values) | part.fixed)
+            coordinates |= {prefix + name: value for name, value in encoded.items()}
+        above_floor = max(values["nugget"] - self._nugget_floor(values), 0.0)
+        coordinates["nugget"] = math.log1p(above_floor / (_NUGGET_KNEE * self.scales.variance))
+        return np.clip([coordinates[name] for name in self.free], self.lower, self.upper)
+
+    def _nugget_floor(self, values: Mapping[str, float]) -> float:
+        return _NUGGET_FLOOR * sum(values[prefix + "variance"] for prefix in self._parts)
+
+    def covariance(self, values: Mapping[str, float], jitter: float = 0.0) -> Covariance:
+        terms = tuple(part.term(_under(prefix, values)) for prefix, part in self._parts.items())
+        return Covariance(terms, values["nugget"], jitter)
+
+    def chain_rule(self, point: FloatArray) -> FloatArray:
+        """(slopes, coordinates): how the derivatives that the cores take make up ours."""
+        inverses = [np.linalg.inv(t.scaling) for t in self.covariance(self.decode(point)).terms]
+
+        def measured(moved: FloatArray) -> FloatArray:
+            covariance = self.covariance(self.decode(moved))
+            return np.array([_measure(covariance, inverses, *slope) for slope in self.slopes])
+
+        return _differences(measured, point)
+
+    def standard_errors(self, point: FloatArray, information: FloatArray) -> Values:
+        """By the delta method. A parameter at a bound has none, and counts as known."""
+        inside = (point > self.lower) & (point < self.upper)
+        centre = self.decode(point)
+
+        def changes(moved: FloatArray) -> FloatArray:
+            values = self.decode(moved)
+            change = np.array([values[name] - centre[name] for name in self.free])
+            angles = [name.endswith("angle") for name in self.free]
+            return np.where(angles, (change + 90) % 180 - 90, change)
+
+        slopes = _differences(changes, point)[:, inside]
+        strengths, axes = np.linalg.eigh(information[np.ix_(inside, inside)])
+        variances = np.square(slopes @ axes) @ (1 / np.maximum(strengths, 1e-12))
+        return dict(zip(self.free, np.where(inside, np.sqrt(variances), np.nan), strict=True))
+
+
+def _under(prefix: str, values: Mapping[str, float]) -> Values:
+    return {key.removeprefix(prefix): v for key, v in values.items() if key.startswith(prefix)}
+
+
+def _measure(
+    covariance: Covariance, inverses: list[FloatArray], kind: int, index: int, p: int, q: int
+) -> float:
+    """The quantity that one slope is a derivative in."""
+    term = covariance.terms[index]
+    if kind == Slope.NUGGET:
+        return covariance.nugget
+    if kind in (Slope.VARIANCE, Slope.SHAPE):
+        return math.log(term.variance if kind == Slope.VARIANCE else term.shape)
+    relative = term.scaling @ inverses[index]
+    return float(relative[:, p] @ relative[:, q]) * (1 if p == q else 2)
+
+
+def _differences(function: Callable[[FloatArray], FloatArray], point: FloatArray) -> FloatArray:
+    """The Jacobian of a cheap, smooth function."""
+    step = 1e-6
+    moves = step * np.eye(len(point))
+    columns = [(function(point + move) - function(point - move)) / (2 * step) for move in moves]
+    return np.array(columns).T if columns else np.zeros((0, 0))

@@ -1,0 +1,66 @@
+"""A covariance with all its parameters known, in the form that the numerical cores take."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.tables import correlation_table, evaluate, shape_slope_table
+
+
+class Slope(IntEnum):
+    """What a derivative is taken in. A row (slope, term, p, q) names one derivative."""
+
+    VARIANCE = 0  # log of the term's variance
+    SHAPE = 1  # log of its shape
+    SCALE = 2  # t, where the scaled differences z give u = (1 + t) z.z
+    METRIC = 3  # t, where u = z.z + t z_p z_q
+    NUGGET = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """variance × correlation(|scaling @ difference|), for one family of correlations."""
+
+    family: str
+    shape: float
+    variance: float
+    scaling: FloatArray
+
+    def correlation(self, distance: FloatArray) -> FloatArray:
+        """At distances that are already scaled."""
+        return evaluate(correlation_table(self.family, self.shape), np.square(distance))[0]
+
+
+class TermArrays(NamedTuple):
+    variances: FloatArray  # (terms,)
+    scalings: FloatArray  # (terms, 3, 3), padded with zeros on the plane
+    tables: FloatArray  # (terms, 2, pieces, 4): the correlation, and its slope in the shape
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A sum of terms, and the variance of independent noise."""
+
+    terms: tuple[Term, ...]
+    nugget: float
+    jitter: float = 0.0
+
+    @property
+    def variance(self) -> float:
+        return sum(term.variance for term in self.terms)
+
+    def arrays(self, slopes: IntArray | None = None) -> TermArrays:
+        """For compiled code. Tables are built here, on the worker, so they never travel."""
+        first = correlation_table(self.terms[0].family, self.terms[0].shape)
+        tables = np.empty((len(self.terms), 2, *first.shape))
+        scalings = np.zeros((len(self.terms), 3, 3))
+        for index, term in enumerate(self.terms):
+            dimensions = len(term.scaling)
+            scalings[index, :dimensions, :dimensions] = term.scaling
+            tables[index, 0] = correlation_table(term.family, term.shape)
+            if slopes is not None and [Slope.SHAPE, index] in slopes[:, :2].tolist():
+                tables[index, 1] = shape_slope_table(term.family, term.shape)
+        return TermArrays(np.array([term.variance for term in self.terms]), scalings, tables)

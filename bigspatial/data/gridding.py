@@ -1,0 +1,43 @@
+"""Puts the points that were read from a lattice back in their cells."""
+
+from collections.abc import Hashable, Sequence
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.data.lattices import Lattice
+from bigspatial.data.points import ROW
+from bigspatial.errors import DataError
+
+
+def back_on_lattice(points: xr.DataArray, lattice: Lattice, dims: Sequence[Hashable]) -> da.Array:
+    """Lazy (rows, columns) values, NaN wherever `read` kept none. `dims` are the source's."""
+    same_way = [dim for dim in dims if dim in lattice.dims] == list(lattice.dims)
+    height, width = lattice.shape if same_way else lattice.shape[::-1]
+    rows, values = points[ROW].data, points.data.rechunk(points[ROW].data.chunks)
+    blocks = [(r, v) for r, v in zip(rows.blocks, values.blocks, strict=True) if r.size]
+    spans = np.array(dask.compute(*(r[[0, -1]] for r, _ in blocks))) // width
+    if spans.max() >= height:
+        raise DataError("The data hold several values for each cell. Select one layer first.")
+    # Each strip of whole lines takes what it needs from the blocks that reach into it.
+    edges = np.unique([0, *spans[1:, 0], height])
+    strips = []
+    for top, bottom in zip(edges[:-1], edges[1:], strict=True):
+        reaching = np.flatnonzero((spans[:, 0] < bottom) & (spans[:, 1] >= top))
+        strip = dask.delayed(_scatter)([blocks[i] for i in reaching], top, bottom, width)
+        strips.append(da.from_delayed(strip, (bottom - top, width), float))
+    whole = da.concatenate(strips)
+    return whole if same_way else whole.T
+
+
+def _scatter(
+    blocks: list[tuple[IntArray, FloatArray]], top: int, bottom: int, width: int
+) -> FloatArray:
+    cells = np.full((bottom - top) * width, np.nan)
+    for rows, values in blocks:
+        inside = (rows >= top * width) & (rows < bottom * width)
+        cells[rows[inside] - top * width] = values[inside]
+    return cells.reshape(-1, width)

@@ -1,0 +1,93 @@
+"""Places the anchors tile by tile, and predicts each from observations and earlier anchors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial import progress
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.routing import Probes, Router, spatial_blocks
+from bigspatial.engine.tasks import compute, task
+from bigspatial.gaussian.kriging import add_weighted_rows
+from bigspatial.gaussian.sites import Sites
+from bigspatial.gaussian.surroundings import Anchors, Surroundings
+from bigspatial.geometry.linear import mapped
+from bigspatial.graphs.anchors import CROWD, Tile, place_anchors, whole_tiles
+from bigspatial.graphs.kdtree import Tree, build_tree
+
+MOST_ANCHORS = 500_000  # Every block of targets is sent them all.
+_COARSE_PER_TILE = 2048
+
+
+def anchor_positions(partitions: Partitions, frame: FloatArray, spacing: float) -> FloatArray:
+    """In the order that they are predicted in. Past the limit, the narrowest gaps go without."""
+    box = np.array([partitions.boxes[:, 0].min(axis=0), partitions.boxes[:, 1].max(axis=0)])
+    router, parts = Router(partitions, np.eye(len(frame))), partitions.tasks()
+    trees: dict[tuple[int, ...], Delayed] = {}
+    placed = []
+    for tile in _tiles(whole_tiles(box, frame, spacing), partitions.coarse.positions):
+        centres, radius = tile.probes(16)
+        needed = router.route(Probes(centres, np.full(len(centres), radius)), CROWD)
+        needed = router.everything if router.is_trivial else needed
+        if needed not in trees:
+            trees[needed] = task(_Index, *(parts[index] for index in needed))
+        placed.append(task(_place, trees[needed], tile=tile, spacing=spacing))
+    with progress.stage("Placing anchors"):
+        positions, keys, gaps = map(np.concatenate, zip(*compute(placed), strict=True))
+    if len(keys) > MOST_ANCHORS:
+        wide = gaps > np.sort(gaps)[-MOST_ANCHORS - 1]
+        positions, keys = positions[wide], keys[wide]
+    return positions[np.argsort(keys)]
+
+
+def _tiles(tiles: list[Tile], coarse: FloatArray) -> list[Tile]:
+    """Quarter the tiles until each lies over only a few partitions."""
+    small = []
+    for tile in tiles:
+        centre, radius = tile.probes(1)
+        inside = coarse[np.linalg.norm(coarse - centre, axis=1) <= radius]
+        crowded = len(inside) > _COARSE_PER_TILE and tile.side > 2
+        small += _tiles(list(tile.quarters()), inside) if crowded else [tile]
+    return small
+
+
+class _Index:
+    def __init__(self, *parts: Sites) -> None:
+        positions = np.vstack([part.positions for part in parts])
+        self.tree: Tree = build_tree(positions, np.concatenate([part.keys for part in parts]))
+
+
+def _place(index: _Index, tile: Tile, spacing: float) -> tuple[FloatArray, IntArray, FloatArray]:
+    return place_anchors(tile, index.tree, spacing)
+
+
+def predict_anchors(
+    positions: FloatArray, metric: FloatArray, around: Callable[[FloatArray], Delayed]
+) -> Delayed:
+    """`around` gives the `Surroundings` of some positions."""
+    blank = task(_blank, positions=positions, metric=metric)
+    blocks = spatial_blocks(positions)
+    equations = [
+        task(Surroundings.anchor_equations, around(positions[rows]), blank, chosen=rows)
+        for rows in blocks
+    ]
+    return task(_solve, blank, *equations, rows=np.concatenate(blocks))
+
+
+def _blank(positions: FloatArray, metric: FloatArray) -> Anchors:
+    points = mapped(positions, metric)
+    return Anchors(positions, points, build_tree(points, np.arange(len(points))), points[:, 0] * 0)
+
+
+def _solve(
+    blank: Anchors, *equations: tuple[FloatArray, IntArray, FloatArray], rows: IntArray
+) -> Anchors:
+    in_order = np.argsort(rows)
+    residuals, earlier, weights = (
+        np.concatenate(p)[in_order] for p in zip(*equations, strict=True)
+    )
+    add_weighted_rows(weights, earlier, np.arange(len(rows)), residuals, residuals)
+    return replace(blank, residuals=residuals[:, 0])

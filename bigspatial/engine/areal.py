@@ -1,0 +1,107 @@
+"""Means over polygons, with variances from the joint covariance of their points."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bigspatial import progress
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.data.targets import Polygons
+from bigspatial.engine.prediction import Predictor, usable
+from bigspatial.engine.routing import spatial_blocks
+from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS, Draws, draw_together
+from bigspatial.engine.tasks import compute, task
+from bigspatial.errors import DataError
+from bigspatial.gaussian.averages import gaussian_mean, lognormal_mean
+from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.surroundings import Anchors, Surroundings
+
+_FEWEST_POINTS, _MOST_POINTS = 1024, 65_536
+_POINTS_PER_SITE = 4
+_POLYGONS_AT_ONCE = 128
+
+
+def predict_polygons(
+    predictor: Predictor, polygons: Polygons, spacing: float, marginals: Marginals
+) -> FloatArray:
+    """(polygons, outputs), with NaN for a polygon that lacks an area or a covariate."""
+    outputs = np.full((len(polygons), len(marginals.suffixes)), np.nan)
+    for indices, covers in _covers(polygons, spacing):
+        around, anchors = predictor.planner(), predictor.anchors()
+        tasks = [
+            task(_areal_mean, around(cover["positions"]), anchors, marginals=marginals, **cover)
+            for cover in covers
+        ]
+        outputs[indices] = compute(tasks)
+    return outputs
+
+
+def simulate_polygons(
+    predictor: Predictor, polygons: Polygons, spacing: float, draws: Draws
+) -> FloatArray:
+    """(polygons, draws). All their points are drawn together, so the means are joint too."""
+    values = np.full((len(polygons), len(draws.numbers)), np.nan)
+    most = min(MOST_SCATTERED_TARGETS // max(len(polygons), 1), _MOST_POINTS)
+    if most < 16:
+        raise DataError(
+            f"At most {MOST_SCATTERED_TARGETS // 16:,} polygons can be simulated together, "
+            f"not {len(polygons):,}. Simulate on a lattice instead."
+        )
+    found = list(_covers(polygons, spacing, most))
+    if covers := [cover for _, batch in found for cover in batch]:
+        block = {name: np.concatenate([c[name] for c in covers]) for name in covers[0]}
+        starts = np.cumsum([0, *(len(cover["weights"]) for cover in covers[:-1])])
+        reduce = partial(_weighted_sums, weights=block.pop("weights"), starts=starts)
+        inputs = predictor.planner()(block["positions"]), predictor.anchors()
+        drawn = task(draw_together, *inputs, draws=draws, reduce=reduce, **block)
+        values[[index for indices, _ in found for index in indices]] = compute([drawn])[0]
+    return values
+
+
+def _weighted_sums(values: FloatArray, weights: FloatArray, starts: IntArray) -> FloatArray:
+    return np.add.reduceat(weights[:, None] * values, starts)
+
+
+def _covers(
+    polygons: Polygons, spacing: float, most: int = _MOST_POINTS
+) -> Iterator[tuple[list[int], list[dict[str, FloatArray]]]]:
+    """The usable polygons and their quadratures, a batch at a time to bound the memory."""
+    with progress.stage("Averaging over polygons", len(polygons)) as stage:
+        for start in range(0, len(polygons), _POLYGONS_AT_ONCE):
+            batch = range(start, min(start + _POLYGONS_AT_ONCE, len(polygons)))
+            covers = {i: cover for i in batch if (cover := _cover(polygons, i, spacing, most))}
+            if covers:
+                yield list(covers), list(covers.values())
+            stage.advance(len(batch))
+
+
+def _cover(
+    polygons: Polygons, index: int, spacing: float, most: int
+) -> dict[str, FloatArray] | None:
+    """Points dense enough to feel every observation, up to `most` of them."""
+    positions, weights = polygons.quadrature(index, min(_FEWEST_POINTS, most))
+    if not usable(positions, polygons.covariates[index][None]).all():
+        return None
+    step = np.median(KDTree(positions).query(positions, 2)[0][:, 1])
+    wanted = min(len(positions) * _POINTS_PER_SITE * (step / spacing) ** 2, most)
+    if wanted > 1.5 * len(positions):
+        positions, weights = polygons.quadrature(index, int(wanted))
+    rows = np.concatenate(spatial_blocks(positions))
+    covariates = np.tile(polygons.covariates[index], (len(rows), 1))
+    return {"positions": positions[rows], "weights": weights[rows], "covariates": covariates}
+
+
+def _areal_mean(
+    around: Surroundings,
+    anchors: Anchors | None,
+    positions: FloatArray,
+    weights: FloatArray,
+    covariates: FloatArray,
+    marginals: Marginals,
+) -> FloatArray:
+    prediction = around.predict(positions, covariates, anchors)
+    moments = lognormal_mean if marginals.logarithm else gaussian_mean
+    mean, variance = moments(around, positions, prediction, weights)
+    return marginals(np.array([mean]), np.array([variance]))[0]

@@ -1,0 +1,82 @@
+"""A fit's checkpoint: the sums of every likelihood evaluated so far.
+
+A fit is deterministic, so a second run asks for the same sums in the same order. It replays
+them at no cost and carries on from where the first was killed, to the very same result.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bigspatial.arrays import IntArray
+from bigspatial.covariance.terms import Covariance
+from bigspatial.errors import DataError
+from bigspatial.gaussian.sums import Sums
+
+FORMAT_VERSION = 1
+_HEADER = "checkpoint.json"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    label: str = ""  # Tells apart the likelihoods that share the folder.
+
+    @staticmethod
+    def open(path: str | os.PathLike[str], job: str) -> "Checkpoint":
+        """Start a checkpoint, or take up one that the same job began."""
+        folder = Path(path)
+        header = {"bigspatial_checkpoint": FORMAT_VERSION, "job": _digest(job)}
+        if not (folder / _HEADER).exists():
+            if folder.is_file() or any(folder.glob("[!.]*")):
+                raise DataError(f"{folder} exists and is not a checkpoint. Name a new folder.")
+            folder.mkdir(parents=True, exist_ok=True)
+            _write(folder / _HEADER, header)
+        elif _read(folder / _HEADER) != header:
+            raise DataError(
+                f"The checkpoint {folder} was made from other data or another model. "
+                "Delete it, or name a new folder."
+            )
+        return Checkpoint(folder)
+
+    def labelled(self, label: str) -> "Checkpoint":
+        return replace(self, label=label)
+
+    def recall(self, covariance: Covariance, slopes: IntArray, run: Callable[[], Sums]) -> Sums:
+        terms = [(t.family, t.shape, t.variance, t.scaling.tolist()) for t in covariance.terms]
+        question = self.label, terms, covariance.nugget, covariance.jitter, slopes.tolist()
+        path = self.folder / f"{_digest(json.dumps(question))}.json"
+        if stored := _read(path):
+            return Sums(**{k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()})
+        sums = run()
+        _write(
+            path,
+            {
+                k: {"shape": np.shape(v), "data": np.ravel(v).tolist()}
+                for k, v in vars(sums).items()
+            },
+        )
+        return sums
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _read(path: Path) -> dict | None:
+    """None for a file that is absent, or that a crash of the machine left torn."""
+    try:
+        return json.loads(path.read_text())
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def _write(path: Path, content: dict) -> None:
+    draft = path.with_name(f".{path.name}")
+    draft.write_text(json.dumps(content))
+    draft.replace(path)

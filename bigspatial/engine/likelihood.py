@@ -1,0 +1,78 @@
+"""The likelihood as a reduction: parameters go out to the patches, and a few sums come back."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import IntArray
+from bigspatial.covariance.terms import Covariance
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.tasks import Held, compute, ordered_sum, task
+from bigspatial.errors import DataError
+from bigspatial.gaussian.likelihood import Patch, patch_sums
+from bigspatial.gaussian.sums import Sums
+from bigspatial.gaussian.trend import Trend
+from bigspatial.graphs.hashing import as_fraction, hash_rows
+
+NO_SLOPES = np.zeros((0, 4), dtype=np.int64)
+
+_JITTERS = (0.0, *10.0 ** np.arange(-12, -3))  # As shares of the field's variance.
+
+# A subsample holds all of the earliest sites, a falling share of the next, and this many more.
+_EARLIEST = 1500
+_EVENLY = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    patches: Held
+    trend: Trend
+    checkpoint: Checkpoint | None = None
+
+    def sums(self, covariance: Covariance, slopes: IntArray = NO_SLOPES) -> tuple[Sums, float]:
+        """The sums, and the least jitter with which every factorisation succeeded."""
+        for share in _JITTERS:
+            jittered = replace(covariance, jitter=share * covariance.variance)
+            run = partial(self._reduce, jittered, slopes)
+            sums = self.checkpoint.recall(jittered, slopes, run) if self.checkpoint else run()
+            if not sums.singular:
+                return sums, jittered.jitter
+        raise DataError(
+            "The covariance cannot be factored, even with jitter of 1e-4 times its variance. "
+            "Check the kernel's parameters, or let the nugget be estimated."
+        )
+
+    def _reduce(self, covariance: Covariance, slopes: IntArray) -> Sums:
+        settings = {"trend": self.trend, "covariance": covariance, "slopes": slopes}
+        terms = [task(patch_sums, patch, **settings) for patch in self.patches.tasks()]
+        return compute([ordered_sum(terms)])[0]
+
+
+def subsample(patches: Held, partitions: Partitions) -> Held:
+    """Some of the conditionals, weighted so that their sums estimate those of all.
+
+    Thinning the sites instead would lose the short distances, which tell nugget and smoothness.
+    """
+    if partitions.sites <= 2 * _EVENLY:
+        return patches
+    return Held(partial(_subsamples, patches, partitions.sites, partitions.order))
+
+
+def _subsamples(patches: Held, sites: int, order: str) -> list[Delayed]:
+    return [task(_thin, patch, sites=sites, order=order) for patch in patches.tasks()]
+
+
+def _thin(patch: Patch, sites: int, order: str) -> Patch:
+    assert patch.neighbors is not None
+    keys = patch.sites.keys[patch.own]
+    chances = np.full(len(keys), _EVENLY / sites)
+    if order in ("random", "maxmin"):  # Early sites alone have distant neighbours.
+        places = as_fraction(keys) * sites if order == "random" else keys + 1.0
+        chances = np.clip(_EARLIEST / places, chances, 1.0)
+    chosen = as_fraction(hash_rows(keys[:, None], seed=1)) < chances
+    return Patch.trimmed(
+        patch.sites, patch.own[chosen], patch.neighbors[chosen], 1 / chances[chosen]
+    )

@@ -1,0 +1,196 @@
+"""Points bucketed into partitions of nearby sites, which stay on the workers."""
+
+import math
+import operator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.engine.survey import STEADY_SAMPLE, Rows, Survey, survey
+from bigspatial.engine.tasks import Held, compute, ordered_sum, persist, task
+from bigspatial.errors import DataError
+from bigspatial.gaussian.sites import Sites
+from bigspatial.graphs.cuts import Cut, apply_cuts, plan_cuts
+from bigspatial.graphs.kdtree import LAST_KEY, build_tree
+from bigspatial.graphs.neighbors import nearest
+from bigspatial.graphs.orderings import RANKED_LIMITS, random_keys, ranks
+from bigspatial.graphs.replicates import find_sites
+
+_PARTITION_SIZE = 25_000  # Tens of milliseconds of work for one likelihood.
+_SAMPLE_PER_PARTITION = 256
+_COARSE_PER_PARTITION = 128
+_SPACING_NEIGHBORS = 12  # Lattices and random sites of one density agree on this distance.
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the client knows of one partition."""
+
+    sites: int
+    observations: int
+    box: FloatArray  # (2, d)
+    coarse: Sites  # Its earliest sites, which every partition may use.
+    first_other_key: int  # The earliest key that is not among those.
+    exact_repeats: IntArray  # Rows at one site that have no known error, if it has such a site.
+
+
+class Partitions:
+    """The observations on the workers, and the client's outline of them."""
+
+    def __init__(self, held: Held, order: str) -> None:
+        self._held, self.order = held, order
+        self.outlines: list[Outline] = compute([task(_outline, part) for part in held.tasks()])
+        self.boxes = np.array([outline.box for outline in self.outlines])
+        self.sites = sum(outline.sites for outline in self.outlines)
+        self.observations = sum(outline.observations for outline in self.outlines)
+        self.coarse = Sites.join([outline.coarse for outline in self.outlines])
+
+    def tasks(self) -> list[Delayed]:
+        """One `Sites` for each partition."""
+        return self._held.tasks()
+
+
+def partition(chunks: list[Delayed], count: int, order: str) -> tuple[Partitions, Survey]:
+    """Bucket `count` observations. The partitions depend on the set of sites alone."""
+    if count > RANKED_LIMITS.get(order, math.inf):
+        raise DataError(
+            f"order={order!r} ranks all sites in one task, so it takes at most "
+            f'{RANKED_LIMITS[order]:,} observations, not {count:,}. Use order="random".'
+        )
+    boxes = _partition_count(count)
+    kept = [persist(chunks, "Reading")]
+    found = survey(kept[0], _SAMPLE_PER_PARTITION * boxes / count)
+    make = partial(_bucket, chunks, kept, found, plan_cuts(found.sample, boxes), order)
+    return Partitions(Held(make, "Partitioning"), order), found
+
+
+def _partition_count(count: int) -> int:
+    """A multiple of four where the data allow, which shares evenly among a laptop's cores."""
+    size = dask.config.get("bigspatial.partition-size", _PARTITION_SIZE)
+    return 1 if count <= size / 4 else 4 * math.ceil(count / size / 4)
+
+
+def site_tolerance(box: FloatArray) -> float:
+    """Observations this close along every axis are at one site."""
+    rounding = 1e-9 if box.shape[1] == 3 else 4 * np.spacing(np.abs(box).max())
+    return float(max(np.ptp(box, axis=0).max() * 2.0**-33, rounding))
+
+
+@dataclass(frozen=True, eq=False)
+class _Pieces(HoldsArrays):
+    pieces: list[Rows]
+
+    def __getitem__(self, index: int) -> Rows:
+        return self.pieces[index]
+
+
+def _bucket(
+    chunks: list[Delayed], kept: list[list[Delayed]], found: Survey, cut: Cut | None, order: str
+) -> list[Delayed]:
+    """`kept` lends the chunks that are already read, the first time only."""
+    split = persist([task(_split, chunk, cut=cut) for chunk in (kept.pop() if kept else chunks)])
+    counts = np.array(compute([task(_piece_sizes, pieces) for pieces in split]))
+    parts = [
+        task(
+            _make_sites,
+            *(task(operator.getitem, split[i], box) for i in np.flatnonzero(sizes)),
+            box=found.box,
+            by_row=order == "given",
+        )
+        for box, sizes in enumerate(counts.T)
+        if sizes.any()
+    ]
+    if order not in RANKED_LIMITS:
+        return parts
+    places = task(_rank, *(task(_bare, part) for part in parts), order=order)
+    return [task(_rekey, part, task(operator.getitem, places, i)) for i, part in enumerate(parts)]
+
+
+def _split(chunk: Rows, cut: Cut | None) -> _Pieces:
+    groups = apply_cuts(cut, chunk.positions, np.arange(len(chunk.rows)))
+    return _Pieces([chunk.take(group) for group in groups])
+
+
+def _piece_sizes(split: _Pieces) -> list[int]:
+    return [len(piece.rows) for piece in split.pieces]
+
+
+def _make_sites(*pieces: Rows, box: FloatArray, by_row: bool) -> Sites:
+    """Group replicates, and lay the sites out so that neighbours are close in memory."""
+    rows = Rows(*map(np.concatenate, zip(*(vars(p).values() for p in pieces), strict=True)))
+    tolerance = site_tolerance(box)
+    leaders, site_of_row = find_sites(rows.positions, tolerance)
+    layout = build_tree(rows.positions[leaders], leaders).rows
+    positions = rows.positions[leaders[layout]]
+    place = np.empty(len(layout), dtype=np.int64)
+    place[layout] = np.arange(len(layout))
+    site_of_row = place[site_of_row]
+    if len(leaders) == len(site_of_row):
+        rows = rows.take(leaders[layout])
+    else:
+        rows = rows.take(np.lexsort((rows.values[:, 0], rows.error_variances, site_of_row)))
+    counts = np.bincount(site_of_row)
+    if by_row:
+        keys = np.minimum.reduceat(rows.rows, np.cumsum(counts) - counts)
+    else:
+        keys = random_keys(positions, box[0], tolerance)
+    return Sites(positions, keys, counts, rows.values, rows.error_variances, rows.rows)
+
+
+def _bare(sites: Sites) -> tuple[FloatArray, IntArray]:
+    return sites.positions, sites.keys
+
+
+def _rank(*parts: tuple[FloatArray, IntArray], order: str) -> list[IntArray]:
+    positions, keys = map(np.concatenate, zip(*parts, strict=True))
+    return np.split(ranks(positions, keys, order), np.cumsum([len(part[1]) for part in parts]))
+
+
+def _rekey(sites: Sites, keys: IntArray) -> Sites:
+    return replace(sites, keys=keys)
+
+
+def _outline(sites: Sites) -> Outline:
+    earliest = np.argsort(sites.keys)[: _COARSE_PER_PARTITION + 1]
+    complete = len(earliest) <= _COARSE_PER_PARTITION
+    exact = sites.error_variances == 0
+    repeated = np.flatnonzero(np.add.reduceat(exact.astype(int), sites.starts) > 1)
+    first = sites.take(repeated[:1])
+    return Outline(
+        len(sites),
+        len(sites.rows),
+        np.array([sites.positions.min(axis=0), sites.positions.max(axis=0)]),
+        sites.take(earliest[:_COARSE_PER_PARTITION]),
+        LAST_KEY if complete else int(sites.keys[earliest[-1]]),
+        np.sort(first.rows[first.error_variances == 0]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Closest:
+    """Each probe's smallest distances. Adding two keeps the smallest of both."""
+
+    distances: FloatArray
+
+    def __add__(self, other: "_Closest") -> "_Closest":
+        merged = np.sort(np.hstack([self.distances, other.distances]), axis=1)
+        return _Closest(merged[:, : self.distances.shape[1]])
+
+
+def typical_spacing(partitions: Partitions, found: Survey) -> float:
+    """The step of a square lattice as dense as the median site's surroundings."""
+    count = min(_SPACING_NEIGHBORS, partitions.sites - 1)
+    probes = found.sample[:STEADY_SAMPLE]
+    closest = [task(_closest, part, probes=probes, count=count + 1) for part in partitions.tasks()]
+    radii = compute([ordered_sum(closest)])[0].distances[:, -1]
+    return float(np.median(radii) * math.sqrt(math.pi / count))
+
+
+def _closest(sites: Sites, probes: FloatArray, count: int) -> _Closest:
+    rows = nearest(build_tree(sites.positions, sites.keys), probes, count).rows
+    distances = np.linalg.norm(sites.positions[rows] - probes[:, None], axis=2)
+    return _Closest(np.where(rows >= 0, distances, np.inf))

@@ -1,0 +1,187 @@
+"""Predictions block by block. It is one global model, so blocks leave no seams."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from bigspatial import progress
+from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.data.targets import Lattice, Scattered, Window
+from bigspatial.engine.anchors import predict_anchors
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.routing import Probes, Router, probe_points, probe_window, spatial_blocks
+from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.sites import Sites
+from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
+
+Chunks = tuple[tuple[int, ...], ...]
+
+_LARGEST_CHUNK = 1024**2
+_SITES_PER_CHUNK = 500_000
+
+
+class Predictor:
+    """Hands a block of targets the observations and the anchors that it needs."""
+
+    def __init__(
+        self,
+        partitions: Partitions,
+        fitted: FittedField,
+        neighbors: int,
+        dense: bool,
+        anchor_positions: FloatArray,
+    ) -> None:
+        self.partitions, self.fitted = partitions, fitted
+        self._settings = {"fitted": fitted, "count": neighbors, "dense": dense}
+        self.neighbors, self._anchor_positions = neighbors, anchor_positions
+        self._router = Router(partitions, fitted.metric)
+        self._anchors = Held(self._predict_anchors)
+
+    def anchors(self) -> Delayed:
+        """`Anchors`, or None if there are none."""
+        return self._anchors.tasks()[0]
+
+    def _predict_anchors(self) -> list[Delayed]:
+        if not len(self._anchor_positions):
+            return [task(_no_anchors)]
+        return [predict_anchors(self._anchor_positions, self.fitted.metric, self.planner())]
+
+    def planner(self) -> Callable[[FloatArray | Window], Delayed]:
+        """Gives blocks their `Surroundings`. Those that need the same partitions share one."""
+        parts, made = self.partitions.tasks(), {}
+
+        def around(block: FloatArray | Window) -> Delayed:
+            needed = self._router.everything
+            if not self._router.is_trivial:
+                needed = self._router.route(_probe(block), self.neighbors)
+            if needed not in made:
+                made[needed] = task(_surround, *(parts[i] for i in needed), **self._settings)
+            return made[needed]
+
+        return around
+
+
+def _probe(block: FloatArray | Window) -> Probes:
+    return probe_window(block) if isinstance(block, Window) else probe_points(block)
+
+
+def _no_anchors() -> None:
+    return None
+
+
+def _surround(*parts: Sites, fitted: FittedField, count: int, dense: bool) -> Surroundings:
+    return Surroundings(Sites.join(parts), fitted, count, dense)
+
+
+def usable(positions: FloatArray, covariates: FloatArray) -> BoolArray:
+    return np.isfinite(positions).all(axis=1) & np.isfinite(covariates).all(axis=1)
+
+
+def predict_points(predictor: Predictor, targets: Scattered, marginals: Marginals) -> FloatArray:
+    """(targets, outputs), with NaN for a target that lacks a coordinate or a covariate."""
+    valid = np.flatnonzero(usable(targets.positions, targets.covariates))
+    blocks = [valid[rows] for rows in spatial_blocks(targets.positions[valid])]
+    around, anchors = predictor.planner(), predictor.anchors()
+    tasks = [
+        task(
+            _predict_block,
+            around(targets.positions[rows]),
+            anchors,
+            positions=targets.positions[rows],
+            covariates=targets.covariates[rows],
+            marginals=marginals,
+        )
+        for rows in blocks
+    ]
+    outputs = np.full((len(targets), len(marginals.suffixes)), np.nan)
+    with progress.stage("Predicting"):
+        for rows, block in zip(blocks, compute(tasks), strict=True):
+            outputs[rows] = block
+    return outputs
+
+
+def _predict_block(
+    around: Surroundings,
+    anchors: Anchors | None,
+    positions: FloatArray,
+    covariates: FloatArray,
+    marginals: Marginals,
+) -> FloatArray:
+    prediction = around.predict(positions, covariates, anchors)
+    return marginals(prediction.mean, prediction.variance(around.fitted.beta_covariance))
+
+
+def predict_lattice(
+    predictor: Predictor, lattice: Lattice, marginals: Marginals, measured: da.Array | None = None
+) -> da.Array:
+    """Lazy (rows, columns, outputs). Cells where `measured` is not NaN keep that, exactly."""
+    chunks = _chunks(lattice, predictor.partitions.sites)
+    around, anchors = predictor.planner(), predictor.anchors()
+    arrays = [covariate_chunks(lattice, chunks)]
+    if measured is not None:
+        arrays.append(measured[:, :, None].rechunk((*chunks, 1)))
+    name, layer, inputs = f"predict-{uuid.uuid4().hex}", {}, {anchors.key: anchors}
+    for (i, j), window in windows(lattice, chunks):
+        near = around(window)
+        inputs[near.key] = near
+        run = partial(_predict_window, window=window, marginals=marginals)
+        layer[name, i, j, 0] = (run, near.key, anchors.key, *((a.name, i, j, 0) for a in arrays))
+    outputs = (len(marginals.suffixes),)
+    return assemble(name, layer, [*inputs.values(), *arrays], (*chunks, outputs))
+
+
+def _predict_window(
+    around: Surroundings,
+    anchors: Anchors | None,
+    covariates: FloatArray,
+    measured: FloatArray | None = None,
+    *,
+    window: Window,
+    marginals: Marginals,
+) -> FloatArray:
+    positions = window.positions()
+    covariates = covariates.reshape(len(positions), -1)
+    known = np.full(len(positions), np.nan) if measured is None else measured.ravel()
+    outputs = marginals.of_known(known)
+    valid = usable(positions, covariates) & np.isnan(known)
+    outputs[valid] = _predict_block(around, anchors, positions[valid], covariates[valid], marginals)
+    return outputs.reshape(*window.shape, -1)
+
+
+def _chunks(lattice: Lattice, sites: int) -> Chunks:
+    """The lattice's own, or squares: smaller ones where a coarse map lies over many sites."""
+    if lattice.chunks and max(lattice.chunks[0]) * max(lattice.chunks[1]) <= _LARGEST_CHUNK:
+        return lattice.chunks
+    cells = lattice.shape[0] * lattice.shape[1]
+    side = 256 if cells <= 2048**2 else 512 if cells <= 8192**2 else 1024
+    while side > 16 and sites * min(side**2 / cells, 1) > _SITES_PER_CHUNK:
+        side //= 2
+    return da.core.normalize_chunks(side, lattice.shape)
+
+
+def windows(lattice: Lattice, chunks: Chunks) -> Iterator[tuple[tuple[int, int], Window]]:
+    rows, columns = (
+        [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+        for sizes in chunks
+    )
+    for (i, down), (j, across) in itertools.product(enumerate(rows), enumerate(columns)):
+        yield (i, j), lattice.window(down, across)
+
+
+def covariate_chunks(lattice: Lattice, chunks: Chunks) -> da.Array:
+    if lattice.covariates is None:
+        return da.zeros((*lattice.shape, 0), chunks=(*chunks, (0,)))
+    return lattice.covariates.rechunk((*chunks, -1))
+
+
+def assemble(name: str, layer: dict[Any, Any], inputs: list[Any], chunks: Chunks) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))

@@ -1,0 +1,79 @@
+"""Which partitions a block of targets needs, judged from the client's outline alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.data.targets import Window
+from bigspatial.engine.partitions import Partitions
+from bigspatial.geometry.linear import boxes_reached, mapped, mapped_boxes
+from bigspatial.graphs.kdtree import build_tree
+from bigspatial.graphs.neighbors import nearest
+
+_FEW_PARTITIONS = 4  # So few that every block may as well share them all.
+_PROBES_ACROSS = 17
+_POINTS_PER_PROBE = 64
+_POINTS_PER_BLOCK = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Balls that cover a block of targets."""
+
+    centres: FloatArray
+    radii: FloatArray
+
+
+def probe_points(positions: FloatArray) -> Probes:
+    """Tight where consecutive positions are close."""
+    starts = np.arange(0, len(positions), _POINTS_PER_PROBE)
+    low, high = np.minimum.reduceat(positions, starts), np.maximum.reduceat(positions, starts)
+    return Probes((low + high) / 2, np.linalg.norm(high - low, axis=1) / 2)
+
+
+def probe_window(window: Window) -> Probes:
+    """From a coarse sub-lattice, so that planning a map never visits its cells."""
+    rows, columns = (
+        np.sort(axis)[np.linspace(0, len(axis) - 1, _PROBES_ACROSS).astype(int)]
+        for axis in (window.rows, window.columns)
+    )
+    mesh = Window(rows, columns, window.rows_are_first, window.placement).positions()
+    if not np.isfinite(mesh).all():  # Part of the window is off the Earth.
+        positions = window.positions()
+        return probe_points(positions[np.isfinite(positions).all(axis=1)])
+    mesh = mesh.reshape(_PROBES_ACROSS, _PROBES_ACROSS, -1)
+    down, across = (np.linalg.norm(np.diff(mesh, axis=axis), axis=2).max() for axis in (0, 1))
+    return Probes(mesh.reshape(_PROBES_ACROSS**2, -1), np.full(_PROBES_ACROSS**2, down + across))
+
+
+def spatial_blocks(positions: FloatArray) -> list[IntArray]:
+    """The rows in compact groups, each in an order that keeps close rows together."""
+    rows = build_tree(positions, np.arange(len(positions))).rows
+    blocks = [rows] if len(rows) else []
+    while blocks and len(blocks[0]) > _POINTS_PER_BLOCK:  # The tree's own halves.
+        blocks = [half for block in blocks for half in np.split(block, [len(block) // 2])]
+    return blocks
+
+
+class Router:
+    def __init__(self, partitions: Partitions, metric: FloatArray) -> None:
+        self._metric, self._stretch = metric, np.linalg.norm(metric, 2)
+        self._boxes = mapped_boxes(partitions.boxes, metric)
+        self._coarse = build_tree(
+            mapped(partitions.coarse.positions, metric), partitions.coarse.keys
+        )
+        self.everything = tuple(range(len(self._boxes)))
+        self.is_trivial = len(self._boxes) <= _FEW_PARTITIONS
+
+    def route(self, probes: Probes, count: int) -> tuple[int, ...]:
+        """Partitions that surely hold the `count` nearest sites of every point in the balls.
+
+        The coarse sites near a ball's centre bound how far away those can be.
+        """
+        if not len(probes.radii):
+            return (0,)
+        centres = mapped(probes.centres, self._metric)
+        reach = np.sqrt(nearest(self._coarse, centres, count).reach)
+        reach += 2 * self._stretch * probes.radii
+        return tuple(boxes_reached(centres, reach * (1 + 1e-9), self._boxes))

@@ -1,0 +1,148 @@
+"""One pass over the input, which gives the client all that it needs to know of the points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.data.space import Space
+from bigspatial.engine.tasks import compute, ordered_sum, task
+from bigspatial.errors import DataError
+from bigspatial.graphs.hashing import as_fraction, hash_rows
+
+# The sample always holds the sites with the smallest hashes, whatever the chunks or the rate.
+STEADY_SAMPLE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Rows(HoldsArrays):
+    """Observations as they came."""
+
+    positions: FloatArray
+    values: FloatArray  # (rows, 1 + covariates); the value is already transformed
+    error_variances: FloatArray
+    rows: IntArray
+
+    def take(self, chosen: IntArray) -> "Rows":
+        return Rows(*(column[chosen] for column in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Statistics of the columns: the value, the covariates, then the axes of the positions."""
+
+    count: int
+    mean: FloatArray
+    scatter: FloatArray  # Sums of products of deviations from the mean.
+    low: FloatArray
+    high: FloatArray
+    digest: int  # Of the observations, in any order.
+    sample: FloatArray  # Positions, drawn by hash and sorted by it.
+    rate: float
+
+    def __add__(self, other: "Survey") -> "Survey":
+        count, shift = self.count + other.count, other.mean - self.mean
+        return Survey(
+            count,
+            self.mean + shift * other.count / count,
+            self.scatter
+            + other.scatter
+            + np.outer(shift, shift) * self.count * other.count / count,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            (self.digest + other.digest) % 2**64,
+            _draw(np.vstack([self.sample, other.sample]), self.rate),
+            self.rate,
+        )
+
+    @property
+    def dimensions(self) -> int:
+        return self.sample.shape[1]
+
+    @property
+    def box(self) -> FloatArray:
+        return np.array([self.low, self.high])[:, -self.dimensions :]
+
+    @property
+    def extent(self) -> float:
+        return float(np.ptp(self.box, axis=0).max())
+
+
+def row_tasks(
+    points: xr.Dataset, space: Space, names: list[str], error: str | None, logarithm: bool
+) -> list[Delayed]:
+    """One task for each chunk that holds any points. `names` are the value and the covariates."""
+    wanted = [*space.names, "row", *names, *([error] if error else [])]
+    aligned = points.chunk().unify_chunks()
+    sizes = aligned.chunksizes["point"]
+    columns = [aligned[name].variable.chunk(sizes).data.to_delayed(False) for name in wanted]
+    settings = {"space": space, "value": names[0], "error": error, "logarithm": logarithm}
+    return [
+        task(_gather_rows, *chunk, **settings)
+        for size, *chunk in zip(sizes, *columns, strict=True)
+        if size
+    ]
+
+
+def _gather_rows(
+    first: FloatArray,
+    second: FloatArray,
+    rows: IntArray,
+    *columns: FloatArray,
+    space: Space,
+    value: str,
+    error: str | None,
+    logarithm: bool,
+) -> Rows:
+    values = np.stack(columns[:-1] if error else columns, axis=1).astype(np.float64)
+    errors = np.asarray(columns[-1], dtype=np.float64) if error else np.zeros(len(rows))
+    if (bad := errors < 0).any():
+        raise DataError(
+            f"{error!r} holds standard deviations, but is negative in {_some(rows[bad])}. "
+            "Correct those rows, or blank them to have them dropped."
+        )
+    if logarithm:
+        if (bad := values[:, 0] <= 0).any():
+            raise DataError(
+                f'transform="log" needs positive values, but {value!r} is zero or negative in '
+                f"{_some(rows[bad])}. Remove or replace them, or fit without the transform."
+            )
+        errors = errors / values[:, 0]  # To first order, the sd of the logarithm.
+        values[:, 0] = np.log(values[:, 0])
+    return Rows(space.embed(first, second), values, errors**2, np.array(rows, dtype=np.int64))
+
+
+def _some(rows: IntArray) -> str:
+    more = f" and at least {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def survey(chunks: list[Delayed], rate: float) -> Survey:
+    """`rate` is the share of the sites to sample."""
+    return compute([ordered_sum([task(_survey, chunk, rate=rate) for chunk in chunks])])[0]
+
+
+def _survey(chunk: Rows, rate: float) -> Survey:
+    table = np.vstack([chunk.values.T, chunk.positions.T])
+    low, high = table.min(axis=1), table.max(axis=1)
+    mean = low + (table - low[:, None]).mean(axis=1)  # Exact for a constant.
+    deviations = table - mean[:, None]
+    hashes = hash_rows(np.vstack([table, chunk.error_variances]).T)
+    return Survey(
+        len(chunk.rows),
+        mean,
+        np.einsum("ir,jr->ij", deviations, deviations),
+        low,
+        high,
+        int(hashes.view(np.uint64).sum()),
+        _draw(chunk.positions, rate),
+        rate,
+    )
+
+
+def _draw(positions: FloatArray, rate: float) -> FloatArray:
+    hashes, first = np.unique(hash_rows(positions), return_index=True)
+    count = max(STEADY_SAMPLE, int(np.searchsorted(as_fraction(hashes), rate)))
+    return positions[first[:count]]

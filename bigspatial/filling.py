@@ -1,0 +1,143 @@
+"""One call from gappy data to a whole map."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.data.gridding import back_on_lattice
+from bigspatial.data.grids import grid
+from bigspatial.data.reading import coords_of, read, space_of
+from bigspatial.data.targets import Lattice, as_targets, is_lattice, narrowed
+from bigspatial.errors import DataError, DataWarning
+from bigspatial.models.arguments import check_interval, variable_names
+from bigspatial.models.fit import Fit
+from bigspatial.models.nngp import NNGP
+
+_LARGEST_IN_MEMORY = 4_000_000  # cells
+
+
+def fill(
+    data: Any,
+    value: str | None = None,
+    *,
+    resolution: float | str | None = None,
+    model: NNGP | None = None,
+    noise: bool = True,
+    transform: str | None = None,
+    interval: float | None = None,
+    covariates: Sequence[str] = (),
+    error: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    coords: Sequence[str] | None = None,
+    crs: Any = None,
+    time: str | bool | None = None,
+    quality: Any = None,
+) -> xr.Dataset:
+    """Read, choose a model, fit and predict.
+
+    Parameters
+    ----------
+    data, coords, crs, time, quality
+        As in `read`.
+    value
+        The variable to fill. It may be left out if there is only one.
+    resolution
+        The cell size of a new grid, as in `grid`. By default a lattice comes back on its own
+        grid, and other data go onto one near their spacing.
+    model
+        By default an `NNGP` whose kernel and trend are chosen by likelihood.
+    noise
+        True predicts the missing measurements, and leaves a lattice's observed cells as they
+        are, with an sd of 0. False gives the noise-free field everywhere.
+    transform
+        "log" models the logarithm of a positive, skewed value.
+    interval
+        A probability, such as 0.95, for which to add lower and upper bounds.
+    covariates, error, checkpoint
+        As in `NNGP.fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<value>`` and ``<value>_sd``, and on a lattice's own grid ``<value>_observed``.
+        Beyond four million cells it is lazy.
+    """
+    _, filled = fit_and_fill(**locals())
+    cells = max(array.size for array in filled.data_vars.values())
+    return filled.compute() if cells <= _LARGEST_IN_MEMORY else filled
+
+
+def fit_and_fill(
+    data: Any,
+    value: str | None = None,
+    *,
+    resolution: float | str | None = None,
+    model: NNGP | None = None,
+    noise: bool = True,
+    transform: str | None = None,
+    interval: float | None = None,
+    covariates: Sequence[str] = (),
+    error: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **reading: Any,
+) -> tuple[Fit, xr.Dataset]:
+    """As `fill`, with the fit too, and always lazy. All that can be refused early is."""
+    model = _with_transform(model, transform)
+    check_interval(interval)
+    located = {name: reading.get(name) for name in ("coords", "crs")}
+    data, value, covariates = variable_names(data, value, covariates, error, **located)
+    points = read(data, [value, *covariates, *([error] if error else [])], **reading)
+    fitting: dict[str, Any] = {"covariates": covariates, "error": error, "checkpoint": checkpoint}
+
+    if resolution is None and is_lattice(data, **located):
+        where, space = narrowed(data, [value, *covariates]), space_of(points)
+        lattice = as_targets(where, space, covariates, coords=coords_of(points), crs=located["crs"])
+        assert isinstance(lattice, Lattice)
+        fit = model.fit(points, value, **fitting)
+        if covariates or error:  # A cell that lacks one of these was observed all the same.
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                points = read(data, [value], **reading)
+        return fit, _fill_lattice(fit, lattice, data, points[value], noise, interval)
+
+    if lacking := [name for name in covariates if name not in coords_of(points)]:
+        raise DataError(
+            f"A new grid has no values of the covariate {lacking[0]!r}. Fit the model first, "
+            "then predict at targets that have it."
+        )
+    where = None if resolution is None else grid(points, resolution)
+    fit = model.fit(points, value, **fitting)
+    return fit, fit.predict(fit.grid() if where is None else where, noise=noise, interval=interval)
+
+
+def _with_transform(model: NNGP | None, transform: str | None) -> NNGP:
+    model = NNGP(trend="auto") if model is None else model
+    if not isinstance(model, NNGP):
+        raise DataError(f"model must be like bs.NNGP(), or None, not a {type(model).__name__}.")
+    return model if transform is None else replace(model, transform=transform)
+
+
+def _fill_lattice(
+    fit: Fit,
+    lattice: Lattice,
+    source: xr.Dataset | xr.DataArray,
+    points: xr.DataArray,
+    noise: bool,
+    interval: float | None,
+) -> xr.Dataset:
+    value = str(points.name)
+    original = source[value] if isinstance(source, xr.Dataset) else source
+    measured = back_on_lattice(points, lattice, original.dims)
+    marginals = fit._marginals(noise, interval, "mean")
+    filled = fit._predict(lattice, marginals, measured=measured if noise else None)
+    flag = f"{value}_observed"
+    filled[flag] = lattice.wrap({flag: ~np.isnan(measured)})[flag]
+    filled[flag].attrs["long_name"] = f"whether {value} was observed"
+    filled[value].attrs = points.attrs | filled[value].attrs
+    filled[value].attrs["ancillary_variables"] += f" {flag}"
+    filled.attrs = (source.attrs if isinstance(source, xr.Dataset) else {}) | filled.attrs
+    return filled

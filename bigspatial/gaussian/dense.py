@@ -1,0 +1,115 @@
+"""Sites that all condition on one another: one factorisation serves them all."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+from scipy.spatial.distance import cdist
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.tables import correlation_table, evaluate, shape_slope_table
+from bigspatial.covariance.terms import Covariance, Slope, Term
+from bigspatial.gaussian.conditional import Nodes
+from bigspatial.gaussian.sums import Sums
+from bigspatial.geometry.linear import mapped
+from bigspatial.linalg.lanes import PIVOT_FLOOR
+from bigspatial.linalg.threads import one_blas_thread
+
+DENSE_LIMIT = 5000
+
+
+def field_covariance(covariance: Covariance, a: FloatArray, b: FloatArray) -> FloatArray:
+    """Between two sets of positions, without noise."""
+    total = np.zeros((len(a), len(b)))
+    for term in covariance.terms:
+        table = correlation_table(term.family, term.shape)
+        left, right = mapped(a - b[0], term.scaling), mapped(b - b[0], term.scaling)
+        step = max(1, 2**15 // len(b))  # Keeps the temporaries in the cache.
+        for start in range(0, len(a), step):
+            u = cdist(left[start : start + step], right, "sqeuclidean")
+            total[start : start + step] += term.variance * evaluate(table, u)[0]
+    return total
+
+
+def _factor(nodes: Nodes, covariance: Covariance) -> FloatArray | None:
+    matrix = field_covariance(covariance, nodes.positions, nodes.positions) + np.diag(nodes.noise)
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return (
+        None
+        if failed or (factor.diagonal() ** 2 <= PIVOT_FLOOR * matrix.diagonal()).any()
+        else factor
+    )
+
+
+@one_blas_thread()
+def dense_sums(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Sums:
+    """As `conditional_sums`, with every earlier site as a neighbour."""
+    count, columns = nodes.columns.shape
+    empty = Sums.zeros(columns, len(slopes))
+    factor = _factor(nodes, covariance)
+    if factor is None:
+        return Sums(**vars(empty) | {"singular": 1.0})
+    whitened = solve_triangular(factor, nodes.columns, lower=True)
+    changes = []
+    for index, derivative in enumerate(_derivatives(nodes, covariance, slopes)):
+        lower = np.tril(lapack.dsygst(derivative, factor, lower=True)[0])
+        changes.append(lower + np.tril(lower, -1).T)
+        empty.log_determinant_slopes[index] = lower.trace()
+        empty.gram_slopes[index] = -whitened.T @ (changes[-1] @ whitened)
+        products = [np.vdot(change, changes[-1]) / 2 for change in changes]
+        empty.information[index, : index + 1] = empty.information[: index + 1, index] = products
+    log_determinant = 2 * np.log(factor.diagonal()).sum()
+    found = {"count": count, "log_determinant": log_determinant, "gram": whitened.T @ whitened}
+    return Sums(**vars(empty) | found)
+
+
+def _derivatives(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Iterator[FloatArray]:
+    for kind, index, p, q in slopes:
+        if kind == Slope.NUGGET:
+            yield np.diag(nodes.noise_slope)
+        else:
+            term = covariance.terms[index]
+            yield term.variance * _correlation_slope(nodes.positions, term, kind, p, q)
+
+
+def _correlation_slope(positions: FloatArray, term: Term, kind: int, p: int, q: int) -> FloatArray:
+    scaled = mapped(positions - positions[0], term.scaling)
+    u = cdist(scaled, scaled, "sqeuclidean")
+    table = shape_slope_table if kind == Slope.SHAPE else correlation_table
+    value, in_u = evaluate(table(term.family, term.shape), u)
+    if kind == Slope.SCALE:
+        return in_u * u
+    if kind == Slope.METRIC:
+        return in_u * (scaled[:, p, None] - scaled[:, p]) * (scaled[:, q, None] - scaled[:, q])
+    return value
+
+
+class DenseKriging:
+    """Kriging from all the sites at once. The covariance must be one that the likelihood took."""
+
+    @one_blas_thread()
+    def __init__(self, nodes: Nodes, covariance: Covariance) -> None:
+        self._nodes, self._covariance = nodes, covariance
+        matrix = field_covariance(covariance, nodes.positions, nodes.positions)
+        matrix += np.diag(nodes.noise)
+        # Pivoted, so that a site which the others determine to rounding error is left out.
+        factor, pivots, rank, _ = lapack.dpstrf(matrix, PIVOT_FLOOR * covariance.variance, True)
+        self._kept, self._factor = pivots[:rank] - 1, np.asfortranarray(factor[:rank, :rank])
+        self._whitened = solve_triangular(self._factor, nodes.columns[self._kept], lower=True)
+
+    def _explained(self, targets: FloatArray) -> FloatArray:
+        cross = field_covariance(self._covariance, targets, self._nodes.positions[self._kept])
+        return solve_triangular(self._factor, cross.T, lower=True, check_finite=False)
+
+    @one_blas_thread()
+    def krige(self, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The nodes' columns at the targets, and the field's conditional variance."""
+        explained = self._explained(targets)
+        variances = self._covariance.variance - np.einsum("st,st->t", explained, explained)
+        variances[variances <= PIVOT_FLOOR * self._covariance.variance] = 0.0
+        return explained.T @ self._whitened, variances
+
+    @one_blas_thread()
+    def error_covariance(self, targets: FloatArray) -> FloatArray:
+        explained = self._explained(targets)
+        return field_covariance(self._covariance, targets, targets) - explained.T @ explained

@@ -1,0 +1,125 @@
+"""Observations grouped by site, and their exact reduction to one value a site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.covariance.terms import Covariance, Slope
+from bigspatial.gaussian.conditional import Nodes
+from bigspatial.gaussian.sums import Sums
+from bigspatial.gaussian.trend import Trend
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(HoldsArrays):
+    """Distinct sites. Their observations lie site by site, the most precise of each first."""
+
+    positions: FloatArray  # (sites, d)
+    keys: IntArray  # (sites,) places in the ordering
+    counts: IntArray  # (sites,) observations at each
+    values: FloatArray  # (observations, 1 + covariates)
+    error_variances: FloatArray  # (observations,)
+    rows: IntArray  # (observations,) where each was in the user's data
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def replicated(self) -> bool:
+        return len(self.rows) > len(self.keys)
+
+    @property
+    def starts(self) -> IntArray:
+        return np.cumsum(self.counts) - self.counts
+
+    def take(self, chosen: IntArray) -> "Sites":
+        counts, members = self.counts[chosen], chosen
+        if self.replicated:
+            shifts = self.starts[chosen] - (np.cumsum(counts) - counts)
+            members = np.repeat(shifts, counts) + np.arange(counts.sum())
+        return Sites(
+            self.positions[chosen],
+            self.keys[chosen],
+            counts,
+            self.values[members],
+            self.error_variances[members],
+            self.rows[members],
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Sites"]) -> "Sites":
+        return Sites(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+class Pooled:
+    """Each site's precision-weighted mean, which is all that it tells about the field.
+
+    The replicates' scatter about that mean is independent of it, and adds `scatter_sums`.
+    """
+
+    def __init__(self, sites: Sites, trend: Trend, covariance: Covariance) -> None:
+        self._sites = sites
+        noise = sites.error_variances + (covariance.nugget + covariance.jitter)
+        positions = sites.positions
+        if not sites.replicated:
+            columns = trend.with_values(positions, sites.values)
+            self.nodes = Nodes(positions, columns, noise, np.ones(len(noise)))
+            return
+        columns = trend.with_values(np.repeat(positions, sites.counts, axis=0), sites.values)
+        self._starts = sites.starts
+        self._precisions = 1 / np.maximum(noise, 1e-60 * covariance.variance)
+        site_precisions = self._by_site(self._precisions)
+        self._shares = self._precisions / self._by_row(site_precisions)
+        # Measured from the most precise replicate, so that an exact one stays exact.
+        offsets = columns - self._by_row(columns[self._starts])
+        mean_offsets = self._by_site(self._shares[:, None] * offsets)
+        self._scatter = offsets - self._by_row(mean_offsets)
+        means = columns[self._starts] + mean_offsets
+        self.nodes = Nodes(positions, means, 1 / site_precisions, self._by_site(self._shares**2))
+
+    def _by_site(self, values: FloatArray) -> FloatArray:
+        return np.add.reduceat(values, self._starts, axis=0)
+
+    def _by_row(self, values: FloatArray) -> FloatArray:
+        return np.repeat(values, self._sites.counts, axis=0)
+
+    def column_slopes(self) -> FloatArray | None:
+        """How the means move with the nugget. Only replicates of unequal errors make them."""
+        sites = self._sites
+        if not sites.replicated:
+            return None
+        if np.array_equal(sites.error_variances, self._by_row(sites.error_variances[self._starts])):
+            return None
+        return -self._by_site((self._shares * self._precisions)[:, None] * self._scatter)
+
+    def scatter_sums(self, site_weights: FloatArray, slopes: IntArray) -> Sums:
+        """The density of the replicates given their means, each site counted so many times."""
+        empty = Sums.zeros(self.nodes.columns.shape[1], len(slopes))
+        if not self._sites.replicated:
+            return empty
+        site_weights = np.where(self._sites.counts > 1, site_weights, 0.0)
+        weights, precisions = self._by_row(site_weights), self._precisions
+
+        def gram(scale: FloatArray) -> FloatArray:
+            return np.einsum("ri,rj->ij", (weights * scale)[:, None] * self._scatter, self._scatter)
+
+        def total(values: FloatArray) -> float:
+            return float(np.sum(weights * values))
+
+        if len(slopes) and slopes[-1, 0] == Slope.NUGGET:
+            typical = self._by_site(self._shares * precisions)
+            empty.log_determinant_slopes[-1] = total((1 - self._shares) * precisions)
+            empty.gram_slopes[-1] = -gram(precisions**2)
+            squares = total((1 - 2 * self._shares) * precisions**2)
+            empty.information[-1, -1] = (squares + np.sum(site_weights * typical**2)) / 2
+        return Sums(
+            weights.sum() - site_weights.sum(),
+            0.0,
+            -total(np.log(precisions)) - np.sum(site_weights * np.log(self.nodes.noise)),
+            gram(precisions),
+            empty.log_determinant_slopes,
+            empty.gram_slopes,
+            empty.information,
+        )

@@ -1,0 +1,109 @@
+"""A balanced k-d tree whose nodes know the earliest site below them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.jit import compiled, helper, inlined
+
+LEAF_SIZE = 32
+LAST_KEY = np.iinfo(np.int64).max
+
+
+class Tree(NamedTuple):
+    """Node 1 is the root and node i has children 2i and 2i + 1. Points are held leaf by leaf."""
+
+    points: FloatArray  # (n, 3); the third column is 0 on the plane
+    keys: IntArray  # (n,) places in the ordering
+    rows: IntArray  # (n,) where each point was in the input
+    boxes: FloatArray  # (nodes, 6): lower corner, upper corner
+    spans: IntArray  # (nodes, 2): first point and one past the last
+    earliest: IntArray  # (nodes,) smallest key
+
+
+def in_three_columns(points: FloatArray) -> FloatArray:
+    """A copy, so that the plane and the sphere share one compiled search."""
+    padded = np.zeros((len(points), 3))
+    padded[:, : points.shape[1]] = points
+    return padded
+
+
+def build_tree(points: FloatArray, keys: IntArray) -> Tree:
+    count = len(points)
+    nodes = 2 << (max(count - 1, 0) // LEAF_SIZE).bit_length()
+    tree = Tree(
+        in_three_columns(points),
+        np.array(keys, dtype=np.int64),
+        np.arange(count, dtype=np.int32),
+        np.empty((nodes, 6)),
+        np.zeros((nodes, 2), dtype=np.int64),
+        np.empty(nodes, dtype=np.int64),
+    )
+    tree.spans[1, 1] = count
+    _split_nodes(tree)
+    return tree
+
+
+@compiled
+def _split_nodes(tree: Tree) -> None:
+    points, boxes, spans = tree.points, tree.boxes, tree.spans
+    for node in range(1, len(boxes)):
+        start, stop = spans[node, 0], spans[node, 1]
+        widest, width = 0, -1.0
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for i in range(start, stop):
+                low, high = min(low, points[i, axis]), max(high, points[i, axis])
+            boxes[node, axis], boxes[node, axis + 3] = low, high
+            if high - low > width:
+                widest, width = axis, high - low
+        earliest = LAST_KEY
+        for i in range(start, stop):
+            earliest = min(earliest, tree.keys[i])
+        tree.earliest[node] = earliest
+        if 2 * node < len(boxes):
+            middle = (start + stop) // 2
+            _select(tree, widest, start, stop - 1, middle)
+            spans[2 * node, 0], spans[2 * node, 1] = start, middle
+            spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, stop
+
+
+@helper
+def _select(tree: Tree, axis: int, left: int, right: int, middle: int) -> None:
+    """Hoare's selection: no point before `middle` is further along the axis than one after."""
+    points, keys, rows = tree.points, tree.keys, tree.rows
+    while left < right:
+        # A scattered pivot, since lattices and tracks arrive in patterns that defeat a fixed one.
+        pivot = points[left + (left * 40503 + right * 2654435761) % (right - left + 1), axis]
+        i, j = left, right
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                for other in range(3):
+                    points[i, other], points[j, other] = points[j, other], points[i, other]
+                keys[i], keys[j] = keys[j], keys[i]
+                rows[i], rows[j] = rows[j], rows[i]
+                i, j = i + 1, j - 1
+        if j < middle:
+            left = i
+        if middle < i:
+            right = j
+
+
+@inlined
+def distance_to_box(boxes: FloatArray, node: int, x: float, y: float, z: float) -> float:
+    """Squared, and never above `distance_to_point` for a point inside, even after rounding."""
+    dx = max(max(boxes[node, 0] - x, x - boxes[node, 3]), 0.0)
+    dy = max(max(boxes[node, 1] - y, y - boxes[node, 4]), 0.0)
+    dz = max(max(boxes[node, 2] - z, z - boxes[node, 5]), 0.0)
+    return dx * dx + dy * dy + dz * dz
+
+
+@inlined
+def distance_to_point(points: FloatArray, i: int, x: float, y: float, z: float) -> float:
+    dx, dy, dz = points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
+    return dx * dx + dy * dy + dz * dz

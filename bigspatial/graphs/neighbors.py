@@ -1,0 +1,181 @@
+"""Exact nearest neighbours among earlier sites. Of two at one distance, the earlier wins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.graphs.kdtree import (
+    LAST_KEY,
+    LEAF_SIZE,
+    Tree,
+    build_tree,
+    distance_to_box,
+    distance_to_point,
+    in_three_columns,
+)
+from bigspatial.jit import compiled, helper
+
+
+class Neighbors(NamedTuple):
+    rows: IntArray  # (queries, count) int32 rows of the tree's input, nearest first, then -1
+    reach: FloatArray  # (queries,) squared distance within which nothing better can lie
+
+
+class _Candidates(NamedTuple):
+    distances: FloatArray
+    places: IntArray  # In the tree.
+    spare_distances: FloatArray
+    spare_places: IntArray
+    bins: IntArray
+    stack: IntArray
+
+
+def nearest(
+    tree: Tree,
+    queries: FloatArray,
+    count: int,
+    before: IntArray | None = None,
+    within: FloatArray | None = None,
+) -> Neighbors:
+    """The `count` nearest sites with keys below `before`, and squared distances up to `within`.
+
+    Queries that follow one another in space are answered fastest.
+    """
+    total = len(queries)
+    found = Neighbors(np.empty((total, count), dtype=np.int32), np.empty(total))
+    room = 2 * count + 2 * LEAF_SIZE
+    candidates = _Candidates(
+        np.empty(room),
+        np.empty(room, dtype=np.int64),
+        np.empty(room),
+        np.empty(room, dtype=np.int64),
+        np.empty(room + 2, dtype=np.int64),
+        np.empty(64, dtype=np.int64),
+    )
+    keys = np.full(total, LAST_KEY) if before is None else np.array(before, dtype=np.int64)
+    limits = np.full(total, np.inf) if within is None else np.array(within, dtype=np.float64)
+    _search(tree, in_three_columns(queries), keys, limits, candidates, found)
+    return found
+
+
+def nearest_earlier(points: FloatArray, keys: IntArray, count: int, first: int) -> Neighbors:
+    """For each of the `first` leading points, its nearest points with smaller keys.
+
+    An early point would wade through later ones, so the later half is dropped again and again.
+    """
+    found = Neighbors(np.empty((first, count), dtype=np.int32), np.empty(first))
+    members = np.arange(len(points), dtype=np.int32)
+    while len(members):
+        member_keys = keys[members]
+        half = len(members) // 2 if len(members) > 512 else 0
+        late = member_keys >= np.partition(member_keys, half)[half]
+        queries = members[late & (members < first)]
+        tree = build_tree(points[members], member_keys)
+        tree = tree._replace(rows=members[tree.rows])
+        found.rows[queries], found.reach[queries] = nearest(
+            tree, points[queries], count, keys[queries]
+        )
+        members = members[~late]
+    return found
+
+
+def nearest_among(points: FloatArray, rows: IntArray, queries: FloatArray, count: int) -> IntArray:
+    """Thin each query's candidate rows (or -1) to the nearest. Ties keep their order."""
+    distances = np.where(rows < 0, np.inf, 0.0)
+    for axis, at in zip(points.T, queries.T, strict=True):
+        distances += np.square(axis[rows] - at[:, None])
+    return np.take_along_axis(rows, np.argsort(distances, axis=1, kind="stable")[:, :count], axis=1)
+
+
+@compiled
+def _search(
+    tree: Tree,
+    queries: FloatArray,
+    before: IntArray,
+    limits: FloatArray,
+    candidates: _Candidates,
+    found: Neighbors,
+) -> None:
+    """Gathering all within a guessed radius and sorting once beats keeping a heap."""
+    count, guess = found.rows.shape[1], np.inf
+    for query in range(len(queries)):
+        point, limit = (queries[query, 0], queries[query, 1], queries[query, 2]), limits[query]
+        size = 0
+        for bound in (guess, 3 * guess, 12 * guess, limit):
+            size = _gather(tree, point, before[query], min(bound, limit), count, candidates)
+            if size >= count or bound >= limit:
+                break
+        _sort(candidates, size, tree.keys)
+        for k in range(count):
+            found.rows[query, k] = tree.rows[candidates.places[k]] if k < size else -1
+        found.reach[query] = candidates.distances[count - 1] if size >= count else limit
+        guess = 1.35 * found.reach[query]
+
+
+@helper
+def _gather(
+    tree: Tree,
+    point: tuple[float, float, float],
+    before: int,
+    bound: float,
+    count: int,
+    candidates: _Candidates,
+) -> int:
+    """Collect the eligible sites within the bound, which tightens if they are too many."""
+    x, y, z = point
+    points, keys, boxes = tree.points, tree.keys, tree.boxes
+    distances, places, stack = candidates.distances, candidates.places, candidates.stack
+    size, depth, stack[0] = 0, 1, 1
+    while depth:
+        depth -= 1
+        node = stack[depth]
+        if distance_to_box(boxes, node, x, y, z) > bound:
+            continue
+        while 2 * node < len(boxes) and tree.earliest[node] < before:
+            left = distance_to_box(boxes, 2 * node, x, y, z)
+            right = distance_to_box(boxes, 2 * node + 1, x, y, z)
+            node = 2 * node + (right < left)
+            stack[depth] = node ^ 1
+            depth += max(left, right) <= bound
+            if min(left, right) > bound:
+                node = 0
+                break
+        if node == 0 or tree.earliest[node] >= before:
+            continue
+        for i in range(tree.spans[node, 0], tree.spans[node, 1]):
+            distance = distance_to_point(points, i, x, y, z)
+            distances[size], places[size] = distance, i
+            size += (distance <= bound) & (keys[i] < before)
+        if size > 2 * count + 8:
+            _sort(candidates, size, keys)
+            size, bound = count, distances[count - 1]
+    return size
+
+
+@helper
+def _sort(candidates: _Candidates, size: int, keys: IntArray) -> None:
+    """Squared distances on a surface spread evenly, so binning leaves little to insert."""
+    distances, places, spare_distances, spare_places, bins, _ = candidates
+    low, high = np.inf, 0.0
+    for i in range(size):
+        spare_distances[i], spare_places[i], bins[i] = distances[i], places[i], 0
+        low, high = min(low, distances[i]), max(high, distances[i])
+    bins[size] = bins[size + 1] = 0
+    scale = size / (high - low) if high - low > 1e-290 else 0.0
+    for i in range(size):
+        bins[int((distances[i] - low) * scale) + 1] += 1
+    for i in range(size):
+        bins[i + 1] += bins[i]
+    for i in range(size):
+        slot = int((spare_distances[i] - low) * scale)
+        distances[bins[slot]], places[bins[slot]] = spare_distances[i], spare_places[i]
+        bins[slot] += 1
+    for i in range(1, size):
+        distance, place, j = distances[i], places[i], i
+        while j and distances[j - 1] >= distance:
+            if distances[j - 1] == distance and keys[places[j - 1]] < keys[place]:
+                break
+            distances[j], places[j] = distances[j - 1], places[j - 1]
+            j -= 1
+        distances[j], places[j] = distance, place

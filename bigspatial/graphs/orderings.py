@@ -1,0 +1,85 @@
+"""The order in which sites are conditioned on one another. A smaller key comes earlier."""
+
+import heapq
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.geometry.sphere import to_lon_lat
+from bigspatial.graphs.hashing import hash_rows
+from bigspatial.graphs.kdtree import Tree, build_tree, distance_to_box, distance_to_point
+from bigspatial.jit import compiled, helper
+
+ORDERS = ("random", "maxmin", "x", "y", "sum", "given")
+
+# These rank all sites in one task, which bounds how many there may be.
+RANKED_LIMITS = {"maxmin": 5_000_000, "x": 50_000_000, "y": 50_000_000, "sum": 50_000_000}
+
+
+def random_keys(positions: FloatArray, corner: FloatArray, resolution: float) -> IntArray:
+    """A hash of each site's place in the data's box, so a shift or a new unit changes little."""
+    return hash_rows(np.rint((positions - corner) / resolution).astype(np.int64))
+
+
+def ranks(positions: FloatArray, keys: IntArray, order: str) -> IntArray:
+    """Places 0 to n - 1 under one of `RANKED_LIMITS`. The random `keys` settle maxmin's ties."""
+    if order == "maxmin":
+        sequence = _maxmin_sequence(positions, keys)
+    else:
+        x, y = positions.T if positions.shape[1] == 2 else _plain_degrees(positions)
+        sequence = np.lexsort({"x": (y, x), "y": (x, y), "sum": (x, x + y)}[order])
+    places = np.empty(len(positions), dtype=np.int64)
+    places[sequence] = np.arange(len(positions))
+    return places
+
+
+def _plain_degrees(positions: FloatArray) -> FloatArray:
+    """Rounded, so that the sites of one meridian or parallel tie as they did in the input."""
+    return np.round(to_lon_lat(positions), 10)
+
+
+def _maxmin_sequence(positions: FloatArray, keys: IntArray) -> IntArray:
+    """Start nearest the middle of the box; always take the site furthest from those taken."""
+    tree = build_tree(positions, keys)
+    middle = (tree.boxes[1, :3] + tree.boxes[1, 3:]) / 2
+    start = np.lexsort((tree.keys, np.square(tree.points - middle).sum(axis=1)))[0]
+    sequence = np.empty(len(positions), dtype=np.int64)
+    _take_furthest(tree, start, np.full(len(positions), np.inf), np.empty(64, np.int64), sequence)
+    return tree.rows[sequence]
+
+
+@compiled
+def _take_furthest(
+    tree: Tree, start: int, gaps: FloatArray, stack: IntArray, sequence: IntArray
+) -> None:
+    sequence[0] = start
+    _close_gaps(tree, start, gaps, stack)
+    queue = [(-gaps[i], tree.keys[i], i) for i in range(len(gaps)) if i != start]
+    heapq.heapify(queue)
+    taken = 1
+    while queue:
+        gap, key, site = heapq.heappop(queue)
+        if -gap > gaps[site]:  # Its gap has shrunk since it joined the queue.
+            heapq.heappush(queue, (-gaps[site], key, site))
+        else:
+            sequence[taken] = site
+            taken += 1
+            _close_gaps(tree, site, gaps, stack)
+
+
+@helper
+def _close_gaps(tree: Tree, site: int, gaps: FloatArray, stack: IntArray) -> None:
+    """No gap is wider than that of the site just taken, so only sites within it can change."""
+    x, y, z = tree.points[site, 0], tree.points[site, 1], tree.points[site, 2]
+    reach, depth, stack[0] = gaps[site], 1, 1
+    while depth:
+        depth -= 1
+        node = stack[depth]
+        if distance_to_box(tree.boxes, node, x, y, z) > reach:
+            continue
+        if 2 * node < len(tree.boxes):
+            stack[depth], stack[depth + 1] = 2 * node, 2 * node + 1
+            depth += 2
+        else:
+            for i in range(tree.spans[node, 0], tree.spans[node, 1]):
+                gaps[i] = min(gaps[i], distance_to_point(tree.points, i, x, y, z))

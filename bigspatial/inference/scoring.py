@@ -1,0 +1,119 @@
+"""Fisher scoring within bounds, damped wherever the quadratic model proves poor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray
+
+_LEAST_DAMPING = 1e-3  # Enough to hold still on a ridge, where the information is singular.
+_LONGEST_STEP = 2.0
+_SHORT_STEP = 0.3  # Over such a step the likelihood is near enough quadratic to learn from.
+
+
+class Evaluation(Protocol):
+    @property
+    def log_likelihood(self) -> float: ...
+    @property
+    def gradient(self) -> FloatArray: ...
+    @property
+    def information(self) -> FloatArray: ...
+
+
+Result = TypeVar("Result", bound=Evaluation)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Generic[Result]):
+    point: FloatArray
+    evaluation: Result
+    converged: bool
+    iterations: int
+    shortfall: float  # The gain in log-likelihood that one more step promises.
+
+
+def maximize(
+    evaluate: Callable[[FloatArray], Result],
+    start: FloatArray,
+    lower: FloatArray,
+    upper: FloatArray,
+    tolerance: float,
+    most_iterations: int,
+) -> Optimum[Result]:
+    """Climb until a full step promises a gain below the tolerance."""
+    point, here = start, evaluate(start)
+    damping, iterations, failures = _LEAST_DAMPING, 0, 0
+    secants: list[tuple[FloatArray, FloatArray]] = []
+    while True:
+        curvature = _corrected(here.information, secants[-len(point) :])
+        low = np.maximum(lower - point, -_LONGEST_STEP)
+        high = np.minimum(upper - point, _LONGEST_STEP)
+        _, shortfall = _best_step(here.gradient, curvature, _LEAST_DAMPING, low, high)
+        step, promised = _best_step(here.gradient, curvature, damping, low, high)
+        # When even short steps that promise next to nothing fail, only rounding error is left.
+        stalled = failures >= 3 and promised < tolerance
+        if shortfall < tolerance or stalled or iterations == most_iterations:
+            converged = shortfall < tolerance or (stalled and shortfall < 0.5)
+            return Optimum(point, here, converged, iterations, shortfall)
+
+        trial = np.clip(point + step, lower, upper)
+        trial = np.where(
+            step == lower - point, lower, np.where(step == upper - point, upper, trial)
+        )
+        there = evaluate(trial)
+        iterations += 1
+        gain = there.log_likelihood - here.log_likelihood
+        if np.abs(step).max() < _SHORT_STEP and np.isfinite(gain):
+            secants.append((step, here.gradient - there.gradient))
+        elif gain > 0:
+            secants.clear()
+        if not gain > 0.25 * promised:
+            damping = max(4 * damping, promised / (step @ step))
+        elif gain > 0.6 * promised:
+            damping = max(damping / 6, _LEAST_DAMPING)
+        failures = 0 if gain > 0 else failures + 1
+        if gain > 0:
+            point, here = trial, there
+
+
+def _corrected(information: FloatArray, secants: list[tuple[FloatArray, FloatArray]]) -> FloatArray:
+    """BFGS updates from the latest steps.
+
+    The expected information is the curvature only if the model is true. On real data it is
+    not, and plain scoring then creeps or zigzags.
+    """
+    curvature = information
+    for step, change in secants:
+        expected = curvature @ step
+        if change @ step > 0.02 * (expected @ step) > 0:
+            curvature = curvature + np.outer(change, change) / (change @ step)
+            curvature -= np.outer(expected, expected) / (expected @ step)
+    return curvature
+
+
+def _best_step(
+    gradient: FloatArray, curvature: FloatArray, damping: float, low: FloatArray, high: FloatArray
+) -> tuple[FloatArray, float]:
+    """The top of the damped quadratic within a box, by active sets, and the gain it promises."""
+    damped = curvature + np.diag(damping + 1e-11 * np.abs(curvature.diagonal()))
+    step, held = np.zeros(len(gradient)), np.zeros(len(gradient), dtype=bool)
+    for _ in range(10 * len(gradient)):
+        move = np.zeros(len(step))
+        move[~held] = np.linalg.solve(
+            damped[np.ix_(~held, ~held)], (gradient - damped @ step)[~held]
+        )
+        wall = np.where(move > 0, high, low)
+        room = np.divide(wall - step, move, out=np.full(len(step), np.inf), where=move != 0)
+        if room.min() < 1:
+            first = room.argmin()
+            step += room[first] * move
+            step[first], held[first] = wall[first], True
+            continue
+        step += move
+        pull = (gradient - damped @ step) * np.where(step == low, 1, -1) * held
+        if pull.max() <= 0:
+            break
+        held[pull.argmax()] = False
+    return step, float(gradient @ step - step @ curvature @ step / 2)

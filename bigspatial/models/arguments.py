@@ -1,0 +1,52 @@
+"""Checks of what users pass to models and fits."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from bigspatial.data.reading import default_value, open_source
+from bigspatial.errors import DataError
+
+
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_interval(interval: Any) -> None:
+    if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < 1):
+        raise DataError(f"interval is a probability such as 0.95, not {interval!r}.")
+
+
+def variable_names(
+    data: Any,
+    value: str | Sequence[str] | None,
+    covariates: Sequence[str] | None,
+    error: str | None,
+    coords: Sequence[str] | None,
+    crs: Any,
+) -> tuple[Any, str, tuple[str, ...]]:
+    """The opened data, the value's name and the covariates' names."""
+    data = open_source(data)
+    values = [value] if isinstance(value, str) else value
+    if values is None:
+        values = [default_value(data, coords=coords, crs=crs)]
+    if not isinstance(values, Sequence) or len(values) != 1 or not isinstance(values[0], str):
+        raise DataError(f"value must be the name of one variable, not {value!r}.")
+    names = (
+        [covariates] if isinstance(covariates, str) else () if covariates is None else covariates
+    )
+    if isinstance(names, dict) or not all(isinstance(name, str) for name in [*names, error or ""]):
+        raise DataError("covariates and error take names of variables in the data.")
+    every = [values[0], *names]
+    if twice := [name for name in every if every.count(name) > 1]:
+        raise DataError(
+            f"{twice[0]!r} is named twice among the value and the covariates, which makes them "
+            "collinear. Name it once."
+        )
+    return data, values[0], tuple(names)

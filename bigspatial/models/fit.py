@@ -1,0 +1,243 @@
+"""A fitted model: its estimates, and what can be asked of it."""
+
+import html
+import os
+import secrets
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.kernels import check_parameter, is_fixed
+from bigspatial.data.targets import Lattice, Polygons, Scattered, as_targets
+from bigspatial.engine.areal import predict_polygons, simulate_polygons
+from bigspatial.engine.likelihood import Likelihood
+from bigspatial.engine.prediction import Predictor, predict_lattice, predict_points
+from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_points
+from bigspatial.engine.tasks import Held
+from bigspatial.errors import DataError, warn
+from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.sums import profile
+from bigspatial.models.arguments import check_choice, check_count, check_interval
+from bigspatial.models.conditioning import Conditioning
+from bigspatial.models.fitting import Estimate, check_nugget, jitter_note
+from bigspatial.models.graph import NeighborGraph, implied_covariance
+from bigspatial.models.grids import covering_grid
+from bigspatial.models.observed import Observed
+from bigspatial.models.results import describe_result
+from bigspatial.models.storage import save_fit
+from bigspatial.models.summary import coefficients, summarize
+
+
+class Model(Protocol):
+    @property
+    def neighbors(self) -> int: ...
+    @property
+    def transform(self) -> str | None: ...
+
+
+class Fit:
+    """What `model.fit` and `load` return."""
+
+    def __init__(self, model: Model, observed: Observed, estimate: Estimate, patches: Held) -> None:
+        self._model, self._observed, self._estimate, self._patches = (
+            model,
+            observed,
+            estimate,
+            patches,
+        )
+        self._predictors: dict[int | None, Predictor] = {}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The covariance parameters by name, and `beta`, a Series of the mean's coefficients."""
+        return {**self._estimate.values, "beta": self._coefficients()["estimate"].rename("beta")}
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """Keyed like `params`, without the fixed ones. An estimate at a bound has NaN."""
+        errors = self._estimate.report.standard_errors
+        return {**errors, "beta": self._coefficients()["standard error"].rename("beta")}
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.report.converged
+
+    @property
+    def neighbor_graph(self) -> NeighborGraph:
+        """The sites that each site is conditioned on."""
+        return NeighborGraph(self._patches)
+
+    def _coefficients(self) -> pd.DataFrame:
+        return coefficients(self._estimate.field, self._observed.labels.covariates)
+
+    def log_likelihood(self, **overrides: Any) -> float:
+        """The Gaussian log-density of the (transformed) values, computed afresh.
+
+        Keywords replace entries of `params`. Unless it is among them, `beta` takes its GLS
+        value. The neighbours stay as they were fitted.
+        """
+        values, trend = self._estimate.values, self._estimate.field.trend
+        beta = overrides.pop("beta", None)
+        for name, value in overrides.items():
+            check_choice("A parameter's name", name, [*values, "beta"])
+            if not is_fixed(value):
+                raise DataError(f"{name} must be a number, not {value!r}.")
+            check_parameter(name, value)
+        values = values | {name: float(value) for name, value in overrides.items()}
+        check_nugget(self._observed, values["nugget"])
+        covariance = self._estimate.parameters.covariance(values)
+        sums, jitter = Likelihood(self._patches, trend).sums(covariance)
+        if jitter and overrides:
+            warn(jitter_note(jitter))
+        best = profile(sums, trend.size)
+        if beta is None:
+            return best.log_likelihood
+        if np.shape(beta) != (trend.size,):
+            raise DataError(f"beta must hold {trend.size} coefficients, in the order of params.")
+        matrix, offset = trend.to_user_units()
+        miss = np.linalg.solve(matrix, np.asarray(beta, dtype=float) - offset) - best.beta
+        return best.log_likelihood - float(miss @ sums.gram[1:, 1:] @ miss) / 2
+
+    def covariance(self) -> FloatArray:
+        """The dense covariance that the model implies among the observations, noise included.
+
+        It is in the order of the rows that were kept, and is refused above 5,000 of them.
+        """
+        return implied_covariance(self._patches, self._observed.partitions, self._estimate.field)
+
+    def grid(
+        self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
+    ) -> xr.Dataset:
+        """An empty lattice over the observations, by default about as fine as they are."""
+        return covering_grid(self._observed, resolution, bounds)
+
+    def predict(
+        self,
+        where: Any,
+        *,
+        noise: bool = False,
+        interval: float | None = None,
+        neighbors: int | None = None,
+        statistic: str = "mean",
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """The value and its standard deviation, shaped like `where`. Lazy for a lattice.
+
+        Parameters
+        ----------
+        where
+            A lattice, a table, a swath or polygons, which give areal means.
+        noise
+            Predict a measurement rather than the field: add the nugget.
+        interval
+            A probability, such as 0.95, for which to add lower and upper bounds.
+        neighbors
+            How many observations each target uses. By default, twice the model's `neighbors`.
+        statistic
+            "mean" or "median". They differ under a transform.
+        coords, crs
+            As in `read`, for targets that do not say where they are.
+        """
+        targets = self._targets(where, coords, crs)
+        return self._predict(targets, self._marginals(noise, interval, statistic), neighbors)
+
+    def _marginals(self, noise: bool, interval: float | None, statistic: str) -> Marginals:
+        check_interval(interval)
+        check_choice("statistic", statistic, ("mean", "median"))
+        nugget = self._estimate.values["nugget"] if noise else 0.0
+        return Marginals(self._model.transform == "log", nugget, interval, statistic == "median")
+
+    def _predict(
+        self,
+        targets: Lattice | Scattered | Polygons,
+        marginals: Marginals,
+        neighbors: int | None = None,
+        measured: da.Array | None = None,
+    ) -> xr.Dataset:
+        predictor, spacing = self._predictor(neighbors), self._observed.scales.spacing
+        outputs: Any
+        if isinstance(targets, Lattice):
+            outputs = predict_lattice(predictor, targets, marginals, measured)
+        elif isinstance(targets, Scattered):
+            outputs = predict_points(predictor, targets, marginals)
+        else:
+            outputs = predict_polygons(predictor, targets, spacing, marginals)
+        value = self._observed.labels.value
+        arrays = {value + end: outputs[..., i] for i, end in enumerate(marginals.suffixes)}
+        settings = {"noise": marginals.added_variance > 0, "interval": marginals.interval}
+        settings |= {"statistic": "median" if marginals.median else "mean"}
+        return self._described(targets.wrap(arrays), predictor, settings)
+
+    def simulate(
+        self,
+        where: Any,
+        *,
+        draws: int = 1,
+        seed: int | None = None,
+        coords: Sequence[str] | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """Joint draws of the noise-free field given the data, on a further dimension `draw`.
+
+        Lazy for a lattice. A seed gives the same draws on any cluster; without one, a fresh
+        seed is recorded in the result's attributes.
+        """
+        check_count("draws", draws)
+        seed = secrets.randbits(31) if seed is None else seed
+        check_count("seed", seed, least=0)
+        targets, predictor = self._targets(where, coords, crs), self._predictor(None)
+        wanted = Draws(range(draws), int(seed) % 2**64, self._model.transform == "log")
+        values: Any
+        if isinstance(targets, Lattice):
+            values = simulate_lattice(predictor, targets, wanted)
+        elif isinstance(targets, Scattered):
+            values = simulate_points(predictor, targets, wanted)
+        else:
+            values = simulate_polygons(predictor, targets, self._observed.scales.spacing, wanted)
+        result = targets.wrap({self._observed.labels.value: values}, extra_dim="draw")
+        result = result.assign_coords(draw=np.arange(draws))
+        return self._described(result, predictor, {"seed": int(seed)})
+
+    def _targets(
+        self, where: Any, coords: Sequence[str] | None = None, crs: Any = None
+    ) -> Lattice | Scattered | Polygons:
+        labels = self._observed.labels
+        return as_targets(
+            where, labels.space, labels.covariates, coords=coords or labels.coords, crs=crs
+        )
+
+    def _predictor(self, neighbors: int | None) -> Predictor:
+        if neighbors is not None:
+            check_count("neighbors", neighbors)
+        if neighbors not in self._predictors:
+            conditioning = Conditioning(self._model.neighbors)
+            self._predictors[neighbors] = conditioning.predictor(
+                self._observed, self._estimate.field, neighbors
+            )
+        return self._predictors[neighbors]
+
+    def _described(
+        self, result: xr.Dataset, predictor: Predictor, settings: dict[str, Any]
+    ) -> xr.Dataset:
+        settings = {"neighbors": predictor.neighbors, **settings}
+        return describe_result(result, self._model, self._observed.labels, self._estimate, settings)
+
+    def summary(self) -> str:
+        """Estimates with standard errors, convergence, and everything dropped or merged."""
+        return summarize(self._model, self._observed, self._estimate)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one Zarr store, from which `load` predicts without the source files."""
+        save_fit(path, self._model, self._observed, self._estimate, overwrite)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"

@@ -1,0 +1,179 @@
+"""A fit from start to end: a pilot on a subsample, the neighbours' metric, then all the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.kernels import Kernel, Parameter, is_fixed
+from bigspatial.covariance.parameters import Parameters, Values
+from bigspatial.covariance.terms import Covariance, Term
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.likelihood import Likelihood, subsample
+from bigspatial.engine.tasks import Held
+from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.gaussian.sums import profile
+from bigspatial.gaussian.surroundings import FittedField
+from bigspatial.inference.scoring import Optimum
+from bigspatial.models.estimation import Evaluation, climb, evaluate, plain_start
+from bigspatial.models.observed import Observed
+from bigspatial.models.selection import Candidate, Choice, choose, default_kernels
+
+_TOLERANCE = 1e-4  # In log-likelihood: about a hundredth of a standard error.
+
+# A field this weakly correlated at one spacing, and with so little support, is called noise.
+_NOISE_CORRELATION = 0.25
+_NOISE_GAIN = 4.0
+
+
+@dataclass(frozen=True)
+class Report:
+    """How the fit went."""
+
+    log_likelihood: float
+    standard_errors: Values  # NaN at a bound; absent for a fixed parameter.
+    converged: bool
+    iterations: int
+    candidates: tuple[Candidate, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    parameters: Parameters
+    values: Values
+    field: FittedField
+    report: Report
+
+
+def estimate(
+    observed: Observed,
+    kernel: Kernel | None,
+    nugget: Parameter,
+    choose_trend: bool,
+    graph: Callable[[FloatArray], Held],
+    checkpoint: Checkpoint | None,
+) -> tuple[Estimate, Held]:
+    """`graph` makes the patches for a metric. Those that the estimate stands on come back too."""
+    check_nugget(observed, nugget)
+    plain = np.eye(len(observed.scales.frame))
+    patches = graph(plain)
+    choice = _pilot(observed, kernel, nugget, choose_trend, patches, checkpoint)
+    parameters = choice.parameters
+    metric = _metric(parameters.covariance(choice.values), observed.scales.spacing)
+    if not np.array_equal(metric, plain):
+        patches = graph(metric)
+
+    label = f"final {choice.trend.size} {metric.tolist()}"
+    likelihood = Likelihood(patches, choice.trend, checkpoint and checkpoint.labelled(label))
+    notes = list(observed.notes)
+    if parameters.free and not observed.featureless:
+        optimum = climb(likelihood, parameters, choice.values, _TOLERANCE, "Fitting")
+        if noise := _as_white_noise(likelihood, parameters, optimum):
+            optimum = noise
+            notes.append("The values show no spatial correlation; the nugget has all the variance.")
+    else:
+        point = parameters.encode(choice.values)
+        optimum = Optimum(point, evaluate(likelihood, parameters, point), True, 0, 0.0)
+
+    final, values = optimum.evaluation, parameters.decode(optimum.point)
+    if final.jitter:
+        notes.append(jitter_note(final.jitter))
+        warn(notes[-1])
+    if not optimum.converged:
+        notes.append(
+            f"The fit did not converge in {optimum.iterations} iterations; the log-likelihood may "
+            f"rise by about {optimum.shortfall:.2g} more. Fix a parameter or simplify the kernel."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    gls = profile(final.sums, choice.trend.size)
+    covariance = parameters.covariance(values, final.jitter)
+    field = FittedField(covariance, choice.trend, gls.beta, gls.beta_covariance, metric)
+    errors = parameters.standard_errors(optimum.point, final.information)
+    report = Report(
+        final.log_likelihood,
+        errors,
+        optimum.converged,
+        optimum.iterations,
+        choice.candidates,
+        tuple(notes),
+    )
+    return Estimate(parameters, values, field, report), patches
+
+
+def jitter_note(jitter: float) -> str:
+    return (
+        f"The covariance was singular to rounding error, so a jitter of {jitter:.2g} was added "
+        "to its diagonal. A nugget or a rougher kernel would avoid that."
+    )
+
+
+def check_nugget(observed: Observed, nugget: Parameter) -> None:
+    if not is_fixed(nugget) or nugget > 0:
+        return
+    repeats = [o.exact_repeats for o in observed.partitions.outlines if len(o.exact_repeats)]
+    if repeats:
+        rows = " and ".join(map(str, min(repeats, key=lambda rows: rows[0])[:6]))
+        raise DataError(
+            f"With nugget=0 a site can have only one value, but rows {rows} (counted from 0) "
+            "share a site, and others may too. Let the nugget be estimated, or average them."
+        )
+
+
+def _pilot(
+    observed: Observed,
+    kernel: Kernel | None,
+    nugget: Parameter,
+    choose_trend: bool,
+    patches: Held,
+    checkpoint: Checkpoint | None,
+) -> Choice:
+    families = default_kernels(observed.partitions.sites) if kernel is None else [(kernel,)]
+    sloped = choose_trend and len(observed.trend.axes)
+    trends = [observed.trend.without_axes(), observed.trend] if sloped else [observed.trend]
+    first = Parameters(families[0][0], nugget, observed.scales)
+    if observed.featureless or not (first.free or sloped):
+        return Choice(first, plain_start(first), observed.trend)
+    pilot, whole = (
+        Likelihood(held, observed.trend, checkpoint and checkpoint.labelled(label))
+        for label, held in (("pilot", subsample(patches, observed.partitions)), ("whole", patches))
+    )
+    return choose(observed, families, nugget, trends, pilot, whole)
+
+
+def _typical_range(term: Term) -> float:
+    return float(np.abs(np.linalg.det(term.scaling)) ** (-1 / len(term.scaling)))
+
+
+def _variogram(term: Term, distance: float) -> float:
+    return term.variance * (1 - term.correlation(np.array([distance / _typical_range(term)]))[0])
+
+
+def _metric(covariance: Covariance, spacing: float) -> FloatArray:
+    """The anisotropy of the term that varies most among a site's neighbours.
+
+    Rounded, so that the last digits of a pilot fit cannot change the graph.
+    """
+    term = max(covariance.terms, key=lambda term: _variogram(term, 2 * spacing))
+    return np.round(term.scaling / np.linalg.norm(term.scaling, -2), 2) + 0.0
+
+
+def _as_white_noise(
+    likelihood: Likelihood, parameters: Parameters, optimum: Optimum[Evaluation]
+) -> Optimum[Evaluation] | None:
+    """A field too short to reach a neighbour fits as well as a nugget, but maps noise as signal."""
+    variances = [prefix + "variance" for prefix in parameters.prefixes]
+    if not {"nugget", *variances} <= {*parameters.free}:
+        return None
+    values = parameters.decode(optimum.point)
+    covariance = parameters.covariance(values)
+    lost = sum(_variogram(term, parameters.scales.spacing) for term in covariance.terms)
+    if 1 - lost / covariance.variance > _NOISE_CORRELATION:
+        return None
+    total = covariance.variance + covariance.nugget
+    point = parameters.encode(values | dict.fromkeys(variances, 1e-12 * total) | {"nugget": total})
+    noise = evaluate(likelihood, parameters, point)
+    if optimum.evaluation.log_likelihood - noise.log_likelihood > _NOISE_GAIN:
+        return None
+    return replace(optimum, point=point, evaluation=noise, converged=True)

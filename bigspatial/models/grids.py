@@ -1,0 +1,61 @@
+"""The lattice that suits a fit's observations."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.data.crs import Conversion, axis_attrs
+from bigspatial.data.extents import Footprint, enclose, footprint
+from bigspatial.data.grids import grid
+from bigspatial.engine.tasks import compute, task
+from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry.sphere import EARTH_RADIUS_KM, to_lon_lat
+from bigspatial.models.observed import Observed
+
+# A default grid has at least this many cells along its longer side, so that it reads as a map.
+_FEWEST_ACROSS = 50
+# Tight clusters or tracks would ask for a fine grid over much emptiness.
+_MOST_CELLS_PER_SITE, _ALWAYS_ALLOWED_CELLS = 16, 1_000_000
+
+
+def covering_grid(
+    observed: Observed, resolution: float | str | None, bounds: Sequence[float] | None
+) -> xr.Dataset:
+    space = observed.labels.space
+    outline = enclose(
+        compute([task(_footprint, p) for p in observed.partitions.tasks()]), space.spherical
+    )
+    west, south, east, north = outline
+    if resolution is None:
+        resolution = _default_resolution(observed, east - west, north - south)
+    axes = zip(
+        space.names,
+        ((west, (west + east) / 2, east), (south, south, north)),
+        axis_attrs(space),
+        strict=True,
+    )
+    corners = xr.Dataset(coords={name: ("point", list(at), attrs) for name, at, attrs in axes})
+    if bounds is None and east > west and north > south:
+        bounds = outline
+    return grid(corners, resolution, bounds=bounds, crs=space.crs)
+
+
+def _footprint(sites: Sites) -> Footprint:
+    spherical = sites.positions.shape[1] == 3
+    first, second = np.round(to_lon_lat(sites.positions), 10) if spherical else sites.positions.T
+    return footprint(first, second, Conversion(), spherical)
+
+
+def _default_resolution(observed: Observed, width: float, height: float) -> float:
+    """A round number near the observations' spacing, in the units of the axes."""
+    step = observed.scales.spacing
+    if observed.labels.space.spherical:
+        step = math.degrees(step / EARTH_RADIUS_KM)
+    most_cells = max(_MOST_CELLS_PER_SITE * observed.partitions.sites, _ALWAYS_ALLOWED_CELLS)
+    step = min(step, max(width, height) / _FEWEST_ACROSS)
+    step = max(step, math.sqrt(width * height / most_cells), max(width, height) / most_cells)
+    power = math.floor(math.log10(step))
+    round_steps = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
+    return min(round_steps, key=lambda other: abs(math.log(other / step)))

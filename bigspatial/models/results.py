@@ -1,0 +1,51 @@
+"""The attributes that tell what a result is, and what made it."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from bigspatial import __version__
+from bigspatial.models.fitting import Estimate
+from bigspatial.models.observed import Labels
+from bigspatial.models.selection import trend_name
+from bigspatial.models.summary import coefficients
+
+
+def describe_result(
+    result: xr.Dataset, model: object, labels: Labels, estimate: Estimate, settings: dict[str, Any]
+) -> xr.Dataset:
+    value, attrs = labels.value, labels.attrs
+    name = attrs.get("long_name", value)
+    units = {"units": attrs["units"]} if "units" in attrs else {}
+    share = f"{100 * (settings.get('interval') or 0):g}%"
+    companions = {
+        f"{value}_sd": {
+            "long_name": f"standard deviation of the prediction of {name}",
+            "comment": f"In the units of {value}.",
+        },
+        f"{value}_lower": {"long_name": f"lower bound of the {share} interval of {name}"},
+        f"{value}_upper": {"long_name": f"upper bound of the {share} interval of {name}"},
+    }
+    if "standard_name" in attrs:
+        companions[f"{value}_sd"]["standard_name"] = f"{attrs['standard_name']} standard_error"
+    present = [key for key in companions if key in result]
+    for key in present:
+        result[key].attrs |= companions[key] | units
+    result[value].attrs |= {"long_name": name} | attrs
+    if present:
+        result[value].attrs["ancillary_variables"] = " ".join(present)
+
+    beta = coefficients(estimate.field, labels.covariates)["estimate"].to_dict()
+    result.attrs = {
+        "Conventions": "CF-1.8",
+        "bigspatial_version": __version__,
+        "bigspatial_model": repr(model),
+        "bigspatial_kernel": repr(estimate.parameters.kernel),
+        "bigspatial_trend": trend_name(estimate.field.trend),
+        "bigspatial_parameters": json.dumps(estimate.values | {"beta": beta}),
+        "bigspatial_settings": json.dumps({"error": labels.error, **settings}),
+    }
+    if estimate.report.notes:
+        result.attrs["bigspatial_notes"] = "\n".join(estimate.report.notes)
+    return result

@@ -1,0 +1,86 @@
+"""The default model: a few kernels are fitted on a subsample, and the likelihood picks one."""
+
+import math
+from dataclasses import dataclass, replace
+
+from bigspatial.covariance.kernels import Kernel, Matern, Parameter
+from bigspatial.covariance.parameters import Parameters, Values
+from bigspatial.engine.likelihood import Likelihood
+from bigspatial.gaussian.sums import profile
+from bigspatial.gaussian.trend import Trend
+from bigspatial.models.estimation import best_start, climb
+from bigspatial.models.observed import Observed
+
+PILOT_TOLERANCE = 0.05
+
+# Fewer sites than this cannot tell a smoothness, a second scale or a direction.
+_FEWEST_TO_CHOOSE = 50
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One line of the comparison. The lowest BIC wins."""
+
+    kernel: str
+    trend: str
+    log_likelihood: float
+    bic: float
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    parameters: Parameters
+    values: Values
+    trend: Trend
+    candidates: tuple[Candidate, ...] = ()
+
+
+def default_kernels(sites: int) -> list[tuple[Kernel, ...]]:
+    """Real scenes often have a short, smooth scale over a long, rough one, and a direction.
+
+    Within a tuple, each kernel starts from the one before.
+    """
+    if sites < _FEWEST_TO_CHOOSE:
+        return [(Matern(nu=0.5),)]
+    return [
+        tuple(Matern(anisotropic=turns) for turns in (False, True)),
+        tuple(Matern(1.5, anisotropic=t) + Matern(0.5, anisotropic=t) for t in (False, True)),
+    ]
+
+
+def choose(
+    observed: Observed,
+    families: list[tuple[Kernel, ...]],
+    nugget: Parameter,
+    trends: list[Trend],
+    pilot: Likelihood,
+    whole: Likelihood,
+) -> Choice:
+    """The likelihoods hold the columns of the widest trend, which is the last."""
+    fitted = []
+    for family in families:
+        values = None
+        for kernel in family:
+            parameters = Parameters(kernel, nugget, observed.scales)
+            start = values or best_start(pilot, parameters)
+            optimum = climb(pilot, parameters, start, PILOT_TOLERANCE, f"Trying {kernel!r}")
+            values = parameters.decode(optimum.point)
+            fitted.append(Choice(parameters, values, trends[-1]))
+    if len(fitted) == len(trends) == 1:
+        return fitted[0]
+
+    scored = []
+    for choice in fitted:
+        sums = whole.sums(choice.parameters.covariance(choice.values))[0]
+        for trend in trends:
+            log_likelihood = profile(sums, trend.size).log_likelihood
+            penalty = (len(choice.parameters.free) + trend.size) * math.log(sums.count)
+            name = repr(choice.parameters.kernel)
+            line = Candidate(name, trend_name(trend), log_likelihood, penalty - 2 * log_likelihood)
+            scored.append((line, replace(choice, trend=trend)))
+    scored.sort(key=lambda pair: pair[0].bic)
+    return replace(scored[0][1], candidates=tuple(line for line, _ in scored))
+
+
+def trend_name(trend: Trend) -> str:
+    return "linear" if len(trend.axes) else "constant" if trend.intercept else "none"
