@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bigspatial.errors import DataError
 
-_GAP_COLOR = "#e4e6ea"
+_GAP_COLOR = "#8b9099"
 _MAX_CELLS_ACROSS = 1500
 
 

@@ -11,6 +11,7 @@ import locket
 
 from bigspatial.errors import DataError
 
+CHUNKS = "chunks"
 _LOCK = "bigspatial.lock"
 
 
@@ -43,8 +44,10 @@ def working_beside(destination: Path, fingerprint: str) -> Iterator[Partial]:
         folder.mkdir(exist_ok=True)
         try:
             yield partial
-        except BaseException:
-            if not _holds_work(folder):
+        except BaseException as error:
+            # The same job would meet the same refusal, unless that came while it wrote the map.
+            refused = isinstance(error, DataError) and not partial.resumed
+            if not _holds_work(folder) or (refused and not (folder / CHUNKS).exists()):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
         for finished_or_stale in [entry for entry in root.iterdir() if entry.is_dir()]:

@@ -11,7 +11,7 @@ import xarray as xr
 from bigspatial.data.outputs.chunks import Stored, write_chunks
 from bigspatial.data.outputs.conventions import as_output
 from bigspatial.data.outputs.formats import Format, format_of
-from bigspatial.data.outputs.partials import working_beside
+from bigspatial.data.outputs.partials import CHUNKS, working_beside
 from bigspatial.data.outputs.swapping import PathLike, check_destination, swap_in
 
 
@@ -58,7 +58,7 @@ class Output:
         """Work in `folder`, going on from whatever this same `dataset` left there before."""
         dataset = as_output(dataset, command)
         self.format.check_holds(dataset)
-        store = folder / "chunks"
+        store = folder / CHUNKS
         write_chunks(dataset, store)
         draft = store
         if self.format.convert is not None:

@@ -1,0 +1,62 @@
+"""What every command does around its work: it reports, and it ends without a traceback."""
+
+import shlex
+from typing import Any, NoReturn
+
+import click
+
+from bigspatial.cli.wording import for_command_line
+from bigspatial.errors import DataError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+_TYPED = "bigspatial.arguments"
+
+
+class Group(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_TYPED] = list(args)
+        return super().parse_args(ctx, args)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # In the order of use, not of the alphabet.
+
+
+class Command(click.Command):
+    def __init__(self, *args: Any, resumes: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.resumes = resumes
+
+    def invoke(self, ctx: click.Context) -> None:
+        from bigspatial.cli.terminal import reporting
+
+        try:
+            with reporting(self.reword, quiet=ctx.params.get("quiet", False)):
+                super().invoke(ctx)
+        except KeyboardInterrupt:
+            advice = " Run the same command again to resume." if self.resumes else ""
+            self._stop(f"Interrupted.{advice}", INTERRUPTED)
+        except BrokenPipeError:  # The reader of standard output left; click ends quietly.
+            raise
+        except DataError as error:
+            self._stop(f"Error: {error}", BAD_INPUT)
+        except OSError as error:
+            where = f": {error.filename}" if error.strerror and error.filename else ""
+            self._stop(f"Error: {error.strerror or error}{where}", BAD_INPUT)
+
+    def reword(self, message: str) -> str:
+        flags = {flag for option in self.params for flag in (*option.opts, *option.secondary_opts)}
+        return for_command_line(message, flags)
+
+    def _stop(self, message: str, status: int) -> NoReturn:
+        click.echo(self.reword(message), err=True)
+        raise click.exceptions.Exit(status)
+
+
+def typed_command() -> str:
+    """The running command as a shell would take it, less any credentials."""
+    from bigspatial.data.outputs import without_credentials
+
+    arguments = click.get_current_context().meta[_TYPED]
+    return shlex.join(["bigspatial", *map(without_credentials, arguments)])

@@ -1,0 +1,48 @@
+"""A first run that needs no data: simulate a cloudy scene, fill it, score it and draw it."""
+
+from pathlib import Path
+
+import click
+import pandas as pd
+import xarray as xr
+
+from bigspatial.cli.terminal import note, say
+from bigspatial.data import outputs
+from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.evaluate.scores import score
+from bigspatial.filling import fit_and_fill
+from bigspatial.plot.maps import before_and_after
+
+_SCENE_SEED = 3
+
+
+def run_demo(out: str, width: int) -> None:
+    folder = Path(out).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    store, picture = folder / "filled.zarr", folder / "demo.png"
+    for path in (store, picture):
+        outputs.check_destination(path, overwrite=True)
+
+    scene = cloudy_scene(width, _SCENE_SEED)
+    hidden = scene["sst"].isnull()
+    note(f"Simulated {hidden.size:,} cells of sea, {int(hidden.sum()):,} of them under cloud.")
+    note("The first run also compiles the numerical kernels; later ones are quicker.")
+    fitted, lazy = fit_and_fill(scene["sst"])
+    say(fitted.summary())
+    outputs.write(lazy, store, overwrite=True)
+
+    filled = xr.load_dataset(store, engine="zarr")
+    click.echo(_table(score(scene["truth"].where(hidden), filled["sst"], filled["sst_sd"])))
+    with outputs.replacing(picture, overwrite=True) as draft:
+        before_and_after(scene["sst"], filled["sst"], filled["sst_sd"]).savefig(draft, dpi=130)
+    say(f"Wrote {store} and {picture}")
+
+
+def _table(scores: pd.Series) -> str:
+    return (
+        "\nAgainst the truth under the clouds:\n"
+        f"  MAE       {scores['mae']:.3f} degC\n"
+        f"  RMSE      {scores['rmse']:.3f} degC\n"
+        f"  CRPS      {scores['crps']:.3f} degC\n"
+        f"  Coverage  {scores['coverage']:.1%} of cells are in their 95% interval\n"
+    )

@@ -1,0 +1,92 @@
+"""The work of `fill`, `fit` and `predict`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import bigspatial
+from bigspatial.cli.cluster import connected
+from bigspatial.cli.commands import typed_command
+from bigspatial.cli.models import asks_for_model, build_model
+from bigspatial.cli.sources import expand
+from bigspatial.cli.terminal import note, say
+from bigspatial.data import outputs
+from bigspatial.errors import DataError
+
+Flags = Mapping[str, Any]
+
+_DATA_FLAGS = ("coords", "crs", "time", "quality", "covariates", "error")
+# These change how a job runs but not its result, so it resumes whatever they are.
+_RUN_FLAGS = ("inputs", "fit", "at", "out", "overwrite", "quiet", "scheduler", "checkpoint")
+
+
+def fill(flags: Flags) -> None:
+    from bigspatial.filling import fit_and_fill
+
+    sources = expand(flags["inputs"])
+    output = outputs.Output.checked(flags["out"], overwrite=flags["overwrite"], inputs=sources)
+    model = build_model(flags) if asks_for_model(flags) else None
+    with _job("fill", flags, sources, output.path) as partial:
+        fitted, filled = fit_and_fill(
+            _one_or_all(sources),
+            flags["value"],
+            model=model,
+            checkpoint=flags["checkpoint"] or partial.checkpoint,
+            **_pick(flags, *_DATA_FLAGS, "resolution", "noise", "transform", "interval"),
+        )
+        say(fitted.summary())
+        filled = outputs.with_labelled_axes(filled, flags["coords"], flags["crs"])
+        output.write(filled, partial.folder, typed_command())
+
+
+def fit(flags: Flags) -> None:
+    if Path(flags["out"]).suffix.lower() != ".zarr":
+        raise DataError("A fit is saved as a Zarr store, so end --out in .zarr.")
+    sources = expand(flags["inputs"])
+    path = outputs.check_destination(flags["out"], overwrite=flags["overwrite"], inputs=sources)
+    model = build_model(flags)
+    with _job("fit", flags, sources, path) as partial:
+        fitted = model.fit(
+            _one_or_all(sources),
+            flags["value"],
+            checkpoint=flags["checkpoint"] or partial.checkpoint,
+            **_pick(flags, *_DATA_FLAGS),
+        )
+        say(fitted.summary())
+        fitted.save(path, overwrite=flags["overwrite"])
+
+
+def predict(flags: Flags) -> None:
+    targets = [] if flags["at"] is None else expand([flags["at"]])
+    sources = [*expand([flags["fit"]]), *targets]
+    output = outputs.Output.checked(flags["out"], overwrite=flags["overwrite"], inputs=sources)
+    with _job("predict", flags, sources, output.path) as partial:
+        fitted = bigspatial.load(flags["fit"])
+        if targets:
+            where = _one_or_all(targets)
+        else:
+            where = fitted.grid(flags["resolution"], bounds=flags["bounds"])
+        settings = _pick(flags, "noise", "interval", "neighbors", "statistic")
+        output.write(fitted.predict(where, **settings), partial.folder, typed_command())
+
+
+@contextmanager
+def _job(name: str, flags: Flags, sources: Sequence[str], path: Path) -> Iterator[outputs.Partial]:
+    settings = {flag: value for flag, value in flags.items() if flag not in _RUN_FLAGS}
+    fingerprint = outputs.fingerprint(sources, {"command": name, **settings})
+    with outputs.working_beside(path, fingerprint) as partial, connected(flags["scheduler"]):
+        if partial.resumed:
+            note(f"Resuming the unfinished work in {partial.folder.parent}.")
+        elif partial.others:
+            note(f"Starting afresh: the work in {partial.folder.parent} has other inputs or flags.")
+        yield partial
+    say(f"Wrote {flags['out']}")
+
+
+def _pick(flags: Flags, *names: str) -> dict[str, Any]:
+    return {name: flags[name] for name in names}
+
+
+def _one_or_all(sources: list[str]) -> Any:
+    return sources[0] if len(sources) == 1 else sources

@@ -1,0 +1,112 @@
+"""The commands and their flags. Each imports its work when run, so that `--help` is quick."""
+
+from typing import Any
+
+import click
+
+from bigspatial import __version__
+from bigspatial.cli import options
+from bigspatial.cli.commands import Command, Group
+from bigspatial.cli.wording import printable
+
+
+@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="bigspatial")
+def main() -> None:
+    """Gap-free maps, with an error bar on each cell, from gappy or scattered measurements.
+
+    New here? Try `bigspatial demo`, or `bigspatial info FILE` on a file of your own.
+    """
+
+
+@main.command(cls=Command, resumes=True)
+@options.inputs
+@options.out("The map: .zarr, .nc, .tif, .csv or .parquet.")
+@options.data
+@options.resolution("By default a lattice keeps its grid, and points get one near their spacing.")
+@options.uncertainty(noise=True)
+@options.model
+@options.job
+def fill(**flags: Any) -> None:
+    """Fit a model to INPUT and write a gap-free map.
+
+    INPUT is one or more files, stores or quoted globs. If the job is cut short, the same
+    command resumes it.
+
+    \b
+      bigspatial fill scene.nc --value sst --out filled.nc
+      bigspatial fill buoys.csv --value sst --resolution 10km --out map.tif
+    """
+    from bigspatial.cli import jobs
+
+    jobs.fill(flags)
+
+
+@main.command(cls=Command, resumes=True)
+@options.inputs
+@options.out("The saved fit, a .zarr store.")
+@options.data
+@options.model
+@options.job
+def fit(**flags: Any) -> None:
+    """Fit a model to INPUT and save it for `predict`.
+
+    \b
+      bigspatial fit buoys.csv --value sst --out fit.zarr
+    """
+    from bigspatial.cli import jobs
+
+    jobs.fit(flags)
+
+
+@main.command(cls=Command, resumes=True)
+@click.argument("fit")
+@options.out("The predictions: .zarr, .nc, .tif, .csv or .parquet.")
+@click.option("--at", metavar="FILE", help="A table of sites, a lattice, or polygons to average.")
+@options.resolution("Predict on a new grid over the data; by default, one near their spacing.")
+@options.prediction
+@options.uncertainty(noise=False)
+@options.job
+def predict(**flags: Any) -> None:
+    """Predict from a saved FIT.
+
+    \b
+      bigspatial predict fit.zarr --resolution 5km --out map.nc
+      bigspatial predict fit.zarr --at stations.csv --out stations_sst.csv
+    """
+    if flags["at"] is not None and (flags["resolution"] is not None or flags["bounds"]):
+        raise click.UsageError("--at gives the sites, so leave out --resolution and --bounds.")
+    from bigspatial.cli import jobs
+
+    jobs.predict(flags)
+
+
+@main.command(cls=Command)
+@options.inputs
+@options.coordinates
+def info(inputs: tuple[str, ...], coords: tuple[str, str] | None, crs: str | None) -> None:
+    """Describe data or a saved fit, and suggest the next command."""
+    from bigspatial.cli.info import report
+
+    click.echo(printable(report(inputs, coords, crs)))
+
+
+@main.command(cls=Command)
+@click.option("--out", metavar="FOLDER", default="demo-output", show_default=True)
+@click.option(
+    "--width",
+    type=click.IntRange(32, 4000),
+    metavar="CELLS",
+    default=320,
+    show_default=True,
+    help="The scene's size from west to east.",
+)
+@options.quiet
+def demo(out: str, width: int, quiet: bool) -> None:
+    """Fill a simulated cloudy scene, score it and draw it.
+
+    Needs no download. Writes filled.zarr and demo.png in FOLDER, replacing earlier ones.
+    """
+    from bigspatial.cli.demo import run_demo
+
+    run_demo(out, width)

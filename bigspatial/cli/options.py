@@ -1,0 +1,146 @@
+"""Flags that commands share. Each has the name of the Python argument that it sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from bigspatial.cli.models import MODELS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
+
+coordinates = _together(
+    click.option(
+        "--coords", nargs=2, metavar="X Y", help="The coordinates, if they are not recognised."
+    ),
+    click.option("--crs", metavar="CRS", help="Their reference system, such as EPSG:32633."),
+)
+
+data = _together(
+    click.option("--value", metavar="NAME", help="The variable to map, if there are several."),
+    coordinates,
+    click.option("--time", metavar="NAME", help="The variable that holds the times."),
+    click.option(
+        "--quality/--no-quality",
+        default=None,
+        help="Passed on to the reader, which interprets no quality flags.",
+    ),
+    click.option(
+        "--covariates",
+        "--covariate",
+        "covariates",
+        multiple=True,
+        metavar="NAME",
+        help="A variable for the trend. Repeat the flag for more.",
+    ),
+    click.option("--error", metavar="NAME", help="A variable of known standard deviations."),
+)
+
+model = _together(
+    click.option(
+        "--model",
+        type=click.Choice(list(MODELS), case_sensitive=False),
+        help="The method. What no flag sets is chosen from the data.",
+    ),
+    click.option(
+        "--neighbors",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="How many earlier sites each is conditioned on.",
+    ),
+    click.option(
+        "--nu",
+        type=click.FloatRange(min=0, min_open=True),
+        metavar="NU",
+        help="Use one Matérn of this smoothness; 0.5 is the exponential.",
+    ),
+    click.option(
+        "--trend",
+        type=click.Choice(["auto", "constant", "linear", "none"]),
+        help="The mean. The default, auto, chooses by likelihood.",
+    ),
+    click.option(
+        "--order",
+        type=click.Choice(["random", "maxmin", "x", "y", "sum", "given"]),
+        help="The order in which sites are conditioned.",
+    ),
+    click.option(
+        "--transform", type=click.Choice(["log"]), help="For positive, skewed quantities."
+    ),
+    click.option(
+        "--checkpoint", metavar="FOLDER", help="Keep the fit's state here, not in OUT.partial."
+    ),
+)
+
+prediction = _together(
+    click.option("--bounds", type=float, nargs=4, metavar="W S E N", help="The new grid's extent."),
+    click.option(
+        "--neighbors",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="How many sites each prediction draws on.",
+    ),
+    click.option(
+        "--statistic",
+        type=click.Choice(["mean", "median"]),
+        default="mean",
+        show_default=True,
+        help="They differ for a fit of logarithms.",
+    ),
+)
+
+job = _together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not threads."),
+    click.option("--overwrite", is_flag=True, help="Replace OUT, once the new one is whole."),
+    quiet,
+)
+
+
+def out(help: str) -> Decorator:
+    return click.option("--out", "-o", metavar="OUT", required=True, help=help)
+
+
+def resolution(help: str) -> Decorator:
+    return click.option(
+        "--resolution",
+        type=_number_or_text,
+        metavar="LENGTH",
+        help=f"Cell size: 10km, 0.25deg or a number. {help}",
+    )
+
+
+def uncertainty(*, noise: bool) -> Decorator:
+    return _together(
+        click.option(
+            "--noise/--no-noise",
+            default=noise,
+            show_default=True,
+            help="Predict a measurement, noise included, or the noise-free field.",
+        ),
+        click.option(
+            "--interval",
+            type=click.FloatRange(0, 1, min_open=True, max_open=True),
+            metavar="P",
+            help="Add lower and upper bounds with this probability, such as 0.95.",
+        ),
+    )
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,40 @@
+import shlex
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from bigspatial.cli.main import main
+from bigspatial.evaluate.scenes import cloudy_scene
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a command line in an otherwise empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run
+
+
+@pytest.fixture
+def scene(tmp_path):
+    """A small cloudy lattice, also saved as scene.nc."""
+    scene = cloudy_scene(width=32)
+    scene.to_netcdf(tmp_path / "scene.nc")
+    return scene
+
+
+@pytest.fixture
+def survey(tmp_path, scene):
+    """Scattered measurements, also saved as survey.csv."""
+    table = scene["truth"].to_dataframe("sst").reset_index().sample(150, random_state=0)
+    rng = np.random.default_rng(0)
+    table["depth"] = rng.uniform(size=len(table))
+    table["sigma"] = rng.uniform(0.05, 0.2, size=len(table))
+    table.to_csv(tmp_path / "survey.csv", index=False)
+    return table.reset_index(drop=True)

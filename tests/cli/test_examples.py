@@ -1,0 +1,61 @@
+"""The cluster script and the notebook, run as a reader would."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import bigspatial as bs
+
+
+@pytest.fixture
+def script(request):
+    return [sys.executable, request.config.rootpath / "deployment" / "fill_on_cluster.py"]
+
+
+def assert_same_map(path, expected):
+    written = xr.load_dataset(path)
+    for name in ("sst", "sst_sd"):
+        assert_allclose(written[name], expected[name], rtol=1e-6)
+
+
+def test_the_script_starts_a_cluster_and_gives_the_local_map(tmp_path, scene, script):
+    subprocess.run([*script, "scene.nc", "sst", "map.zarr"], cwd=tmp_path, check=True)
+    assert_same_map(tmp_path / "map.zarr", bs.fill(scene["sst"]).compute())
+
+
+def test_a_running_scheduler_does_the_work(run, scene, script):
+    expected = bs.fill(scene["sst"]).compute()
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, processes=False, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+
+        def executed():
+            return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+        address = cluster.scheduler_address
+        run(f"fill scene.nc --value sst --out command.nc --scheduler {address}")
+        by_command = executed()
+        subprocess.run(
+            [*script, "scene.nc", "sst", "script.nc", "--scheduler", address], check=True
+        )
+        assert 0 < by_command < executed()
+    assert_same_map("command.nc", expected)
+    assert_same_map("script.nc", expected)
+
+
+def test_the_notebook_runs_and_is_stored_without_outputs(request):
+    path = request.config.rootpath / "notebooks" / "first_fill.ipynb"
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    names = {}
+    for cell in cells:
+        assert cell["outputs"] == []
+        exec("".join(line for line in cell["source"] if not line.startswith("%")), names)
+    assert names["scores"]["rmse"] < 0.2 * names["scene"]["truth"].std()
+    assert 0.9 < names["scores"]["coverage"] < 0.99
