@@ -18,7 +18,7 @@ import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bigspatial import DataError, progress
+from bigspatial import DataError, DataWarning, progress
 from bigspatial.data import outputs
 from bigspatial.data.outputs import chunks, geotiff, tables
 
@@ -162,6 +162,20 @@ def test_an_inputs_packing_and_valid_range_do_not_clip_the_output(tmp_path):
     stored = xr.load_dataset(tmp_path / "map.nc")["t"]
     assert_array_equal(stored, dataset["t"])
     assert "valid_range" not in stored.attrs
+
+
+@pytest.mark.parametrize("name", ["zinc mg/kg", "../t"])
+def test_names_that_look_like_paths_are_kept_or_reported(tmp_path, name):
+    dataset = lattice().rename(t=name).chunk(8)
+    outputs.write(dataset, tmp_path / "map.parquet")
+    assert_array_equal(
+        pd.read_parquet(tmp_path / "map.parquet")[name], dataset[name].values.ravel()
+    )
+    for path in (tmp_path / "map.zarr", tmp_path / "map.nc"):
+        with pytest.warns(DataWarning, match="is written as"):
+            outputs.write(dataset, path)
+        stored = xr.load_dataset(path)[{"zinc mg/kg": "zinc mg_kg", "../t": "_._t"}[name]]
+        assert_array_equal(stored, dataset[name])
 
 
 def test_parquet_opens_as_points(tmp_path):

@@ -36,22 +36,23 @@ class Command(click.Command):
                 super().invoke(ctx)
         except KeyboardInterrupt:
             advice = " Run the same command again to resume." if self.resumes else ""
-            self._stop(f"Interrupted.{advice}", INTERRUPTED)
+            _stop(f"Interrupted.{advice}", INTERRUPTED)
         except BrokenPipeError:  # The reader of standard output left; click ends quietly.
             raise
         except DataError as error:
-            self._stop(f"Error: {error}", BAD_INPUT)
+            _stop(self.reword(f"Error: {error}"), BAD_INPUT)
         except OSError as error:
             where = f": {error.filename}" if error.strerror and error.filename else ""
-            self._stop(f"Error: {error.strerror or error}{where}", BAD_INPUT)
+            _stop(self.reword(f"Error: {error.strerror or error}{where}"), BAD_INPUT)
 
     def reword(self, message: str) -> str:
         flags = {flag for option in self.params for flag in (*option.opts, *option.secondary_opts)}
         return for_command_line(message, flags)
 
-    def _stop(self, message: str, status: int) -> NoReturn:
-        click.echo(self.reword(message), err=True)
-        raise click.exceptions.Exit(status)
+
+def _stop(message: str, status: int) -> NoReturn:
+    click.echo(message, err=True)
+    raise click.exceptions.Exit(status)
 
 
 def typed_command() -> str:

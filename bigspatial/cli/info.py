@@ -1,5 +1,6 @@
 """What a file holds, and what to do with it next."""
 
+import re
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,8 @@ from bigspatial.cli.sources import expand
 from bigspatial.data.describe import candidate_values, describe
 from bigspatial.errors import DataError
 from bigspatial.models.storage import is_fit
+
+_BOOKKEEPING = {"id", "index", "unnamed", "x", "y", "lon", "lat", "flag", "flags", "quality"}
 
 
 def report(patterns: Sequence[str], coords: Sequence[str] | None, crs: str | None) -> str:
@@ -21,7 +24,7 @@ def report(patterns: Sequence[str], coords: Sequence[str] | None, crs: str | Non
     values = _values(sources, coords, crs)
     if not values or "\nUnreadable:" in text:
         raise DataError(f"Found nothing that can be mapped.\n{text}")
-    command = ["fill", *typed, "--value", values[0]]
+    command = ["fill", *typed, "--value", min(values, key=_is_bookkeeping)]
     command += ["--coords", *coords] if coords else []
     command += ["--crs", crs] if crs else []
     return _with_next(text, [*command, "--out", _unused_name("filled")])
@@ -32,6 +35,11 @@ def _values(sources: list[str], coords: Sequence[str] | None, crs: str | None) -
         return candidate_values(sources, coords=coords, crs=crs)
     except DataError:  # The description gives the reason.
         return []
+
+
+def _is_bookkeeping(name: str) -> bool:
+    """Names such as `x_km` and `site_id` are seldom what someone wants mapped."""
+    return not _BOOKKEEPING.isdisjoint(re.findall(r"[a-z]+", name.lower()))
 
 
 def _with_next(text: str, arguments: list[str]) -> str:

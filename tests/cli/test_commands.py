@@ -131,6 +131,11 @@ def test_info_suggests_commands_that_run(run, scene):
     assert xr.load_dataset("map.zarr")["sea [temp]"].notnull().all()
 
 
+def test_info_suggests_a_measurement_before_an_identifier(run, survey):
+    survey.to_csv("numbered.csv", index_label="site_id")
+    assert next_command(run("info numbered.csv"))[2:4] == ["--value", "sst"]
+
+
 def test_the_demo_runs_twice_and_reports_its_true_error(run):
     run("demo --width 32")
     result = run("demo --width 48")

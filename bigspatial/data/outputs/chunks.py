@@ -7,7 +7,7 @@ thus its own record of progress, and a second call computes only what the first 
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Final
@@ -44,17 +44,18 @@ def write_chunks(dataset: xr.Dataset, store: Path) -> None:
 
 @dataclass(frozen=True)
 class Stored:
-    """A finished store, and the order of its variables, which Zarr does not keep."""
+    """A finished store. `names` gives its variables' order, and the name that each is to have."""
 
     path: Path
-    names: tuple[Hashable, ...]
+    names: Mapping[Hashable, Hashable]
 
     def open(self, *, decode: bool = True) -> xr.Dataset:
         """Read on demand, in this process, with no Dask."""
         found = xr.open_zarr(self.path, chunks=None, decode_cf=decode)
         variables = {name: found.variables[name] for name in self.names}
         data = {name: variables.pop(name) for name in self.names if name in found.data_vars}
-        return xr.Dataset(data, variables, found.attrs)
+        renamed = {old: new for old, new in self.names.items() if old != new}
+        return xr.Dataset(data, variables, found.attrs).rename(renamed)
 
 
 def _with_plain_lazy_variables(dataset: xr.Dataset) -> xr.Dataset:

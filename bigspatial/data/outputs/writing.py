@@ -2,7 +2,7 @@
 
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +11,10 @@ import xarray as xr
 from bigspatial.data.outputs.chunks import Stored, write_chunks
 from bigspatial.data.outputs.conventions import as_output
 from bigspatial.data.outputs.formats import Format, format_of
+from bigspatial.data.outputs.names import storable_names
 from bigspatial.data.outputs.partials import CHUNKS, working_beside
 from bigspatial.data.outputs.swapping import PathLike, check_destination, swap_in
+from bigspatial.errors import warn
 
 
 def write(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
@@ -59,12 +61,25 @@ class Output:
         dataset = as_output(dataset, command)
         self.format.check_holds(dataset)
         store = folder / CHUNKS
-        write_chunks(dataset, store)
+        renamed = storable_names(dataset)
+        write_chunks(dataset.rename(renamed), store)
+        names = self._final_names(dataset, renamed)
         draft = store
         if self.format.convert is not None:
             draft = folder / "draft"
             draft.unlink(missing_ok=True)
-            self.format.convert(Stored(store, tuple(dataset.variables)), draft)
+            self.format.convert(Stored(store, names), draft)
         swap_in(draft, self.path, overwrite=self.overwrite)
         for ending in self.format.companions:
             swap_in(Path(f"{draft}{ending}"), Path(f"{self.path}{ending}"), overwrite=True)
+
+    def _final_names(
+        self, dataset: xr.Dataset, renamed: dict[Hashable, str]
+    ) -> dict[Hashable, Hashable]:
+        """From each name in the store to that in the output, which is its own where allowed."""
+        if self.format.takes_any_name:
+            return {renamed.get(name, name): name for name in dataset.variables}
+        if renamed:
+            changes = ", ".join(f"{old!r} is written as {new!r}" for old, new in renamed.items())
+            warn(f"Zarr and NetCDF cannot hold every name, so {changes}.")
+        return {name: name for name in dataset.rename(renamed).variables}
