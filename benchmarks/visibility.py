@@ -78,8 +78,9 @@ def timed(method: Method, a: FloatArray, b: FloatArray) -> tuple[float, BoolArra
 
 
 def main() -> None:
-    polygons = geopandas.read_file(DATA / "chesapeake" / "water.gpkg").geometry.to_numpy()
-    domain, water = bs.Domain(inside=polygons), shapely.union_all(polygons)
+    path = DATA / "chesapeake" / "water.gpkg"
+    domain, on_sphere = bs.Domain(inside=path, crs="plane"), bs.Domain(inside=path)
+    water = shapely.union_all(geopandas.read_file(path).geometry)
     methods = shapely_methods(water)
     total = np.zeros(2)
     for name, (a, b) in workloads(water).items():
@@ -92,6 +93,9 @@ def main() -> None:
             f"{name:20} ours {ours:5.2f} us, shapely {theirs:6.2f} us ({best}): "
             f"{theirs / ours:.0f} times faster, {np.count_nonzero(answers != expected)} differ"
         )
+        curved, answers = timed(on_sphere.visible, a, b)
+        differ = np.count_nonzero(answers != expected)
+        print(f"{'  on great circles':20} ours {curved:5.2f} us, {differ} differ")
     print(f"all four: {total[1] / total[0]:.0f} times faster")
 
 

@@ -30,7 +30,7 @@ def build_boxtree(
     low = np.minimum.reduceat(np.minimum(starts, ends) - bulge, heads).astype(np.float32)
     high = np.maximum.reduceat(np.maximum(starts, ends) + bulge, heads).astype(np.float32)
     runs = np.column_stack([edges[heads], edges[heads] + np.diff(heads, append=len(edges))])
-    order = _median_order(low + high)
+    order = _median_order(np.add(low, high, dtype=np.float64))
     # Rounded outwards, single precision only loosens a box.
     levels = [np.hstack([np.nextafter(low, -np.inf), np.nextafter(high, np.inf)])[order]]
     while len(levels[-1]) > 1:

@@ -93,14 +93,16 @@ def test_separate_waters_stay_separate(seed):
     assert shapely.area(faces[face]).sum() > 1.02 * shapely.area(lakes).sum()
 
 
-@pytest.mark.parametrize("wall", [box(179.99, -1, 180, 1), box(179.99, -1, 180.01, 1), box(179, -1, 181, 1)])
+@pytest.mark.parametrize(
+    "wall", [box(179.99, -1, 180, 1), box(179.99, -1, 180.01, 1), box(179, -1, 181, 1)]
+)
 def test_walls_hold_on_the_date_line(wall):
     domain = bs.Domain(wall, buffer="5km", crs=4326)
     assert not domain.visible([[178, 0], [179.995, -2]], [[182, 0], [179.995, 2]]).any()
 
 
 def test_the_built_in_coast_is_forgiven_but_panama_holds():
-    shore, pacific, caribbean = [-83.4, 10.2], [-79.5, 8.6], [-79.9, 9.7]
+    shore, pacific, caribbean = [-83.15, 9.95], [-79.5, 8.6], [-79.9, 9.7]
     assert is_open(bs.Domain("land"), [shore]) == [False]
     domain = bs.Domain("land", buffer="40km")
     assert domain.visible([shore, pacific], [shore, caribbean]).tolist() == [True, False]

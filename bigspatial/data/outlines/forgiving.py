@@ -26,6 +26,7 @@ _DETAIL = 0.05  # Wiggles smaller than this are smoothed away first.
 _PIECE = 0.5
 _THIN = 2.5  # The strips of two pieces this near may meet.
 _DISTANT = 4.0  # Pieces further apart along the shore are not merely round a corner.
+_DISTANT_IF_OPPOSED = 1.5  # Keeps the ends of walls, and lets islets and short spits go.
 _DEPTHS = np.array([0.0, 0.125, 0.25, 0.5, 0.75, 1.0])  # Few, so that runs of one depth are long.
 
 _MOST_PIECES = 5_000_000
@@ -42,6 +43,9 @@ class _Pieces(NamedTuple):
     ring: IntArray
     along: FloatArray  # The distance along the ring,
     perimeter: FloatArray  # and right round it.
+
+    def select(self, rows: BoolArray) -> "_Pieces":
+        return _Pieces._make(np.asarray(column)[rows] for column in self)
 
 
 def forgive(
@@ -82,8 +86,7 @@ def _shore(sheet: Sheet, space: Space, width: float, low: FloatArray, high: Floa
     shore = _cut(rings_round_barrier(polygons, sheet.is_water), projection, width, box)
     if not (sheet.is_geographic and projection.bends):
         return shore
-    real = ~_on_seam(shore, detail, width)
-    return _Pieces(*(column[real] for column in shore))
+    return shore.select(~_on_seam(shore, detail, width))
 
 
 def _on_seam(shore: _Pieces, degrees: float, width: float) -> BoolArray:
@@ -98,7 +101,7 @@ def _on_seam(shore: _Pieces, degrees: float, width: float) -> BoolArray:
 
 
 def _in_box(positions: FloatArray, box: tuple[FloatArray, FloatArray]) -> BoolArray:
-    return ((positions >= box[0]) & (positions <= box[1])).all(axis=1)
+    return np.asarray(((positions >= box[0]) & (positions <= box[1])).all(axis=1))
 
 
 def _cut(
@@ -120,10 +123,13 @@ def _cut(
     counts = 1 + (wanted * spans / (_PIECE * width)).astype(np.int64)
     starts, ends, edge = subdivide(starts, ends, counts)
     steps = (spans / counts)[edge]
-    along, perimeter = np.cumsum(steps) - steps / 2, np.bincount(ring, spans)[ring[edge]]
+    along, perimeter = (
+        np.cumsum(steps) - steps / 2,
+        np.bincount(ring, spans).astype(float)[ring[edge]],
+    )
     first, last = projection.positions(starts), projection.positions(ends)
-    columns = starts, ends, (first + last) / 2, last - first, ring[edge], along, perimeter
-    return _Pieces(*(column[wanted[edge]] for column in columns))
+    pieces = _Pieces(starts, ends, (first + last) / 2, last - first, ring[edge], along, perimeter)
+    return pieces.select(wanted[edge])
 
 
 def _pairs(
@@ -152,7 +158,7 @@ def _thickness(shore: _Pieces, width: float, wraps: bool) -> FloatArray:
         apart = np.minimum(apart, shore.perimeter[p] - apart)
         distant = (shore.ring[p] != shore.ring[q]) | (apart > _DISTANT * width)
         cosine = np.einsum("ij,ij->i", headings[p], headings[q])
-        suspect = distant | (cosine < -0.98)  # The two sides of a wall's end are not distant.
+        suspect = distant | ((cosine < -0.98) & (apart > _DISTANT_IF_OPPOSED * width))
         p, q, cosine = p[suspect], q[suspect], cosine[suspect]
         across_date_line = wraps & (np.abs(shore.starts[p, 0] - shore.starts[q, 0]) > 180.0)
         facing = np.where(across_date_line, cosine < 0.5, _back_to_back(shore, p, q))

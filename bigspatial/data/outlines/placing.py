@@ -74,8 +74,9 @@ def _fitted(sheet: Sheet, space: Space, low: FloatArray, high: FloatArray) -> Sh
         sheet = replace(sheet, crs=target)
         if is_flat:
             return sheet
-    if not sheet.is_geographic or len(sheet.shapes) == 0:
+    if sheet.crs is None or not sheet.is_geographic or len(sheet.shapes) == 0:
         return sheet
+    source = sheet.crs
     if not sheet.is_coast:
         _check_degrees(sheet)
         sheet = _wrapped(sheet)
@@ -85,7 +86,7 @@ def _fitted(sheet: Sheet, space: Space, low: FloatArray, high: FloatArray) -> Sh
         return sheet
     margin = max(2 * float(np.linalg.norm(high - low)), _LEAST_MARGIN_KM / unit_km(target))
     margin = margin if sheet.is_coast else np.inf
-    return sheet.clipped(_mapped_region(sheet.crs, target, low - margin, high + margin))
+    return sheet.clipped(_mapped_region(source, target, low - margin, high + margin))
 
 
 def _in_unknown_plane(sheet: Sheet, space: Space) -> Sheet:
@@ -181,7 +182,8 @@ def _central_meridian(crs: CRS) -> float:
     conversion = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
     for parameter in conversion.params if conversion else []:
         if parameter.code in _CENTRAL_MERIDIAN_CODES:
-            return round(float(np.degrees(parameter.value * parameter.unit_conversion_factor)), 9)
+            radians = float(parameter.value) * parameter.unit_conversion_factor
+            return round(float(np.degrees(radians)), 9)
     return 0.0
 
 
