@@ -11,6 +11,7 @@ from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
 if TYPE_CHECKING:
     from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern
     from bigspatial.data.grids import grid
+    from bigspatial.data.outputs import write
     from bigspatial.data.reading import read
     from bigspatial.evaluate.scores import score
     from bigspatial.filling import fill
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "read",
     "score",
+    "write",
 ]
 
 # Imported on first use, so that `import bigspatial` and `--help` stay quick.
@@ -48,6 +50,7 @@ _HOMES = {
     "load": "models.loading",
     "read": "data.reading",
     "score": "evaluate.scores",
+    "write": "data.outputs",
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.float64]
+FloatArray = NDArray[np.floating[Any]]  # Always float64; NumPy's own annotations cannot keep track.
 IntArray = NDArray[np.signedinteger[Any]]
 KeyArray = NDArray[np.uint64]
 BoolArray = NDArray[np.bool_]

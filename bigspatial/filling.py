@@ -95,8 +95,8 @@ def fit_and_fill(
     fitting: dict[str, Any] = {"covariates": covariates, "error": error, "checkpoint": checkpoint}
 
     if resolution is None and is_lattice(data, **located):
-        where, space = narrowed(data, [value, *covariates]), space_of(points)
-        lattice = as_targets(where, space, covariates, coords=coords_of(points), crs=located["crs"])
+        own, space = narrowed(data, [value, *covariates]), space_of(points)
+        lattice = as_targets(own, space, covariates, coords=coords_of(points), crs=located["crs"])
         assert isinstance(lattice, Lattice)
         fit = model.fit(points, value, **fitting)
         if covariates or error:  # A cell that lacks one of these was observed all the same.

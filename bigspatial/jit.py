@@ -13,6 +13,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from bigspatial\.([\w.]+) import", re.MULTILINE)
+_INTERNAL: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def compiled(function: Function) -> Function:
@@ -28,14 +33,12 @@ def compiled(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only other compiled code calls."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **options))
+    return cast(Function, numba.njit(function, **_INTERNAL))
 
 
 def inlined(function: Function) -> Function:
     """As `helper`, for the few lines of an innermost loop, where a call would cost too much."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **options))
+    return cast(Function, numba.njit(function, forceinline=True, **_INTERNAL))
 
 
 @cache

@@ -89,8 +89,7 @@ def _from_lanes(builder: Any, lanes: list[Any]) -> Any:
     return vector
 
 
-@intrinsic
-def pointer_to(context: Any, array: Any) -> Any:
+def _pointer_to(context: Any, array: Any) -> Any:
     """The start of a C-contiguous float64 array."""
     if array.layout != "C" or array.dtype != types.float64:
         return None
@@ -99,6 +98,9 @@ def pointer_to(context: Any, array: Any) -> Any:
         return context.make_array(signature.args[0])(context, builder, values[0]).data
 
     return _POINTER(array), codegen
+
+
+pointer_to: Any = intrinsic(_pointer_to)
 
 
 @_instruction(_POINTER(_POINTER, types.int64))

@@ -8,7 +8,6 @@ import argparse
 from distributed import Client
 
 import bigspatial as bs
-from bigspatial.data.outputs import write
 
 
 def connect(scheduler: str | None, workers: int) -> Client:
@@ -36,7 +35,7 @@ def main() -> None:
     with connect(arguments.scheduler, arguments.workers) as client:
         # The same two lines as on a laptop: tasks go to whichever Client is current.
         filled = bs.fill(arguments.input, arguments.value)
-        write(filled, arguments.out)
+        bs.write(filled, arguments.out)
         print(f"Wrote {arguments.out} with {len(client.nthreads())} workers")
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from bigspatial.data.sources import _expand
+from bigspatial.data.sources import expand_paths
 
 
 def expand(patterns: Sequence[str]) -> list[str]:
     """Expand globs once, so that the files checked and fingerprinted are the files read."""
-    return [str(path) for path in _expand(list(patterns))]
+    return [str(path) for path in expand_paths(list(patterns))]

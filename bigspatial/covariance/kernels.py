@@ -5,6 +5,8 @@ from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from bigspatial.errors import DataError
 
 # A number, None, or a frozen scipy.stats distribution.
@@ -129,11 +131,15 @@ class DampedCosine(Kernel):
         return describe_settings(self)
 
 
+def _native(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def describe_settings(settings: Any) -> str:
     """A dataclass as the call that makes it, without the arguments left at their defaults."""
     given = [(f.name, getattr(settings, f.name), f.default) for f in fields(settings)]
     shown = [
-        f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(value)}"
+        f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(_native(value))}"
         for name, value, default in given
         if value != default
     ]

@@ -18,8 +18,9 @@ Bounds = dict[str, tuple[float, float]]
 _NU_BOUNDS = 0.05, 10.0
 _LARGEST_SHEAR = math.log(50) / 2
 
-# An estimated nugget stays above this share of the variance, which keeps every factor sound.
-_NUGGET_FLOOR = 1e-10
+# An estimated nugget stays above these shares of the data's variance and of the kernel's, which
+# can be far larger. That keeps every factor sound.
+_FLOOR_OF_DATA, _FLOOR_OF_KERNEL = 1e-9, 2e-11
 # Its coordinate is logarithmic above this share of the data's variance and linear below, so
 # that the optimiser can reach the floor in a few steps.
 _NUGGET_KNEE = 1e-3
@@ -194,7 +195,8 @@ class Parameters:
         return np.clip([coordinates[name] for name in self.free], self.lower, self.upper)
 
     def _nugget_floor(self, values: Mapping[str, float]) -> float:
-        return _NUGGET_FLOOR * sum(values[prefix + "variance"] for prefix in self._parts)
+        variance = sum(values[prefix + "variance"] for prefix in self._parts)
+        return math.hypot(_FLOOR_OF_DATA * self.scales.variance, _FLOOR_OF_KERNEL * variance)
 
     def covariance(self, values: Mapping[str, float], jitter: float = 0.0) -> Covariance:
         terms = tuple(part.term(_under(prefix, values)) for prefix, part in self._parts.items())

@@ -1,6 +1,7 @@
 """Puts the points that were read from a lattice back in their cells."""
 
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 
 import dask
 import dask.array as da
@@ -25,7 +26,7 @@ def back_on_lattice(points: xr.DataArray, lattice: Lattice, dims: Sequence[Hasha
     # Each strip of whole lines takes what it needs from the blocks that reach into it.
     edges = np.unique([0, *spans[1:, 0], height])
     strips = []
-    for top, bottom in zip(edges[:-1], edges[1:], strict=True):
+    for top, bottom in pairwise(edges):
         reaching = np.flatnonzero((spans[:, 0] < bottom) & (spans[:, 1] >= top))
         strip = dask.delayed(_scatter)([blocks[i] for i in reaching], top, bottom, width)
         strips.append(da.from_delayed(strip, (bottom - top, width), float))

@@ -43,12 +43,12 @@ def open_source(source: Any) -> Any:
     is_single = isinstance(source, list | tuple) and len(source) == 1
     if not _is_path(source[0] if is_single else source):
         return source
-    items = _expand(source)
+    items = expand_paths(source)
     return _open_all(items)[0] if len(items) == 1 else source
 
 
 def open_parts(source: Any) -> list[Part]:
-    items = _expand(source)
+    items = expand_paths(source)
     return [
         _as_part(opened, str(item) if _is_path(item) else f"item {place}")
         for place, (item, opened) in enumerate(zip(items, _open_all(items), strict=True))
@@ -59,11 +59,11 @@ def _is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _expand(source: Any) -> list[Any]:
+def expand_paths(source: Any) -> list[Any]:
     if isinstance(source, list | tuple):
         if not source:
             raise DataError("The list of sources is empty. Give at least one file or table.")
-        return [item for entry in source for item in _expand(entry)]
+        return [item for entry in source for item in expand_paths(entry)]
     if not _is_path(source):
         return [source]
     name = os.path.expanduser(os.fspath(source))

@@ -13,13 +13,17 @@ from bigspatial.engine.routing import Probes, Router, spatial_blocks
 from bigspatial.engine.tasks import compute, task
 from bigspatial.gaussian.kriging import add_weighted_rows
 from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.surroundings import Anchors, Surroundings
+from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
 from bigspatial.geometry.linear import mapped
 from bigspatial.graphs.anchors import CROWD, Tile, place_anchors, whole_tiles
 from bigspatial.graphs.kdtree import Tree, build_tree
 
 MOST_ANCHORS = 500_000  # Every block of targets is sent them all.
 _COARSE_PER_TILE = 2048
+
+# Anchors come from different neighbours, so they disagree a little, and a smooth kernel would
+# magnify that. Each is therefore trusted only to this share of its own prediction variance.
+_DOUBT = 0.3
 
 
 def anchor_positions(partitions: Partitions, frame: FloatArray, spacing: float) -> FloatArray:
@@ -65,29 +69,37 @@ def _place(index: _Index, tile: Tile, spacing: float) -> tuple[FloatArray, IntAr
 
 
 def predict_anchors(
-    positions: FloatArray, metric: FloatArray, around: Callable[[FloatArray], Delayed]
+    positions: FloatArray, fitted: FittedField, around: Callable[[FloatArray], Delayed]
 ) -> Delayed:
     """`around` gives the `Surroundings` of some positions."""
-    blank = task(_blank, positions=positions, metric=metric)
     blocks = spatial_blocks(positions)
-    equations = [
-        task(Surroundings.anchor_equations, around(positions[rows]), blank, chosen=rows)
-        for rows in blocks
+    in_order, nearby = np.argsort(np.concatenate(blocks)), [around(positions[b]) for b in blocks]
+    variances = [
+        task(Surroundings.field_variances, near, targets=positions[rows])
+        for near, rows in zip(nearby, blocks, strict=True)
     ]
-    return task(_solve, blank, *equations, rows=np.concatenate(blocks))
+    blank = task(_blank, *variances, in_order=in_order, positions=positions, fitted=fitted)
+    equations = [
+        task(Surroundings.anchor_equations, near, blank, chosen=rows)
+        for near, rows in zip(nearby, blocks, strict=True)
+    ]
+    return task(_solve, blank, *equations, in_order=in_order)
 
 
-def _blank(positions: FloatArray, metric: FloatArray) -> Anchors:
-    points = mapped(positions, metric)
-    return Anchors(positions, points, build_tree(points, np.arange(len(points))), points[:, 0] * 0)
+def _blank(
+    *variances: FloatArray, in_order: IntArray, positions: FloatArray, fitted: FittedField
+) -> Anchors:
+    points = mapped(positions, fitted.metric)
+    noise = _DOUBT * np.concatenate(variances)[in_order] + fitted.covariance.jitter
+    tree = build_tree(points, np.arange(len(points)))
+    return Anchors(positions, points, tree, noise, np.zeros(len(points)))
 
 
 def _solve(
-    blank: Anchors, *equations: tuple[FloatArray, IntArray, FloatArray], rows: IntArray
+    blank: Anchors, *equations: tuple[FloatArray, IntArray, FloatArray], in_order: IntArray
 ) -> Anchors:
-    in_order = np.argsort(rows)
     residuals, earlier, weights = (
         np.concatenate(p)[in_order] for p in zip(*equations, strict=True)
     )
-    add_weighted_rows(weights, earlier, np.arange(len(rows)), residuals, residuals)
+    add_weighted_rows(weights, earlier, np.arange(len(in_order)), residuals, residuals)
     return replace(blank, residuals=residuals[:, 0])

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from bigspatial import progress
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Polygons
-from bigspatial.engine.prediction import Predictor, usable
+from bigspatial.engine.prediction import Predictor
 from bigspatial.engine.routing import spatial_blocks
 from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS, Draws, draw_together
 from bigspatial.engine.tasks import compute, task
@@ -82,7 +82,7 @@ def _cover(
 ) -> dict[str, FloatArray] | None:
     """Points dense enough to feel every observation, up to `most` of them."""
     positions, weights = polygons.quadrature(index, min(_FEWEST_POINTS, most))
-    if not usable(positions, polygons.covariates[index][None]).all():
+    if not (np.isfinite(positions).all() and np.isfinite(polygons.covariates[index]).all()):
         return None
     step = np.median(KDTree(positions).query(positions, 2)[0][:, 1])
     wanted = min(len(positions) * _POINTS_PER_SITE * (step / spacing) ** 2, most)

@@ -10,6 +10,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ class Checkpoint:
         question = self.label, terms, covariance.nugget, covariance.jitter, slopes.tolist()
         path = self.folder / f"{_digest(json.dumps(question))}.json"
         if stored := _read(path):
-            return Sums(**{k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()})
+            arrays: Any = {k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()}
+            return Sums(**arrays)
         sums = run()
         _write(
             path,

@@ -52,7 +52,7 @@ class Predictor:
     def _predict_anchors(self) -> list[Delayed]:
         if not len(self._anchor_positions):
             return [task(_no_anchors)]
-        return [predict_anchors(self._anchor_positions, self.fitted.metric, self.planner())]
+        return [predict_anchors(self._anchor_positions, self.fitted, self.planner())]
 
     def planner(self) -> Callable[[FloatArray | Window], Delayed]:
         """Gives blocks their `Surroundings`. Those that need the same partitions share one."""
@@ -82,7 +82,7 @@ def _surround(*parts: Sites, fitted: FittedField, count: int, dense: bool) -> Su
 
 
 def usable(positions: FloatArray, covariates: FloatArray) -> BoolArray:
-    return np.isfinite(positions).all(axis=1) & np.isfinite(covariates).all(axis=1)
+    return np.asarray(np.isfinite(np.hstack([positions, covariates])).all(axis=1))
 
 
 def predict_points(predictor: Predictor, targets: Scattered, marginals: Marginals) -> FloatArray:
@@ -161,7 +161,7 @@ def _chunks(lattice: Lattice, sites: int) -> Chunks:
     if lattice.chunks and max(lattice.chunks[0]) * max(lattice.chunks[1]) <= _LARGEST_CHUNK:
         return lattice.chunks
     cells = lattice.shape[0] * lattice.shape[1]
-    side = 256 if cells <= 2048**2 else 512 if cells <= 8192**2 else 1024
+    side = 256 if cells <= 4096**2 else 512 if cells <= 32768**2 else 1024
     while side > 16 and sites * min(side**2 / cells, 1) > _SITES_PER_CHUNK:
         side //= 2
     return da.core.normalize_chunks(side, lattice.shape)

@@ -171,7 +171,7 @@ def _plan(tiles: tuple[Window, ...]) -> list[tuple[int, list[int]]]:
 
 def _prepare(around: Surroundings, window: Window, earlier: list[Window]) -> _Tile:
     positions = window.positions()
-    located = np.isfinite(positions).all(axis=1)
+    located = np.isfinite(positions.sum(axis=1))
     positions = positions[located]
     if not len(positions):
         return _Tile(located, None, [])

@@ -75,9 +75,9 @@ def row_tasks(
 ) -> list[Delayed]:
     """One task for each chunk that holds any points. `names` are the value and the covariates."""
     wanted = [*space.names, "row", *names, *([error] if error else [])]
-    aligned = points.chunk().unify_chunks()
+    aligned = points.unify_chunks()
     sizes = aligned.chunksizes["point"]
-    columns = [aligned[name].variable.chunk(sizes).data.to_delayed(False) for name in wanted]
+    columns = [aligned[name].data.to_delayed(optimize_graph=False) for name in wanted]
     settings = {"space": space, "value": names[0], "error": error, "logarithm": logarithm}
     return [
         task(_gather_rows, *chunk, **settings)

@@ -18,7 +18,8 @@ def gaussian_mean(
     """Its mean and variance."""
     loadings = weights @ prediction.loadings
     own = joint_errors(around, positions).variance_of_sum(weights)
-    return weights @ prediction.mean, own + loadings @ around.fitted.beta_covariance @ loadings
+    shared = loadings @ around.fitted.beta_covariance @ loadings
+    return float(weights @ prediction.mean), own + float(shared)
 
 
 @one_blas_thread()

@@ -1,6 +1,7 @@
 """Sites that all condition on one another: one factorisation serves them all."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -48,7 +49,7 @@ def dense_sums(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Sums:
     empty = Sums.zeros(columns, len(slopes))
     factor = _factor(nodes, covariance)
     if factor is None:
-        return Sums(**vars(empty) | {"singular": 1.0})
+        return replace(empty, singular=1.0)
     whitened = solve_triangular(factor, nodes.columns, lower=True)
     changes = []
     for index, derivative in enumerate(_derivatives(nodes, covariance, slopes)):
@@ -59,8 +60,7 @@ def dense_sums(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Sums:
         products = [np.vdot(change, changes[-1]) / 2 for change in changes]
         empty.information[index, : index + 1] = empty.information[: index + 1, index] = products
     log_determinant = 2 * np.log(factor.diagonal()).sum()
-    found = {"count": count, "log_determinant": log_determinant, "gram": whitened.T @ whitened}
-    return Sums(**vars(empty) | found)
+    return replace(empty, count=count, log_determinant=log_determinant, gram=whitened.T @ whitened)
 
 
 def _derivatives(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Iterator[FloatArray]:

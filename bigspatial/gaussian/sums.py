@@ -28,8 +28,8 @@ class Sums:
 
     @staticmethod
     def zeros(columns: int, slopes: int) -> "Sums":
-        shapes = (columns, columns), slopes, (slopes, columns, columns), (slopes, slopes)
-        return Sums(0.0, 0.0, 0.0, *map(np.zeros, shapes))
+        shapes = (columns, columns), (slopes,), (slopes, columns, columns), (slopes, slopes)
+        return Sums(0.0, 0.0, 0.0, *(np.zeros(shape) for shape in shapes))
 
 
 @dataclass(frozen=True, eq=False)

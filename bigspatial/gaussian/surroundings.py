@@ -35,6 +35,7 @@ class Anchors(HoldsArrays):
     positions: FloatArray
     points: FloatArray  # The positions in the metric.
     tree: Tree
+    noise: FloatArray
     residuals: FloatArray
 
 
@@ -91,9 +92,13 @@ class Surroundings(HoldsArrays):
         kriged = weighted_sums(weights, found.rows, nodes.columns)
         if anchored is not None:
             near = nearest(anchored.tree, points, 1, within=found.reach).rows[:, 0] >= 0
-            rows, weights = anchored.regress(targets[near], Neighbors(*(a[near] for a in found)))
+            observed = Neighbors(found.rows[near], found.reach[near])
+            rows, weights = anchored.regress(targets[near], observed)
             kriged[near, :1] = weighted_sums(weights, rows, anchored.residuals)
         return kriged, variances
+
+    def field_variances(self, targets: FloatArray) -> FloatArray:
+        return self._krige(targets, None)[1]
 
     def anchor_equations(
         self, anchors: Anchors, chosen: IntArray
@@ -115,7 +120,7 @@ class _Anchored:
         self.positions = np.vstack([around.nodes.positions, anchors.positions])
         self.points = np.vstack([around.points, anchors.points])
         self.residuals = np.concatenate([around.nodes.columns[:, 0], anchors.residuals])[:, None]
-        self.noise = np.concatenate([around.nodes.noise, np.zeros(len(anchors.residuals))])
+        self.noise = np.concatenate([around.nodes.noise, anchors.noise])
 
     def regress(
         self, targets: FloatArray, observed: Neighbors, before: IntArray | None = None

@@ -70,7 +70,7 @@ def maximize(
         elif gain > 0:
             secants.clear()
         if not gain > 0.25 * promised:
-            damping = max(4 * damping, promised / (step @ step))
+            damping = max(4 * damping, promised / float(step @ step))
         elif gain > 0.6 * promised:
             damping = max(damping / 6, _LEAST_DAMPING)
         failures = 0 if gain > 0 else failures + 1

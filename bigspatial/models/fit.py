@@ -170,7 +170,10 @@ class Fit:
             outputs = predict_polygons(predictor, targets, spacing, marginals)
         value = self._observed.labels.value
         arrays = {value + end: outputs[..., i] for i, end in enumerate(marginals.suffixes)}
-        settings = {"noise": marginals.added_variance > 0, "interval": marginals.interval}
+        settings: dict[str, Any] = {
+            "noise": marginals.added_variance > 0,
+            "interval": marginals.interval,
+        }
         settings |= {"statistic": "median" if marginals.median else "mean"}
         return self._described(targets.wrap(arrays), predictor, settings)
 

@@ -78,6 +78,12 @@ def estimate(
         optimum = Optimum(point, evaluate(likelihood, parameters, point), True, 0, 0.0)
 
     final, values = optimum.evaluation, parameters.decode(optimum.point)
+    if _copies_took_the_nugget(observed, parameters, optimum):
+        notes.append(
+            "Observations that share a site have equal values, which drove the nugget to zero. "
+            "If they are copies of one measurement, drop the copies and fit again."
+        )
+        warn(notes[-1])
     if final.jitter:
         notes.append(jitter_note(final.jitter))
         warn(notes[-1])
@@ -100,6 +106,15 @@ def estimate(
         tuple(notes),
     )
     return Estimate(parameters, values, field, report), patches
+
+
+def _copies_took_the_nugget(
+    observed: Observed, parameters: Parameters, optimum: Optimum[Evaluation]
+) -> bool:
+    repeated = any(len(outline.exact_repeats) for outline in observed.partitions.outlines)
+    if observed.featureless or not repeated or "nugget" not in parameters.free:
+        return False
+    return bool(optimum.point[-1] == parameters.lower[-1])
 
 
 def jitter_note(jitter: float) -> str:
@@ -129,6 +144,7 @@ def _pilot(
     patches: Held,
     checkpoint: Checkpoint | None,
 ) -> Choice:
+    families: list[tuple[Kernel, ...]]
     families = default_kernels(observed.partitions.sites) if kernel is None else [(kernel,)]
     sloped = choose_trend and len(observed.trend.axes)
     trends = [observed.trend.without_axes(), observed.trend] if sloped else [observed.trend]

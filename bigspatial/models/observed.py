@@ -69,7 +69,7 @@ def observe(
     design = make_trend(survey, trend, covariates, frame, worldwide)
     variance = residual_variance(survey, design)
     notes = [*notes_of(points), *_replicate_notes(partitions, points)]
-    rounding = (1e-14 * (max(abs(survey.low[0]), abs(survey.high[0])) or 1.0)) ** 2
+    rounding = float(1e-14 * (max(abs(survey.low[0]), abs(survey.high[0])) or 1.0)) ** 2
     featureless = variance <= max(rounding, 1e-14 * survey.scatter[0, 0] / count)
     if featureless:
         what = "is the same everywhere" if survey.low[0] == survey.high[0] else "equals its trend"

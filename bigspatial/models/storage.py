@@ -94,7 +94,7 @@ def _settings(thing: Any) -> Any:
 
 
 def _fields(thing: Any) -> dict[str, Any]:
-    described = {"type": type(thing).__name__}
+    described: dict[str, Any] = {"type": type(thing).__name__}
     for name, value in ((f.name, getattr(thing, f.name)) for f in fields(thing)):
         plain = value if is_fixed(value) or isinstance(value, str | np.bool_) else None
         described[name] = _settings(value) if isinstance(value, Kernel) else plain

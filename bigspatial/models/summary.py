@@ -30,9 +30,7 @@ def summarize(model: object, observed: Observed, estimate: Estimate) -> str:
         outcome = "all covariance parameters fixed"
     else:
         outcome = "converged" if report.converged else "NOT converged"
-        outcome += (
-            f" after {report.iterations} iteration{'s' * (report.iterations != 1)} on all the data"
-        )
+        outcome += f" after {report.iterations} iteration{'s' * (report.iterations != 1)}"
     lines = [
         f"{model!r} fitted to {labels.value}{units}",
         f"{partitions.observations:,} observations at {partitions.sites:,} sites on {where}{distances}",
