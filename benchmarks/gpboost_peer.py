@@ -16,7 +16,8 @@ SITES = 100_000
 def run_gpboost(path: Path, optimizer: str) -> dict[str, Any]:
     import gpboost
 
-    train, test = np.split(np.load(path), 2)
+    # Column by column, since GPBoost silently misreads a strided response.
+    train, test = map(np.asfortranarray, np.split(np.load(path), 2))
     ones = np.ones((len(train), 1))
 
     def job() -> tuple[Any, Any]:

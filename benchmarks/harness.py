@@ -1,5 +1,6 @@
 """Runs each measurement in a fresh process, with the same number of threads."""
 
+import math
 import os
 import resource
 import sys
@@ -39,6 +40,6 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
-def verdict(name: str, figure: float, *, least: float = 0, most: float = float("inf")) -> None:
-    target = f"at least {least:g}" if least else f"at most {most:g}"
+def verdict(name: str, figure: float, *, least: float = -math.inf, most: float = math.inf) -> None:
+    target = f"at least {least:g}" if least > -math.inf else f"at most {most:g}"
     print(f"{name}: {figure:.3g} ({target}: {'met' if least <= figure <= most else 'MISSED'})")

@@ -16,13 +16,17 @@ if TYPE_CHECKING:
     from bigspatial.data.reading import read
     from bigspatial.evaluate.scores import score
     from bigspatial.filling import fill
+    from bigspatial.models.boragp import BORAGP
     from bigspatial.models.fit import Fit
+    from bigspatial.models.graph import NeighborGraph
     from bigspatial.models.loading import load
     from bigspatial.models.nngp import NNGP
+    from bigspatial.models.visgp import VisGP
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BORAGP",
     "NNGP",
     "ConvergenceWarning",
     "DampedCosine",
@@ -32,6 +36,8 @@ __all__ = [
     "Fit",
     "Kernel",
     "Matern",
+    "NeighborGraph",
+    "VisGP",
     "fill",
     "grid",
     "load",
@@ -42,12 +48,15 @@ __all__ = [
 
 # Imported on first use, so that `import bigspatial` and `--help` stay quick.
 _HOMES = {
+    "BORAGP": "models.boragp",
     "DampedCosine": "covariance.kernels",
     "Domain": "data.domain",
     "Fit": "models.fit",
     "Kernel": "covariance.kernels",
     "Matern": "covariance.kernels",
     "NNGP": "models.nngp",
+    "NeighborGraph": "models.graph",
+    "VisGP": "models.visgp",
     "fill": "filling",
     "grid": "data.grids",
     "load": "models.loading",

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bigspatial.data.domain import Domain
 from bigspatial.data.gridding import back_on_lattice
 from bigspatial.data.grids import grid
 from bigspatial.data.reading import coords_of, read, space_of
 from bigspatial.data.targets import Lattice, as_targets, is_lattice, narrowed
 from bigspatial.errors import DataError, DataWarning
 from bigspatial.models.arguments import check_interval, variable_names
+from bigspatial.models.boragp import BORAGP
 from bigspatial.models.fit import Fit
+from bigspatial.models.model import Model
 from bigspatial.models.nngp import NNGP
 
 _LARGEST_IN_MEMORY = 4_000_000  # cells
@@ -25,8 +28,10 @@ def fill(
     data: Any,
     value: str | None = None,
     *,
+    barriers: Any = None,
+    inside: Any = None,
     resolution: float | str | None = None,
-    model: NNGP | None = None,
+    model: Model | None = None,
     noise: bool = True,
     transform: str | None = None,
     interval: float | None = None,
@@ -46,11 +51,15 @@ def fill(
         As in `read`.
     value
         The variable to fill. It may be left out if there is only one.
+    barriers, inside
+        As in `Domain`, or a `Domain` itself. Correlation does not cross barriers, and cells on
+        them are left empty.
     resolution
         The cell size of a new grid, as in `grid`. By default a lattice comes back on its own
         grid, and other data go onto one near their spacing.
     model
-        By default an `NNGP` whose kernel and trend are chosen by likelihood.
+        By default an `NNGP`, or with barriers a `BORAGP`, whose kernel and trend are chosen by
+        likelihood.
     noise
         True predicts the missing measurements, and leaves a lattice's observed cells as they
         are, with an sd of 0. False gives the noise-free field everywhere.
@@ -76,8 +85,10 @@ def fit_and_fill(
     data: Any,
     value: str | None = None,
     *,
+    barriers: Any = None,
+    inside: Any = None,
     resolution: float | str | None = None,
-    model: NNGP | None = None,
+    model: Model | None = None,
     noise: bool = True,
     transform: str | None = None,
     interval: float | None = None,
@@ -87,7 +98,7 @@ def fit_and_fill(
     **reading: Any,
 ) -> tuple[Fit, xr.Dataset]:
     """As `fill`, with the fit too, and always lazy. All that can be refused early is."""
-    model = _with_transform(model, transform)
+    model = _completed(model, transform, barriers, inside)
     check_interval(interval)
     located = {name: reading.get(name) for name in ("coords", "crs")}
     data, value, covariates = variable_names(data, value, covariates, error, **located)
@@ -114,11 +125,25 @@ def fit_and_fill(
     return fit, fit.predict(fit.grid() if where is None else where, noise=noise, interval=interval)
 
 
-def _with_transform(model: NNGP | None, transform: str | None) -> NNGP:
-    model = NNGP(trend="auto") if model is None else model
-    if not isinstance(model, NNGP):
+def _completed(model: Any, transform: str | None, barriers: Any, inside: Any) -> Model:
+    """The model, with those of `fill`'s arguments that belong to it."""
+    if model is not None and not isinstance(model, Model):
         raise DataError(f"model must be like bs.NNGP(), or None, not a {type(model).__name__}.")
-    return model if transform is None else replace(model, transform=transform)
+    settings: dict[str, Any] = {} if transform is None else {"transform": transform}
+    if barriers is None and inside is None:
+        return replace(model or NNGP(trend="auto"), **settings)  # type: ignore[type-var]
+    model = model or BORAGP(trend="auto")
+    if getattr(model, "domain", True) is not None:
+        why = "has a domain already" if hasattr(model, "domain") else "knows no barriers"
+        raise DataError(
+            f"The model {type(model).__name__} {why}. With barriers= or inside=, leave the model "
+            "out, or give a BORAGP or a VisGP that has no domain."
+        )
+    given = [one for one in (barriers, inside) if one is not None]
+    is_domain = len(given) == 1 and isinstance(given[0], Domain)
+    return replace(
+        model, domain=given[0] if is_domain else Domain(barriers, inside=inside), **settings
+    )
 
 
 def _fill_lattice(

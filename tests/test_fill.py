@@ -77,7 +77,7 @@ def test_points_go_onto_a_grid_near_their_spacing():
 
 
 def test_what_cannot_work_is_refused_before_the_fit(scene, monkeypatch):
-    monkeypatch.delattr(bs.NNGP, "fit")
+    monkeypatch.setattr(bs.NNGP, "fit", None)
     continent = oracle.with_waves(oracle.sites(50, sphere=True) / 4).assign(a=range(50))
     with pytest.raises(bs.DataError, match="limit of 4,000,000,000 cells"):
         bs.fill(continent, "z", resolution="1m")

@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import bigspatial
 from bigspatial.cli.cluster import connected
 from bigspatial.cli.commands import typed_command
-from bigspatial.cli.models import asks_for_model, build_model
+from bigspatial.cli.models import build_model, domain_files
 from bigspatial.cli.sources import expand
 from bigspatial.cli.terminal import note, say
 from bigspatial.data import outputs
@@ -26,8 +25,8 @@ def fill(flags: Flags) -> None:
 
     sources = expand(flags["inputs"])
     output = outputs.Output.checked(flags["out"], overwrite=flags["overwrite"], inputs=sources)
-    model = build_model(flags) if asks_for_model(flags) else None
-    with _job("fill", flags, sources, output.path) as partial:
+    model = build_model(flags)
+    with _job("fill", flags, [*sources, *domain_files(flags)], output.path) as partial:
         fitted, filled = fit_and_fill(
             _one_or_all(sources),
             flags["value"],
@@ -46,7 +45,7 @@ def fit(flags: Flags) -> None:
     sources = expand(flags["inputs"])
     path = outputs.check_destination(flags["out"], overwrite=flags["overwrite"], inputs=sources)
     model = build_model(flags)
-    with _job("fit", flags, sources, path) as partial:
+    with _job("fit", flags, [*sources, *domain_files(flags)], path) as partial:
         fitted = model.fit(
             _one_or_all(sources),
             flags["value"],
@@ -58,11 +57,13 @@ def fit(flags: Flags) -> None:
 
 
 def predict(flags: Flags) -> None:
+    from bigspatial.models.loading import load_fit
+
     targets = [] if flags["at"] is None else expand([flags["at"]])
     sources = [*expand([flags["fit"]]), *targets]
     output = outputs.Output.checked(flags["out"], overwrite=flags["overwrite"], inputs=sources)
     with _job("predict", flags, sources, output.path) as partial:
-        fitted = bigspatial.load(flags["fit"])
+        fitted = load_fit(flags["fit"])
         if targets:
             where = _one_or_all(targets)
         else:

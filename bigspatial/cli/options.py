@@ -19,6 +19,17 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _length(flag: str, help: str) -> Decorator:
+    return click.option(flag, type=_number_or_text, metavar="LENGTH", help=help)
+
+
 inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
 
@@ -49,12 +60,40 @@ data = _together(
     click.option("--error", metavar="NAME", help="A variable of known standard deviations."),
 )
 
+_domain = _together(
+    click.option(
+        "--barriers",
+        multiple=True,
+        metavar="FILE|land",
+        help="What correlation may not cross. Repeat the flag for more.",
+    ),
+    click.option("--inside", multiple=True, metavar="FILE", help="Or the water that it stays in."),
+    click.option("--layer", metavar="NAME", help="The one layer to take from those files."),
+    _length("--buffer", "Move the shores back by this much."),
+    _length("--tolerance", "Move observations this far, at most, off a barrier."),
+    _length("--search-radius", "How much further a search for visible neighbours goes."),
+    _length("--max-distance", "For visgp: sites further apart do not see each other."),
+    click.option(
+        "--likelihood",
+        type=click.Choice(["auto", "exact", "chordal", "nearest"]),
+        help="For visgp. The default, auto, chooses by size.",
+    ),
+    click.option(
+        "--predictor",
+        type=click.Choice(
+            ["nearest_clique", "maximum_precision", "precision_weighted", "standard"]
+        ),
+        help="For visgp.",
+    ),
+)
+
 model = _together(
     click.option(
         "--model",
         type=click.Choice(list(MODELS), case_sensitive=False),
-        help="The method. What no flag sets is chosen from the data.",
+        help="By default nngp, or with barriers boragp. What no flag sets is chosen from the data.",
     ),
+    _domain,
     click.option(
         "--neighbors",
         type=click.IntRange(min=1),
@@ -137,10 +176,3 @@ def uncertainty(*, noise: bool) -> Decorator:
             help="Add lower and upper bounds with this probability, such as 0.95.",
         ),
     )
-
-
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text

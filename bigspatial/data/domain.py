@@ -172,6 +172,16 @@ class Domain:
         return barriers, join(space, drawn)
 
 
+class SavedDomain(Domain):
+    """Stands in a loaded fit's model, for display. The fit holds the barriers themselves."""
+
+    def __init__(self, description: str) -> None:
+        self.__dict__["_description"] = description
+
+    def __repr__(self) -> str:
+        return str(self.__dict__["_description"])
+
+
 @cache
 def _land_on_sphere() -> Barriers:
     return from_edges(*trace(land(), Space(True)))

@@ -14,9 +14,9 @@ from bigspatial.engine.tasks import compute, task
 from bigspatial.gaussian.kriging import add_weighted_rows
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
-from bigspatial.geometry.linear import mapped
 from bigspatial.graphs.anchors import CROWD, Tile, place_anchors, whole_tiles
-from bigspatial.graphs.kdtree import Tree, build_tree
+from bigspatial.graphs.kdtree import LAST_KEY
+from bigspatial.graphs.neighbors import Index
 
 MOST_ANCHORS = 500_000  # Every block of targets is sent them all.
 _COARSE_PER_TILE = 2048
@@ -37,7 +37,7 @@ def anchor_positions(partitions: Partitions, frame: FloatArray, spacing: float) 
         needed = router.route(Probes(centres, np.full(len(centres), radius)), CROWD)
         needed = router.everything if router.is_trivial else needed
         if needed not in trees:
-            trees[needed] = task(_Index, *(parts[index] for index in needed))
+            trees[needed] = task(_index, *(parts[index] for index in needed))
         placed.append(task(_place, trees[needed], tile=tile, spacing=spacing))
     with progress.stage("Placing anchors"):
         positions, keys, gaps = map(np.concatenate, zip(*compute(placed), strict=True))
@@ -58,13 +58,12 @@ def _tiles(tiles: list[Tile], coarse: FloatArray) -> list[Tile]:
     return small
 
 
-class _Index:
-    def __init__(self, *parts: Sites) -> None:
-        positions = np.vstack([part.positions for part in parts])
-        self.tree: Tree = build_tree(positions, np.concatenate([part.keys for part in parts]))
+def _index(*parts: Sites) -> Index:
+    sites = Sites.join(parts)
+    return Index(sites.positions, sites.keys, np.eye(sites.positions.shape[1]))
 
 
-def _place(index: _Index, tile: Tile, spacing: float) -> tuple[FloatArray, IntArray, FloatArray]:
+def _place(index: Index, tile: Tile, spacing: float) -> tuple[FloatArray, IntArray, FloatArray]:
     return place_anchors(tile, index.tree, spacing)
 
 
@@ -89,10 +88,12 @@ def predict_anchors(
 def _blank(
     *variances: FloatArray, in_order: IntArray, positions: FloatArray, fitted: FittedField
 ) -> Anchors:
-    points = mapped(positions, fitted.metric)
-    noise = _DOUBT * np.concatenate(variances)[in_order] + fitted.covariance.jitter
-    tree = build_tree(points, np.arange(len(points)))
-    return Anchors(positions, points, tree, noise, np.zeros(len(points)))
+    variance, covariance = np.concatenate(variances)[in_order], fitted.covariance
+    # One that no observation informs would only pull its neighbours to the trend. No search
+    # returns the last key.
+    keys = np.where(variance < covariance.variance * (1 - 1e-9), np.arange(len(variance)), LAST_KEY)
+    noise = _DOUBT * variance + covariance.jitter
+    return Anchors(Index(positions, keys, fitted.metric), noise, np.zeros(len(noise)))
 
 
 def _solve(

@@ -16,6 +16,7 @@ from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.averages import gaussian_mean, lognormal_mean
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.surroundings import Anchors, Surroundings
 
 _FEWEST_POINTS, _MOST_POINTS = 1024, 65_536
@@ -28,7 +29,7 @@ def predict_polygons(
 ) -> FloatArray:
     """(polygons, outputs), with NaN for a polygon that lacks an area or a covariate."""
     outputs = np.full((len(polygons), len(marginals.suffixes)), np.nan)
-    for indices, covers in _covers(polygons, spacing):
+    for indices, covers in _covers(predictor.rule.value, polygons, spacing):
         around, anchors = predictor.planner(), predictor.anchors()
         tasks = [
             task(_areal_mean, around(cover["positions"]), anchors, marginals=marginals, **cover)
@@ -49,7 +50,7 @@ def simulate_polygons(
             f"At most {MOST_SCATTERED_TARGETS // 16:,} polygons can be simulated together, "
             f"not {len(polygons):,}. Simulate on a lattice instead."
         )
-    found = list(_covers(polygons, spacing, most))
+    found = list(_covers(predictor.rule.value, polygons, spacing, most))
     if covers := [cover for _, batch in found for cover in batch]:
         block = {name: np.concatenate([c[name] for c in covers]) for name in covers[0]}
         starts = np.cumsum([0, *(len(cover["weights"]) for cover in covers[:-1])])
@@ -65,22 +66,24 @@ def _weighted_sums(values: FloatArray, weights: FloatArray, starts: IntArray) ->
 
 
 def _covers(
-    polygons: Polygons, spacing: float, most: int = _MOST_POINTS
+    rule: Rule, polygons: Polygons, spacing: float, most: int = _MOST_POINTS
 ) -> Iterator[tuple[list[int], list[dict[str, FloatArray]]]]:
     """The usable polygons and their quadratures, a batch at a time to bound the memory."""
     with progress.stage("Averaging over polygons", len(polygons)) as stage:
         for start in range(0, len(polygons), _POLYGONS_AT_ONCE):
             batch = range(start, min(start + _POLYGONS_AT_ONCE, len(polygons)))
-            covers = {i: cover for i in batch if (cover := _cover(polygons, i, spacing, most))}
+            covers = {
+                i: cover for i in batch if (cover := _cover(rule, polygons, i, spacing, most))
+            }
             if covers:
                 yield list(covers), list(covers.values())
             stage.advance(len(batch))
 
 
 def _cover(
-    polygons: Polygons, index: int, spacing: float, most: int
+    rule: Rule, polygons: Polygons, index: int, spacing: float, most: int
 ) -> dict[str, FloatArray] | None:
-    """Points dense enough to feel every observation, up to `most` of them."""
+    """Points dense enough to feel every observation, up to `most`, less those on barriers."""
     positions, weights = polygons.quadrature(index, min(_FEWEST_POINTS, most))
     if not (np.isfinite(positions).all() and np.isfinite(polygons.covariates[index]).all()):
         return None
@@ -88,7 +91,11 @@ def _cover(
     wanted = min(len(positions) * _POINTS_PER_SITE * (step / spacing) ** 2, most)
     if wanted > 1.5 * len(positions):
         positions, weights = polygons.quadrature(index, int(wanted))
-    rows = np.concatenate(spatial_blocks(positions))
+    water = np.flatnonzero(rule.is_open(positions))
+    if not len(water):
+        return None
+    rows = water[np.concatenate(spatial_blocks(positions[water]))]
+    weights = weights / weights[rows].sum()
     covariates = np.tile(polygons.covariates[index], (len(rows), 1))
     return {"positions": positions[rows], "weights": weights[rows], "covariates": covariates}
 

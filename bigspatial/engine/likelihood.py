@@ -12,7 +12,7 @@ from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.tasks import Held, compute, ordered_sum, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.likelihood import Patch, patch_sums
+from bigspatial.gaussian.likelihood import Factors, Patch
 from bigspatial.gaussian.sums import Sums
 from bigspatial.gaussian.trend import Trend
 from bigspatial.graphs.hashing import as_fraction, hash_rows
@@ -28,7 +28,7 @@ _EVENLY = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    patches: Held
+    factors: Held  # Of `Factors`.
     trend: Trend
     checkpoint: Checkpoint | None = None
 
@@ -47,8 +47,14 @@ class Likelihood:
 
     def _reduce(self, covariance: Covariance, slopes: IntArray) -> Sums:
         settings = {"trend": self.trend, "covariance": covariance, "slopes": slopes}
-        terms = [task(patch_sums, patch, **settings) for patch in self.patches.tasks()]
+        terms = [task(_likelihood_sums, part, **settings) for part in self.factors.tasks()]
         return compute([ordered_sum(terms)])[0]
+
+
+def _likelihood_sums(
+    factors: Factors, trend: Trend, covariance: Covariance, slopes: IntArray
+) -> Sums:
+    return factors.sums(trend, covariance, slopes)
 
 
 def subsample(patches: Held, partitions: Partitions) -> Held:
@@ -66,13 +72,10 @@ def _subsamples(patches: Held, sites: int, order: str) -> list[Delayed]:
 
 
 def _thin(patch: Patch, sites: int, order: str) -> Patch:
-    assert patch.neighbors is not None
     keys = patch.sites.keys[patch.own]
     chances = np.full(len(keys), _EVENLY / sites)
     if order in ("random", "maxmin"):  # Early sites alone have distant neighbours.
         places = as_fraction(keys) * sites if order == "random" else keys + 1.0
         chances = np.clip(_EARLIEST / places, chances, 1.0)
     chosen = as_fraction(hash_rows(keys[:, None], seed=1)) < chances
-    return Patch.trimmed(
-        patch.sites, patch.own[chosen], patch.neighbors[chosen], 1 / chances[chosen]
-    )
+    return replace(patch.subset(np.flatnonzero(chosen)), weights=1 / chances[chosen])

@@ -15,6 +15,7 @@ from bigspatial.engine.tasks import Held, compute, ordered_sum, persist, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sites import Sites
 from bigspatial.graphs.cuts import Cut, apply_cuts, plan_cuts
+from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import LAST_KEY, build_tree
 from bigspatial.graphs.neighbors import nearest
 from bigspatial.graphs.orderings import RANKED_LIMITS, random_keys, ranks
@@ -32,6 +33,7 @@ class Outline:
 
     sites: int
     observations: int
+    digest: int  # Of its sites and their order.
     box: FloatArray  # (2, d)
     coarse: Sites  # Its earliest sites, which every partition may use.
     first_other_key: int  # The earliest key that is not among those.
@@ -47,6 +49,7 @@ class Partitions:
         self.boxes = np.array([outline.box for outline in self.outlines])
         self.sites = sum(outline.sites for outline in self.outlines)
         self.observations = sum(outline.observations for outline in self.outlines)
+        self.site_digest = sum(outline.digest for outline in self.outlines) % 2**64
         self.coarse = Sites.join([outline.coarse for outline in self.outlines])
 
     def tasks(self) -> list[Delayed]:
@@ -163,6 +166,7 @@ def _outline(sites: Sites) -> Outline:
     return Outline(
         len(sites),
         len(sites.rows),
+        int(hash_rows(np.c_[sites.positions.view(np.int64), sites.keys]).view(np.uint64).sum()),
         np.array([sites.positions.min(axis=0), sites.positions.max(axis=0)]),
         sites.take(earliest[:_COARSE_PER_PARTITION]),
         LAST_KEY if complete else int(sites.keys[earliest[-1]]),

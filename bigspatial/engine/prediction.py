@@ -12,13 +12,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from bigspatial import progress
-from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Lattice, Scattered, Window
 from bigspatial.engine.anchors import predict_anchors
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.routing import Probes, Router, probe_points, probe_window, spatial_blocks
-from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.engine.tasks import Held, Shared, compute, task
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
 
@@ -34,12 +35,13 @@ class Predictor:
     def __init__(
         self,
         partitions: Partitions,
+        rule: Shared[Rule],
         fitted: FittedField,
         neighbors: int,
         dense: bool,
         anchor_positions: FloatArray,
     ) -> None:
-        self.partitions, self.fitted = partitions, fitted
+        self.partitions, self.rule, self.fitted = partitions, rule, fitted
         self._settings = {"fitted": fitted, "count": neighbors, "dense": dense}
         self.neighbors, self._anchor_positions = neighbors, anchor_positions
         self._router = Router(partitions, fitted.metric)
@@ -54,16 +56,19 @@ class Predictor:
             return [task(_no_anchors)]
         return [predict_anchors(self._anchor_positions, self.fitted, self.planner())]
 
+    def usable(self, targets: Scattered) -> IntArray:
+        return np.flatnonzero(self.rule.value.usable(targets.positions, targets.covariates))
+
     def planner(self) -> Callable[[FloatArray | Window], Delayed]:
         """Gives blocks their `Surroundings`. Those that need the same partitions share one."""
-        parts, made = self.partitions.tasks(), {}
+        parts, rule, made = self.partitions.tasks(), self.rule.task(), {}
 
         def around(block: FloatArray | Window) -> Delayed:
             needed = self._router.everything
             if not self._router.is_trivial:
-                needed = self._router.route(_probe(block), self.neighbors)
+                needed = self._router.route(_probe(block), self.neighbors, self.rule.value.furthest)
             if needed not in made:
-                made[needed] = task(_surround, *(parts[i] for i in needed), **self._settings)
+                made[needed] = task(_surround, rule, *(parts[i] for i in needed), **self._settings)
             return made[needed]
 
         return around
@@ -77,17 +82,15 @@ def _no_anchors() -> None:
     return None
 
 
-def _surround(*parts: Sites, fitted: FittedField, count: int, dense: bool) -> Surroundings:
-    return Surroundings(Sites.join(parts), fitted, count, dense)
-
-
-def usable(positions: FloatArray, covariates: FloatArray) -> BoolArray:
-    return np.asarray(np.isfinite(np.hstack([positions, covariates])).all(axis=1))
+def _surround(
+    rule: Rule, *parts: Sites, fitted: FittedField, count: int, dense: bool
+) -> Surroundings:
+    return Surroundings(Sites.join(parts), rule, fitted, count, dense)
 
 
 def predict_points(predictor: Predictor, targets: Scattered, marginals: Marginals) -> FloatArray:
-    """(targets, outputs), with NaN for a target that lacks a coordinate or a covariate."""
-    valid = np.flatnonzero(usable(targets.positions, targets.covariates))
+    """(targets, outputs), with NaN for a target that is not usable."""
+    valid = predictor.usable(targets)
     blocks = [valid[rows] for rows in spatial_blocks(targets.positions[valid])]
     around, anchors = predictor.planner(), predictor.anchors()
     tasks = [
@@ -151,7 +154,7 @@ def _predict_window(
     covariates = covariates.reshape(len(positions), -1)
     known = np.full(len(positions), np.nan) if measured is None else measured.ravel()
     outputs = marginals.of_known(known)
-    valid = usable(positions, covariates) & np.isnan(known)
+    valid = around.rule.usable(positions, covariates) & np.isnan(known)
     outputs[valid] = _predict_block(around, anchors, positions[valid], covariates[valid], marginals)
     return outputs.reshape(*window.shape, -1)
 

@@ -1,5 +1,6 @@
 """Which partitions a block of targets needs, judged from the client's outline alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,14 +67,18 @@ class Router:
         self.everything = tuple(range(len(self._boxes)))
         self.is_trivial = len(self._boxes) <= _FEW_PARTITIONS
 
-    def route(self, probes: Probes, count: int) -> tuple[int, ...]:
+    def route(
+        self, probes: Probes, count: int, furthest: Callable[[FloatArray], FloatArray] = np.asarray
+    ) -> tuple[int, ...]:
         """Partitions that surely hold the `count` nearest sites of every point in the balls.
 
-        The coarse sites near a ball's centre bound how far away those can be.
+        The coarse sites near a ball's centre bound how far away those can be. `furthest` widens
+        that for a search that looks further.
         """
         if not len(probes.radii):
             return (0,)
         centres = mapped(probes.centres, self._metric)
         reach = np.sqrt(nearest(self._coarse, centres, count).reach)
-        reach += 2 * self._stretch * probes.radii
+        radii = self._stretch * probes.radii
+        reach = furthest(reach + radii) + radii
         return tuple(boxes_reached(centres, reach * (1 + 1e-9), self._boxes))

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.data.targets import Lattice, Scattered, Window
-from bigspatial.engine.prediction import Predictor, assemble, covariate_chunks, usable, windows
+from bigspatial.engine.prediction import Predictor, assemble, covariate_chunks, windows
 from bigspatial.engine.routing import probe_window, spatial_blocks
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError
@@ -84,7 +84,7 @@ def simulate_points(predictor: Predictor, targets: Scattered, draws: Draws) -> F
             f"{MOST_SCATTERED_TARGETS:,}, not {len(targets):,}. Simulate on a lattice instead."
         )
     values = np.full((len(targets), len(draws.numbers)), np.nan)
-    valid = np.flatnonzero(usable(targets.positions, targets.covariates))
+    valid = predictor.usable(targets)
     if len(valid):
         rows = valid[np.concatenate(spatial_blocks(targets.positions[valid]))]
         block = {"positions": targets.positions[rows], "covariates": targets.covariates[rows]}
@@ -171,7 +171,7 @@ def _plan(tiles: tuple[Window, ...]) -> list[tuple[int, list[int]]]:
 
 def _prepare(around: Surroundings, window: Window, earlier: list[Window]) -> _Tile:
     positions = window.positions()
-    located = np.isfinite(positions.sum(axis=1))
+    located = around.rule.is_open(positions)
     positions = positions[located]
     if not len(positions):
         return _Tile(located, None, [])
@@ -179,7 +179,10 @@ def _prepare(around: Surroundings, window: Window, earlier: list[Window]) -> _Ti
     step = np.linalg.norm(box[1] - box[0]) / max(window.shape)
     margin = 3 * _COARSE_STEP * step if step else np.inf
     others = [other.positions() for other in earlier]
-    borrowed = [np.flatnonzero(squared_distance_to_box(o, box) <= margin**2) for o in others]
+    borrowed = [
+        np.flatnonzero((squared_distance_to_box(o, box) <= margin**2) & around.rule.is_open(o))
+        for o in others
+    ]
     drawn = (
         np.vstack([o[rows] for o, rows in zip(others, borrowed, strict=True)]) if others else None
     )
@@ -200,7 +203,7 @@ def _predict(
 ) -> tuple[BoolArray, Prediction]:
     positions = window.positions()
     covariates = covariates.reshape(len(positions), -1)
-    valid = usable(positions, covariates)
+    valid = around.rule.usable(positions, covariates)
     return valid, around.predict(positions[valid], covariates[valid], anchors)
 
 

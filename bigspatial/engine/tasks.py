@@ -4,7 +4,7 @@ import operator
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import dask
 from dask.base import get_scheduler
@@ -14,6 +14,8 @@ from dask.delayed import Delayed
 from bigspatial import progress
 
 _FAN_IN = 16
+
+Value = TypeVar("Value")
 
 
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -79,3 +81,21 @@ class Held:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": None}
+
+
+class Shared(Generic[Value]):
+    """A value of the client's that many tasks take. It is sent to the workers once."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+        self._held = Held(self._send)
+
+    def _send(self) -> list[Delayed]:
+        return [task(_shared, value=self.value)]
+
+    def task(self) -> Delayed:
+        return self._held.tasks()[0]
+
+
+def _shared(value: Value) -> Value:
+    return value

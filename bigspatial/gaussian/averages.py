@@ -17,9 +17,9 @@ def gaussian_mean(
 ) -> tuple[float, float]:
     """Its mean and variance."""
     loadings = weights @ prediction.loadings
-    own = joint_errors(around, positions).variance_of_sum(weights)
+    own = np.square(joint_errors(around, positions).loadings_of_sum(weights)).sum()
     shared = loadings @ around.fitted.beta_covariance @ loadings
-    return float(weights @ prediction.mean), own + float(shared)
+    return float(weights @ prediction.mean), float(own + shared)
 
 
 @one_blas_thread()

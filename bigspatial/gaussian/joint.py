@@ -9,11 +9,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.gaussian.kriging import add_weighted_rows, kriging_weights
+from bigspatial.gaussian.kriging import add_weighted_rows
 from bigspatial.gaussian.surroundings import Surroundings, batches
-from bigspatial.geometry.linear import mapped
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.graphs.neighbors import nearest, nearest_earlier
+from bigspatial.graphs.neighbors import Index, nearest_among, nearest_earlier
 from bigspatial.jit import compiled
 from bigspatial.linalg.lanes import PIVOT_FLOOR
 from bigspatial.linalg.threads import one_blas_thread
@@ -32,8 +31,8 @@ class DenseErrors(HoldsArrays):
     def draw(self, normals: FloatArray, known: FloatArray | None = None) -> FloatArray:
         return self.root @ normals
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
-        return float(np.square(np.einsum("t,tk->k", weights, self.root)).sum())
+    def loadings_of_sum(self, weights: FloatArray) -> FloatArray:
+        return np.einsum("t,tk->k", weights, self.root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +52,11 @@ class ChainedErrors(HoldsArrays):
         add_weighted_rows(self.weights, self.neighbors, np.argsort(self.keys), every, errors)
         return errors
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
+    def loadings_of_sum(self, weights: FloatArray) -> FloatArray:
+        """A weighted sum of the errors, as a combination of the normals."""
         shares = weights.copy()
         _pass_back(self.weights, self.neighbors, np.argsort(-self.keys), shares)
-        return float(np.square(shares * self.sds).sum())
+        return shares * self.sds
 
 
 @compiled
@@ -76,24 +76,35 @@ def joint_errors(
     """`drawn` are the positions of sites that come before all the targets."""
     if around.dense is not None and drawn is None and len(targets) <= _DENSE_TARGETS:
         return _dense_errors(around, targets)
-    nodes, metric = around.nodes, around.fitted.metric
     sites = targets if drawn is None else np.vstack([targets, drawn])
     keys = hash_rows(sites)
     keys[len(targets) :] += np.iinfo(np.int64).min
-    points = mapped(sites, metric)
-    earlier = nearest_earlier(points, keys, _EARLIER_TARGETS, len(targets)).rows
-    positions = np.vstack([sites, nodes.positions])
-    noise = np.concatenate([np.zeros(len(sites)), nodes.noise])
+    index, own_keys, rule = (
+        Index(sites, keys, around.fitted.metric),
+        keys[: len(targets)],
+        around.rule,
+    )
+    nearest = nearest_earlier(index.points, keys, _EARLIER_TARGETS, len(targets))
+    earlier = rule.in_sight(index, targets, nearest, own_keys, 4 * nearest.reach).rows
+
+    positions = np.vstack([sites, around.index.positions])
+    points = np.vstack([index.points, around.index.points])
+    noise = np.concatenate([np.zeros(len(sites)), around.nodes.noise])
     count = min(around.count, _MOST_OBSERVATIONS)
     weights, variances = np.empty(earlier.shape), np.empty(len(targets))
     for batch in batches(len(targets), count + _EARLIER_TARGETS):
-        observed = nearest(around.tree, points[: len(targets)][batch], count).rows
+        observed = rule.observations(around.index, targets[batch], count).rows
         rows = np.hstack([np.where(observed < 0, -1, observed + len(sites)), earlier[batch]])
-        every, variances[batch] = kriging_weights(
+        rows = nearest_among(points, rows, index.in_metric(targets[batch]), rows.shape[1])
+        rows, every, variances[batch] = rule.regress(
             targets[batch], positions, noise, rows, around.fitted.covariance
         )
-        weights[batch] = every[:, count:]
-    return ChainedErrors(keys[: len(targets)], earlier, weights, np.sqrt(variances))
+        rows = np.where(rows < len(sites), rows, -1)
+        kept = np.argsort(rows < 0, axis=1, kind="stable")[:, :_EARLIER_TARGETS]
+        earlier[batch], weights[batch] = (
+            np.take_along_axis(a, kept, axis=1) for a in (rows, every)
+        )
+    return ChainedErrors(own_keys, earlier, weights, np.sqrt(variances))
 
 
 @one_blas_thread()

@@ -1,6 +1,7 @@
 """One partition's share of the likelihood, replicates included."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from bigspatial.gaussian.dense import dense_sums
 from bigspatial.gaussian.sites import Pooled, Sites
 from bigspatial.gaussian.sums import Sums
 from bigspatial.gaussian.trend import Trend
+
+
+class Factors(Protocol):
+    """Some of the conditional densities whose product is the likelihood."""
+
+    @property
+    def size(self) -> int: ...
+
+    def subset(self, chosen: IntArray) -> "Factors": ...
+
+    def sums(self, trend: Trend, covariance: Covariance, slopes: IntArray) -> Sums: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +44,34 @@ class Patch(HoldsArrays):
         kept = sites.take(np.flatnonzero(used[:-1]))
         return Patch(kept, renumbered[own].astype(np.int64), renumbered[neighbors], weights)
 
+    @property
+    def size(self) -> int:
+        return len(self.own)
 
-def patch_sums(patch: Patch, trend: Trend, covariance: Covariance, slopes: IntArray) -> Sums:
-    pooled = Pooled(patch.sites, trend, covariance)
-    nodes, width = pooled.nodes, trend.size + 1
-    moving = pooled.column_slopes() if Slope.NUGGET in slopes[:, 0] else None
-    if moving is not None:  # As further columns, their share of the gradient is in the Gram matrix.
-        nodes = nodes._replace(columns=np.hstack([nodes.columns, moving]))
-    if patch.neighbors is None:
-        sums = dense_sums(nodes, covariance, slopes)
-    else:
-        sums = conditional_sums(
-            nodes, patch.own, patch.neighbors, patch.weights, covariance, slopes
+    def subset(self, chosen: IntArray) -> "Patch":
+        assert self.neighbors is not None
+        return Patch.trimmed(
+            self.sites, self.own[chosen], self.neighbors[chosen], self.weights[chosen]
         )
-    if moving is not None:
-        gram_slopes = sums.gram_slopes[:, :width, :width].copy()
-        gram_slopes[-1] += sums.gram[:width, width:] + sums.gram[width:, :width]
-        sums = replace(sums, gram=sums.gram[:width, :width], gram_slopes=gram_slopes)
-    site_weights = np.zeros(len(patch.sites))
-    site_weights[patch.own] = patch.weights
-    return sums + pooled.scatter_sums(site_weights, slopes)
+
+    def sums(self, trend: Trend, covariance: Covariance, slopes: IntArray) -> Sums:
+        pooled = Pooled(self.sites, trend, covariance)
+        nodes, width = pooled.nodes, trend.size + 1
+        moving = pooled.column_slopes() if Slope.NUGGET in slopes[:, 0] else None
+        if (
+            moving is not None
+        ):  # As further columns, their share of the gradient is in the Gram matrix.
+            nodes = nodes._replace(columns=np.hstack([nodes.columns, moving]))
+        if self.neighbors is None:
+            sums = dense_sums(nodes, covariance, slopes)
+        else:
+            sums = conditional_sums(
+                nodes, self.own, self.neighbors, self.weights, covariance, slopes
+            )
+        if moving is not None:
+            gram_slopes = sums.gram_slopes[:, :width, :width].copy()
+            gram_slopes[-1] += sums.gram[:width, width:] + sums.gram[width:, :width]
+            sums = replace(sums, gram=sums.gram[:width, :width], gram_slopes=gram_slopes)
+        site_weights = np.zeros(len(self.sites))
+        site_weights[self.own] = self.weights
+        return sums + pooled.scatter_sums(site_weights, slopes)

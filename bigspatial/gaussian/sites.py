@@ -49,6 +49,19 @@ class Sites(HoldsArrays):
         )
 
     @staticmethod
+    def union(parts: Sequence["Sites"]) -> tuple["Sites", list[IntArray]]:
+        """Each site once, those of the first part staying where they are, and each part's rows.
+
+        A part's rows end in an extra -1, so that indexing them with padding gives padding.
+        """
+        every = Sites.join(parts)
+        _, first, inverse = np.unique(every.keys, return_index=True, return_inverse=True)
+        kept = np.sort(first)
+        rows = np.searchsorted(kept, first)[inverse].astype(np.int32)
+        pieces = np.split(rows, np.cumsum([len(part) for part in parts[:-1]]))
+        return every.take(kept), [np.append(piece, np.int32(-1)) for piece in pieces]
+
+    @staticmethod
     def join(parts: Sequence["Sites"]) -> "Sites":
         return Sites(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 

@@ -7,12 +7,12 @@ import numpy as np
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.gaussian.dense import DenseKriging
-from bigspatial.gaussian.kriging import kriging_weights, weighted_sums
+from bigspatial.gaussian.kriging import weighted_sums
+from bigspatial.gaussian.rules import Regression, Rule
 from bigspatial.gaussian.sites import Pooled, Sites
 from bigspatial.gaussian.trend import Trend
 from bigspatial.geometry.linear import mapped
-from bigspatial.graphs.kdtree import Tree, build_tree
-from bigspatial.graphs.neighbors import Neighbors, nearest, nearest_among
+from bigspatial.graphs.neighbors import Index, Neighbors, nearest_among
 
 _BATCH_ENTRIES = 2**19  # Targets × neighbours handled at a time, which bounds the memory.
 
@@ -32,9 +32,7 @@ class FittedField:
 class Anchors(HoldsArrays):
     """In the order of their keys. `residuals` are their predicted departures from the trend."""
 
-    positions: FloatArray
-    points: FloatArray  # The positions in the metric.
-    tree: Tree
+    index: Index
     noise: FloatArray
     residuals: FloatArray
 
@@ -53,16 +51,17 @@ class Prediction:
 
 
 class Surroundings(HoldsArrays):
-    """Observations that include the `count` nearest of every target that will be asked for."""
+    """Observations that include all that the rule may pick, for any target that will be asked."""
 
-    def __init__(self, sites: Sites, fitted: FittedField, count: int, dense: bool) -> None:
-        self.fitted, self.count = fitted, min(count, len(sites))
+    def __init__(
+        self, sites: Sites, rule: Rule, fitted: FittedField, count: int, dense: bool
+    ) -> None:
+        self.rule, self.fitted, self.count = rule, fitted, min(count, len(sites))
         nodes = Pooled(sites, fitted.trend, fitted.covariance).nodes
         columns = nodes.columns
         columns[:, 0] -= mapped(columns[:, 1:], fitted.beta[None])[:, 0]
         self.nodes = nodes  # Its first column is now the residual.
-        self.points = mapped(sites.positions, fitted.metric)
-        self.tree = build_tree(self.points, sites.keys)
+        self.index = Index(sites.positions, sites.keys, fitted.metric)
         self.dense = DenseKriging(nodes, fitted.covariance) if dense else None
 
     def predict(
@@ -81,19 +80,25 @@ class Surroundings(HoldsArrays):
         mean = trend.level + (mapped(columns, self.fitted.beta[None])[:, 0] + kriged[:, 0])
         return Prediction(mean, variances, columns - kriged[:, 1:])
 
+    def observations(self, targets: FloatArray) -> Neighbors:
+        return self.rule.observations(self.index, targets, self.count)
+
+    def regress(self, targets: FloatArray, rows: IntArray) -> Regression:
+        nodes = self.nodes
+        return self.rule.regress(
+            targets, nodes.positions, nodes.noise, rows, self.fitted.covariance
+        )
+
     def _krige(
         self, targets: FloatArray, anchored: "_Anchored | None"
     ) -> tuple[FloatArray, FloatArray]:
-        points, nodes = mapped(targets, self.fitted.metric), self.nodes
-        found = nearest(self.tree, points, self.count)
-        weights, variances = kriging_weights(
-            targets, nodes.positions, nodes.noise, found.rows, self.fitted.covariance
-        )
-        kriged = weighted_sums(weights, found.rows, nodes.columns)
+        found = self.observations(targets)
+        rows, weights, variances = self.regress(targets, found.rows)
+        kriged = weighted_sums(weights, rows, self.nodes.columns)
         if anchored is not None:
-            near = nearest(anchored.tree, points, 1, within=found.reach).rows[:, 0] >= 0
+            near = anchored.index.nearest(targets, 1, within=found.reach).rows[:, 0] >= 0
             observed = Neighbors(found.rows[near], found.reach[near])
-            rows, weights = anchored.regress(targets[near], observed)
+            rows, weights, _ = anchored.regress(targets[near], observed)
             kriged[near, :1] = weighted_sums(weights, rows, anchored.residuals)
         return kriged, variances
 
@@ -104,9 +109,9 @@ class Surroundings(HoldsArrays):
         self, anchors: Anchors, chosen: IntArray
     ) -> tuple[FloatArray, IntArray, FloatArray]:
         """Each chosen anchor as a known part, some earlier anchors (or -1) and their weights."""
-        anchored, observed = _Anchored(self, anchors), len(self.points)
-        found = nearest(self.tree, anchors.points[chosen], self.count)
-        rows, weights = anchored.regress(anchors.positions[chosen], found, before=chosen)
+        anchored, observed = _Anchored(self, anchors), len(self.nodes.noise)
+        targets = anchors.index.positions[chosen]
+        rows, weights, _ = anchored.regress(targets, self.observations(targets), before=chosen)
         known = weighted_sums(weights, np.where(rows < observed, rows, -1), anchored.residuals)
         return known, np.maximum(rows - observed, -1), weights
 
@@ -115,23 +120,25 @@ class _Anchored:
     """The observations, followed by the anchors as if they were observed too."""
 
     def __init__(self, around: Surroundings, anchors: Anchors) -> None:
-        self.fitted, self.tree, self.observed = around.fitted, anchors.tree, len(around.points)
-        self.count = around.count
-        self.positions = np.vstack([around.nodes.positions, anchors.positions])
-        self.points = np.vstack([around.points, anchors.points])
+        self.around, self.index = around, anchors.index
+        self.positions = np.vstack([around.index.positions, self.index.positions])
+        self.points = np.vstack([around.index.points, self.index.points])
         self.residuals = np.concatenate([around.nodes.columns[:, 0], anchors.residuals])[:, None]
         self.noise = np.concatenate([around.nodes.noise, anchors.noise])
 
     def regress(
         self, targets: FloatArray, observed: Neighbors, before: IntArray | None = None
-    ) -> tuple[IntArray, FloatArray]:
-        """The nearest of both kinds, and their weights."""
-        points = mapped(targets, self.fitted.metric)
-        anchors = nearest(self.tree, points, self.count, before, observed.reach).rows
-        rows = np.hstack([observed.rows, np.where(anchors < 0, -1, anchors + self.observed)])
-        rows = nearest_among(self.points, rows, points, self.count)
-        covariance = self.fitted.covariance
-        return rows, kriging_weights(targets, self.positions, self.noise, rows, covariance)[0]
+    ) -> Regression:
+        """On the nearest of both kinds."""
+        around, index = self.around, self.index
+        nearest = index.nearest(targets, around.count, before, observed.reach)
+        anchors = around.rule.in_sight(index, targets, nearest, before, observed.reach).rows
+        anchors = np.where(anchors < 0, -1, anchors + len(around.nodes.noise))
+        rows = np.hstack([observed.rows, anchors])
+        rows = nearest_among(self.points, rows, index.in_metric(targets), around.count)
+        return around.rule.regress(
+            targets, self.positions, self.noise, rows, around.fitted.covariance
+        )
 
 
 def batches(targets: int, neighbors: int) -> list[slice]:

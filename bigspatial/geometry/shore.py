@@ -1,4 +1,4 @@
-"""Positions just in the water: for points that are on a barrier, and for routes round one."""
+"""Positions just in the water: for points that are on a barrier."""
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from bigspatial.geometry.sphere import EARTH_RADIUS_KM
 from bigspatial.geometry.visibility import blocked
 
 _TRIALS_PER_EDGE = 33
-_STRAIGHT = 1e-7  # Radians. A slighter bend is rounding, not a corner.
 
 
 def nearest_open(
@@ -70,38 +69,6 @@ def _off_edges(barriers: Barriers, edges: IntArray, shares: FloatArray) -> Float
     inset = 0.5 / np.maximum(np.linalg.norm(along, axis=1) / (200 * offset), 1.0)
     points = start + np.clip(shares, inset, 1 - inset)[:, None] * along
     return _settle(barriers, points + offset * _unit(np.cross(along, _up(barriers, points))))
-
-
-def corners(barriers: Barriers, centre: FloatArray, radius: float) -> FloatArray:
-    """Open positions just off the convex corners and the ends of lines within `radius`.
-
-    A shortest route round barriers bends at these alone.
-    """
-    edges = edges_within(barriers, centre, radius)
-    here = barriers.points[np.concatenate([edges, edges + 1])]
-    rays = barriers.points[np.concatenate([edges + 1, edges])] - here
-    near = np.linalg.norm(here[:, : np.size(centre)] - np.ravel(centre), axis=1) <= radius
-    near &= rays.any(axis=1)
-    vertices, first, owner = np.unique(here[near], axis=0, return_index=True, return_inverse=True)
-    rays, owner = rays[near], owner.ravel()
-    north = _unit(np.cross(_up(barriers, vertices), rays[first]))
-    east = np.cross(north, _up(barriers, vertices))
-    angles = np.arctan2((rays * north[owner]).sum(axis=1), (rays * east[owner]).sum(axis=1))
-    vertex, heading = _wide_openings(owner, angles)
-    outward = np.cos(heading)[:, None] * east[vertex] + np.sin(heading)[:, None] * north[vertex]
-    found = _settle(barriers, vertices[vertex] + _offset(barriers) * outward)
-    return found[~blocked(barriers, found)]
-
-
-def _wide_openings(owner: IntArray, angles: FloatArray) -> tuple[IntArray, FloatArray]:
-    """The vertices whose edges leave more than a half turn free, and the middles of those."""
-    order = np.lexsort((angles, owner))
-    owner, angles = owner[order], angles[order]
-    following = np.roll(angles, -1)
-    is_last = np.diff(owner, append=-1) != 0
-    following[is_last] = angles[np.diff(owner, prepend=-1) != 0] + 2 * np.pi
-    wide = following - angles > np.pi + _STRAIGHT
-    return owner[wide], (angles + following)[wide] / 2
 
 
 def _offset(barriers: Barriers) -> float:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.geometry.linear import mapped
 from bigspatial.graphs.kdtree import (
     LAST_KEY,
     LEAF_SIZE,
@@ -14,12 +15,33 @@ from bigspatial.graphs.kdtree import (
     distance_to_point,
     in_three_columns,
 )
-from bigspatial.jit import compiled, helper
+from bigspatial.jit import compiled, helper, inlined
 
 
 class Neighbors(NamedTuple):
     rows: IntArray  # (queries, count) int32 rows of the tree's input, nearest first, then -1
     reach: FloatArray  # (queries,) squared distance within which nothing better can lie
+
+
+class Index(HoldsArrays):
+    """Sites made ready for searches in which distance is |metric @ difference|."""
+
+    def __init__(self, positions: FloatArray, keys: IntArray, metric: FloatArray) -> None:
+        self.positions, self.keys, self.metric = positions, keys, metric
+        self.points = self.in_metric(positions)
+        self.tree = build_tree(self.points, keys)
+
+    def in_metric(self, positions: FloatArray) -> FloatArray:
+        return mapped(positions, self.metric)
+
+    def nearest(
+        self,
+        positions: FloatArray,
+        count: int,
+        before: IntArray | None = None,
+        within: FloatArray | None = None,
+    ) -> Neighbors:
+        return nearest(self.tree, self.in_metric(positions), count, before, within)
 
 
 class _Candidates(NamedTuple):
@@ -172,10 +194,16 @@ def _sort(candidates: _Candidates, size: int, keys: IntArray) -> None:
         distances[bins[slot]], places[bins[slot]] = spare_distances[i], spare_places[i]
         bins[slot] += 1
     for i in range(1, size):
-        distance, place, j = distances[i], places[i], i
-        while j and distances[j - 1] >= distance:
-            if distances[j - 1] == distance and keys[places[j - 1]] < keys[place]:
-                break
-            distances[j], places[j] = distances[j - 1], places[j - 1]
-            j -= 1
-        distances[j], places[j] = distance, place
+        sink(distances, places, i, keys)
+
+
+@inlined
+def sink(distances: FloatArray, places: IntArray, last: int, keys: IntArray) -> None:
+    """Move entry `last` down among the sorted ones before it. This is the one rule for ties."""
+    distance, place, j = distances[last], places[last], last
+    while j and distances[j - 1] >= distance:
+        if distances[j - 1] == distance and keys[places[j - 1]] < keys[place]:
+            break
+        distances[j], places[j] = distances[j - 1], places[j - 1]
+        j -= 1
+    distances[j], places[j] = distance, place

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+from bigspatial.data.domain import Domain
+from bigspatial.data.lengths import parse_length, to_distance
 from bigspatial.data.reading import default_value, open_source
+from bigspatial.data.space import Space
 from bigspatial.errors import DataError
 
 
@@ -50,3 +53,17 @@ def variable_names(
             "collinear. Name it once."
         )
     return data, values[0], tuple(names)
+
+
+def check_domain(domain: object) -> None:
+    if domain is not None and not isinstance(domain, Domain):
+        raise DataError(f'domain must be like bs.Domain("land"), not a {type(domain).__name__}.')
+
+
+def check_length(length: float | str | None) -> None:
+    if length is not None:
+        parse_length(length)
+
+
+def in_units(length: float | str | None, space: Space) -> float | None:
+    return None if length is None else to_distance(length, space)

@@ -1,56 +1,155 @@
-"""Who conditions on whom: the part of a model that the conditional core leaves open."""
+"""Who conditions on whom, in one fit: the part of a model that the cores leave open."""
 
-from dataclasses import dataclass
+import math
+from typing import Any
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.anchors import anchor_positions
 from bigspatial.engine.halos import complete_patch, neighbor_patches
+from bigspatial.engine.implied import implied_covariance
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.prediction import Predictor
-from bigspatial.engine.tasks import Held
-from bigspatial.errors import DataError
+from bigspatial.engine.sight import isolated_sites, visible_patches
+from bigspatial.engine.tasks import Held, Shared
+from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.dense import DENSE_LIMIT
+from bigspatial.gaussian.rules import Rule, VisibleRule
 from bigspatial.gaussian.surroundings import FittedField
+from bigspatial.geometry.barriers import fingerprint
+from bigspatial.graphs.sight import Sight
 from bigspatial.models.observed import Observed
 
 MOST_NEIGHBORS = 500
 
 # With all sites as neighbours, one dense factorisation is quicker from about this many.
 _DENSE_FROM = 100
+# The default search radius would hold about three times this many sites, were they spread evenly.
+_SEARCH_SITES = 1000
 
 
-@dataclass(frozen=True)
 class Conditioning:
-    """The nearest earlier sites."""
+    """Each site on its nearest earlier sites. The graph is made for one metric at a time."""
 
-    neighbors: int
+    kind = "nearest neighbours"
 
-    def patches(self, partitions: Partitions, metric: FloatArray) -> Held:
-        count = _limited(self.neighbors, partitions.sites - 1, partitions.sites)
-        if count == partitions.sites - 1 and partitions.sites >= _DENSE_FROM:
-            return complete_patch(partitions)
-        return neighbor_patches(partitions, count, metric)
+    def __init__(self, observed: Observed, neighbors: int, rule: Rule | None = None) -> None:
+        self.observed, self.partitions, self.neighbors = observed, observed.partitions, neighbors
+        self.rule: Shared[Any] = Shared(rule or Rule())
+        self.metric = np.eye(len(observed.scales.frame))
+        self._graph: Held | None = None
+        self._frozen = False
 
-    def prediction_neighbors(self, sites: int) -> int:
-        """Twice as many, since a target is predicted once but a site is fitted many times."""
-        return sites if self.neighbors >= sites - 1 else min(2 * self.neighbors, MOST_NEIGHBORS)
+    def graph(self, metric: FloatArray | None = None) -> Held:
+        """Patches in which neighbours are nearest under `metric`, unless an earlier one stands."""
+        if metric is not None and not self._frozen and not np.array_equal(metric, self.metric):
+            self.metric, self._graph = metric, None
+        if self._graph is None:
+            self._graph = self._find_graph()
+        return self._graph
 
-    def predictor(self, observed: Observed, field: FittedField, neighbors: int | None) -> Predictor:
-        partitions, scales = observed.partitions, observed.scales
-        count = neighbors or self.prediction_neighbors(partitions.sites)
-        count = _limited(count, partitions.sites, partitions.sites)
-        if count == partitions.sites:
-            return Predictor(partitions, field, count, True, np.empty((0, len(scales.frame))))
-        anchors = anchor_positions(partitions, scales.frame, scales.spacing)
-        return Predictor(partitions, field, count, False, anchors)
+    def adopt(self, graph: Held, metric: FloatArray) -> None:
+        self._graph, self.metric, self._frozen = graph, metric, True
+
+    def factors(self, metric: FloatArray | None = None) -> Held:
+        """The `Factors` of the likelihood."""
+        return self.graph(metric)
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides the graph but the sites and the metric. Each entry names itself."""
+        return {"kind": self.kind, "neighbors": self._count(), "order": self.partitions.order}
+
+    def notes(self) -> list[str]:
+        return []
+
+    def covariance(self, field: FittedField, times: FloatArray | None = None) -> FloatArray:
+        """Among the sites' pooled observations in the order of their keys, or that times a vector."""
+        return implied_covariance(self.graph(), field, times)
+
+    def predictor(
+        self, field: FittedField, neighbors: int | None, partitions: Partitions | None = None
+    ) -> Predictor:
+        """By default a target has twice the neighbours: it is predicted once, not at every step."""
+        partitions, scales = partitions or self.partitions, self.observed.scales
+        sites = partitions.sites
+        if neighbors is None:
+            every = self.neighbors >= self.partitions.sites - 1
+            neighbors = sites if every else min(2 * self.neighbors, MOST_NEIGHBORS)
+        count = self._limited(neighbors, sites)
+        anchors = np.empty((0, len(scales.frame)))
+        if count < sites:
+            anchors = anchor_positions(partitions, scales.frame, scales.spacing)
+            anchors = anchors[self.rule.value.is_open(anchors)]
+        dense = count == sites and self._can_be_dense()
+        return Predictor(partitions, self.rule, field, count, dense, anchors)
+
+    def _can_be_dense(self) -> bool:
+        return self.partitions.sites <= DENSE_LIMIT
+
+    def _count(self) -> int:
+        return self._limited(self.neighbors, self.partitions.sites - 1)
+
+    def _limited(self, neighbors: int, available: int) -> int:
+        count = int(min(neighbors, available))
+        if count > MOST_NEIGHBORS and not (count == available and self._can_be_dense()):
+            raise DataError(
+                f"neighbors may be at most {MOST_NEIGHBORS}, or else all of up to {DENSE_LIMIT:,} "
+                f"sites with no barriers, but it is {neighbors:,} with {self.partitions.sites:,} "
+                "sites. About 30 is usually enough."
+            )
+        return count
+
+    def _find_graph(self) -> Held:
+        if self._count() == self.partitions.sites - 1 >= _DENSE_FROM:
+            return complete_patch(self.partitions)
+        return neighbor_patches(self.partitions, self._count(), self.metric)
 
 
-def _limited(neighbors: int, available: int, sites: int) -> int:
-    if neighbors > MOST_NEIGHBORS and (neighbors < available or sites > DENSE_LIMIT):
-        raise DataError(
-            f"neighbors may be at most {MOST_NEIGHBORS}, or else all of up to {DENSE_LIMIT:,} "
-            f"sites, but it is {neighbors:,} with {sites:,} sites. About 30 is usually enough."
+def sight_among(
+    observed: Observed, search_radius: float | None, max_distance: float | None
+) -> Sight:
+    assert observed.barriers is not None
+    usual = observed.scales.extent * math.sqrt(_SEARCH_SITES / observed.partitions.sites)
+    return Sight(observed.barriers, float(search_radius or usual), float(max_distance or math.inf))
+
+
+class VisibleConditioning(Conditioning):
+    """Each site on the nearest earlier sites that the rule lets it see."""
+
+    def __init__(self, observed: Observed, neighbors: int, rule: VisibleRule, kind: str) -> None:
+        super().__init__(observed, neighbors, rule)
+        self.sight, self.kind = rule.sight, kind
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {
+            "barriers": fingerprint(self.sight.barriers),
+            "search_radius": self.sight.search_radius,
+            "max_distance": repr(self.sight.max_distance),
+        }
+
+    def notes(self) -> list[str]:
+        orphans, isolated = isolated_sites(self.graph())
+        notes = [self._describe()]
+        if orphans > 1:
+            notes.append(f"{orphans:,} sites see no earlier site, and so have no neighbours.")
+        if len(isolated):
+            notes.append(
+                f"{len(isolated):,} site{' sees' if len(isolated) == 1 else 's see'} no other "
+                f"site (first: row {isolated[0]}). Such a site is independent of the rest."
+            )
+            warn(notes[-1])
+        return notes
+
+    def _describe(self) -> str:
+        units = self.observed.labels.space.units
+        return (
+            f"A site's search for visible neighbours stops {self.sight.search_radius:.3g}"
+            f"{f' {units}' if units else ''} beyond twice the reach that it has with no barriers."
         )
-    return int(min(neighbors, available))
+
+    def _can_be_dense(self) -> bool:
+        return False
+
+    def _find_graph(self) -> Held:
+        return visible_patches(self.partitions, self._count(), self.metric, self.rule)

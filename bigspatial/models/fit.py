@@ -18,16 +18,15 @@ from bigspatial.engine.areal import predict_polygons, simulate_polygons
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.engine.prediction import Predictor, predict_lattice, predict_points
 from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_points
-from bigspatial.engine.tasks import Held
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sums import profile
 from bigspatial.models.arguments import check_choice, check_count, check_interval
 from bigspatial.models.conditioning import Conditioning
+from bigspatial.models.dependence import correlation_predictor, observation_covariance
 from bigspatial.models.fitting import Estimate, check_nugget, jitter_note
-from bigspatial.models.graph import NeighborGraph, implied_covariance
+from bigspatial.models.graph import NeighborGraph, graph_of
 from bigspatial.models.grids import covering_grid
-from bigspatial.models.observed import Observed
 from bigspatial.models.results import describe_result
 from bigspatial.models.storage import save_fit
 from bigspatial.models.summary import coefficients, summarize
@@ -35,21 +34,15 @@ from bigspatial.models.summary import coefficients, summarize
 
 class Model(Protocol):
     @property
-    def neighbors(self) -> int: ...
-    @property
     def transform(self) -> str | None: ...
 
 
 class Fit:
     """What `model.fit` and `load` return."""
 
-    def __init__(self, model: Model, observed: Observed, estimate: Estimate, patches: Held) -> None:
-        self._model, self._observed, self._estimate, self._patches = (
-            model,
-            observed,
-            estimate,
-            patches,
-        )
+    def __init__(self, model: Model, conditioning: Conditioning, estimate: Estimate) -> None:
+        self._model, self._conditioning, self._estimate = model, conditioning, estimate
+        self._observed = conditioning.observed
         self._predictors: dict[int | None, Predictor] = {}
 
     @property
@@ -69,8 +62,8 @@ class Fit:
 
     @property
     def neighbor_graph(self) -> NeighborGraph:
-        """The sites that each site is conditioned on."""
-        return NeighborGraph(self._patches)
+        """The sites that each site is conditioned on. It can be saved, and given to a fit."""
+        return graph_of(self._conditioning)
 
     def _coefficients(self) -> pd.DataFrame:
         return coefficients(self._estimate.field, self._observed.labels.covariates)
@@ -91,7 +84,7 @@ class Fit:
         values = values | {name: float(value) for name, value in overrides.items()}
         check_nugget(self._observed, values["nugget"])
         covariance = self._estimate.parameters.covariance(values)
-        sums, jitter = Likelihood(self._patches, trend).sums(covariance)
+        sums, jitter = Likelihood(self._conditioning.factors(), trend).sums(covariance)
         if jitter and overrides:
             warn(jitter_note(jitter))
         best = profile(sums, trend.size)
@@ -108,7 +101,25 @@ class Fit:
 
         It is in the order of the rows that were kept, and is refused above 5,000 of them.
         """
-        return implied_covariance(self._patches, self._observed.partitions, self._estimate.field)
+        return observation_covariance(self._conditioning, self._estimate.field)
+
+    def correlation(self, site: Sequence[float], where: Any = None) -> xr.DataArray:
+        """How the field at one site goes with the field elsewhere, before any data are seen.
+
+        It is their covariance under the model, over the variance at the site. `site` is a pair
+        of the fit's coordinates, and `where` is by default the fit's `grid`.
+        """
+        space = self._observed.labels.space
+        at = as_targets(np.reshape(site, (1, -1)), space)
+        if not (isinstance(at, Scattered) and self._conditioning.rule.value.is_open(at.positions)):
+            raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
+        predictor = correlation_predictor(self._conditioning, self._estimate.field, at.positions)
+        where = self.grid() if where is None else where
+        targets = as_targets(where, space, coords=self._observed.labels.coords)
+        outputs = self._outputs(predictor, targets, Marginals(logarithm=False))
+        result = targets.wrap({"correlation": outputs[..., 0]})["correlation"]
+        name = "correlation with the field at ({:g}, {:g})".format(*np.ravel(site))
+        return result.assign_attrs(long_name=name, units="1")
 
     def grid(
         self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
@@ -160,14 +171,8 @@ class Fit:
         neighbors: int | None = None,
         measured: da.Array | None = None,
     ) -> xr.Dataset:
-        predictor, spacing = self._predictor(neighbors), self._observed.scales.spacing
-        outputs: Any
-        if isinstance(targets, Lattice):
-            outputs = predict_lattice(predictor, targets, marginals, measured)
-        elif isinstance(targets, Scattered):
-            outputs = predict_points(predictor, targets, marginals)
-        else:
-            outputs = predict_polygons(predictor, targets, spacing, marginals)
+        predictor = self._predictor(neighbors)
+        outputs = self._outputs(predictor, targets, marginals, measured)
         value = self._observed.labels.value
         arrays = {value + end: outputs[..., i] for i, end in enumerate(marginals.suffixes)}
         settings: dict[str, Any] = {
@@ -176,6 +181,19 @@ class Fit:
         }
         settings |= {"statistic": "median" if marginals.median else "mean"}
         return self._described(targets.wrap(arrays), predictor, settings)
+
+    def _outputs(
+        self,
+        predictor: Predictor,
+        targets: Lattice | Scattered | Polygons,
+        marginals: Marginals,
+        measured: da.Array | None = None,
+    ) -> Any:
+        if isinstance(targets, Lattice):
+            return predict_lattice(predictor, targets, marginals, measured)
+        if isinstance(targets, Scattered):
+            return predict_points(predictor, targets, marginals)
+        return predict_polygons(predictor, targets, self._observed.scales.spacing, marginals)
 
     def simulate(
         self,
@@ -219,10 +237,8 @@ class Fit:
         if neighbors is not None:
             check_count("neighbors", neighbors)
         if neighbors not in self._predictors:
-            conditioning = Conditioning(self._model.neighbors)
-            self._predictors[neighbors] = conditioning.predictor(
-                self._observed, self._estimate.field, neighbors
-            )
+            field = self._estimate.field
+            self._predictors[neighbors] = self._conditioning.predictor(field, neighbors)
         return self._predictors[neighbors]
 
     def _described(

@@ -1,6 +1,5 @@
 """A fit from start to end: a pilot on a subsample, the neighbours' metric, then all the data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from bigspatial.errors import ConvergenceWarning, DataError, warn
 from bigspatial.gaussian.sums import profile
 from bigspatial.gaussian.surroundings import FittedField
 from bigspatial.inference.scoring import Optimum
+from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.estimation import Evaluation, climb, evaluate, plain_start
 from bigspatial.models.observed import Observed
 from bigspatial.models.selection import Candidate, Choice, choose, default_kernels
@@ -52,22 +52,19 @@ def estimate(
     kernel: Kernel | None,
     nugget: Parameter,
     choose_trend: bool,
-    graph: Callable[[FloatArray], Held],
+    conditioning: Conditioning,
     checkpoint: Checkpoint | None,
-) -> tuple[Estimate, Held]:
-    """`graph` makes the patches for a metric. Those that the estimate stands on come back too."""
+) -> Estimate:
     check_nugget(observed, nugget)
-    plain = np.eye(len(observed.scales.frame))
-    patches = graph(plain)
-    choice = _pilot(observed, kernel, nugget, choose_trend, patches, checkpoint)
+    factors = conditioning.factors(np.eye(len(observed.scales.frame)))
+    choice = _pilot(observed, kernel, nugget, choose_trend, factors, checkpoint)
     parameters = choice.parameters
     metric = _metric(parameters.covariance(choice.values), observed.scales.spacing)
-    if not np.array_equal(metric, plain):
-        patches = graph(metric)
+    factors, metric = conditioning.factors(metric), conditioning.metric
 
     label = f"final {choice.trend.size} {metric.tolist()}"
-    likelihood = Likelihood(patches, choice.trend, checkpoint and checkpoint.labelled(label))
-    notes = list(observed.notes)
+    likelihood = Likelihood(factors, choice.trend, checkpoint and checkpoint.labelled(label))
+    notes = [*observed.notes, *conditioning.notes()]
     if parameters.free and not observed.featureless:
         optimum = climb(likelihood, parameters, choice.values, _TOLERANCE, "Fitting")
         if noise := _as_white_noise(likelihood, parameters, optimum):
@@ -105,7 +102,7 @@ def estimate(
         choice.candidates,
         tuple(notes),
     )
-    return Estimate(parameters, values, field, report), patches
+    return Estimate(parameters, values, field, report)
 
 
 def _copies_took_the_nugget(
@@ -141,7 +138,7 @@ def _pilot(
     kernel: Kernel | None,
     nugget: Parameter,
     choose_trend: bool,
-    patches: Held,
+    factors: Held,
     checkpoint: Checkpoint | None,
 ) -> Choice:
     families: list[tuple[Kernel, ...]]
@@ -153,7 +150,7 @@ def _pilot(
         return Choice(first, plain_start(first), observed.trend)
     pilot, whole = (
         Likelihood(held, observed.trend, checkpoint and checkpoint.labelled(label))
-        for label, held in (("pilot", subsample(patches, observed.partitions)), ("whole", patches))
+        for label, held in (("pilot", subsample(factors, observed.partitions)), ("whole", factors))
     )
     return choose(observed, families, nugget, trends, pilot, whole)
 

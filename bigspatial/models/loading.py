@@ -1,24 +1,34 @@
-"""Opens a saved fit of any model."""
+"""Opens what was saved: a fit of any model, or a neighbour graph."""
 
 import os
+from typing import Any
 
+from bigspatial.engine.stores import damage_as_error, stored_header
 from bigspatial.errors import DataError
-from bigspatial.models.conditioning import Conditioning
+from bigspatial.models import graph
+from bigspatial.models.boragp import BORAGP
 from bigspatial.models.fit import Fit
 from bigspatial.models.nngp import NNGP
 from bigspatial.models.storage import read_fit
+from bigspatial.models.visgp import VisGP
 
-_MODELS = {"NNGP": NNGP}
+_MODELS = {model.__name__: model for model in (NNGP, BORAGP, VisGP)}
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open what `Fit.save` wrote. It predicts exactly as the original did."""
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a saved `Fit`, which predicts exactly as the original did, or a `NeighborGraph`."""
+    return graph.load_graph(path) if stored_header(path, graph.ATTRIBUTE) else load_fit(path)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
     settings, observed, estimate = read_fit(path)
     kind = settings.pop("type", None)
     if kind not in _MODELS:
         raise DataError(
             f"{path} holds a model, {kind!r}, that this release lacks. Upgrade bigspatial."
         )
-    model = _MODELS[kind](**settings)
-    patches = Conditioning(model.neighbors).patches(observed.partitions, estimate.field.metric)
-    return Fit(model, observed, estimate, patches)
+    with damage_as_error(path):
+        model = _MODELS[kind](**settings)
+    conditioning = model._conditioning(observed)
+    conditioning.graph(estimate.field.metric)
+    return Fit(model, conditioning, estimate)

@@ -9,13 +9,16 @@ import xarray as xr
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.parameters import Scales
+from bigspatial.data.domain import Domain
 from bigspatial.data.reading import coords_of, notes_of, space_of
 from bigspatial.data.space import Space
 from bigspatial.engine.partitions import Partitions, partition, typical_spacing
 from bigspatial.engine.survey import Survey, row_tasks
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.trend import Trend
+from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.sphere import EARTH_RADIUS_KM, local_frame
+from bigspatial.models.placing import place_in_domain
 from bigspatial.models.trends import make_trend, residual_variance
 
 _FEWEST_SITES = 3
@@ -46,6 +49,7 @@ class Observed:
     digest: int
     notes: tuple[str, ...]
     featureless: bool  # The trend alone explains the values exactly.
+    barriers: Barriers | None
 
 
 def observe(
@@ -57,18 +61,24 @@ def observe(
     order: str,
     trend: str,
     logarithm: bool,
+    domain: Domain | None,
 ) -> Observed:
     """`points` come from `read`."""
     space, count = space_of(points), points.sizes["point"]
     _check_enough(count, "valid observation", value)
     chunks = row_tasks(points, space, [value, *covariates], error, logarithm)
+    barriers, notes = None, notes_of(points)
+    if domain is not None:
+        barriers, chunks, count, moves = place_in_domain(domain, space, chunks)
+        notes += moves
+        _check_enough(count, "valid observation", value)
     partitions, survey = partition(chunks, count, order)
     _check_enough(partitions.sites, "distinct site", value)
 
     frame, worldwide = _frame(survey)
     design = make_trend(survey, trend, covariates, frame, worldwide)
     variance = residual_variance(survey, design)
-    notes = [*notes_of(points), *_replicate_notes(partitions, points)]
+    notes += _replicate_notes(partitions, points)
     rounding = float(1e-14 * (max(abs(survey.low[0]), abs(survey.high[0])) or 1.0)) ** 2
     featureless = variance <= max(rounding, 1e-14 * survey.scatter[0, 0] / count)
     if featureless:
@@ -80,7 +90,9 @@ def observe(
     labels = Labels(
         value, _describing(points[value].attrs), tuple(covariates), error, space, coords_of(points)
     )
-    return Observed(labels, partitions, design, scales, survey.digest, tuple(notes), featureless)
+    return Observed(
+        labels, partitions, design, scales, survey.digest, tuple(notes), featureless, barriers
+    )
 
 
 def _check_enough(count: int, what: str, value: str) -> None:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bigspatial as bs
 from bigspatial.geometry.proximity import clearance, distance_to_barrier
-from bigspatial.geometry.shore import corners, nearest_open
+from bigspatial.geometry.shore import nearest_open
 from bigspatial.geometry.visibility import blocked, visible
 
 
@@ -58,7 +58,6 @@ def test_no_barriers():
     barriers, points = on_plane(bs.Domain([])), np.zeros((1, 2))
     assert distance_to_barrier(barriers, points)[0] == np.inf
     assert clearances(barriers, np.zeros((1, 3)), 7.0)[0] == 7.0
-    assert corners(barriers, points[0], np.inf).shape == (0, 2)
     assert nearest_open(barriers, points, 1.0)[1].all()
 
 
@@ -107,27 +106,3 @@ def test_the_default_tolerance_keeps_every_chesapeake_station(shared_data):
     assert np.count_nonzero(steps) == 6
     assert steps.max() == pytest.approx(2.6, abs=0.1)
     assert_allclose(np.linalg.norm(moved, axis=1), 6371.0)
-
-
-def sorted_rows(points):
-    return np.array(sorted(np.round(points, 4).tolist()))
-
-
-def test_corners_are_the_convex_ones_and_the_ends_of_lines():
-    ell = shapely.Polygon([(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
-    fault = shapely.LineString([(1.5, 0.5), (4, 0.5), (4, 3)])
-    barriers = on_plane(bs.Domain([ell, fault]))
-
-    found = corners(barriers, np.array([1.0, 1.0]), 10.0)
-
-    expected = [(0, 0), (0, 2), (1, 2), (2, 0), (2, 1), (4, 0.5), (4, 3)]
-    assert_allclose(sorted_rows(found), expected)
-    assert_allclose(sorted_rows(corners(barriers, np.array([0.0, 2.0]), 1.5)), [(0, 2), (1, 2)])
-
-
-def test_a_corner_leads_round_a_wall_on_the_sphere():
-    barriers = on_sphere(bs.Domain(shapely.LineString([(180, -10), (180, 10)])))
-    found = corners(barriers, places([179, 0])[0], 3000.0)
-    assert len(found) == 2
-    for side in (179, -179):
-        assert visible(barriers, found, places([[side, 0]] * 2)).all()

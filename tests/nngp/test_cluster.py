@@ -52,7 +52,7 @@ def test_three_processes_agree_and_all_take_part(clustered):
     with cluster(3) as client, get_task_stream() as stream:
         assert_same(outcome(table, grid), expected)
         workers = set(client.nthreads())
-    assert {done["worker"] for done in stream.data if "patch_sums" in done["key"]} == workers
+    assert {done["worker"] for done in stream.data if "likelihood_sums" in done["key"]} == workers
 
 
 def test_a_fit_survives_a_lost_worker_and_then_its_whole_cluster(tmp_path):

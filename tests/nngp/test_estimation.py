@@ -38,7 +38,7 @@ def test_gradient_matches_finite_differences(kernel, sphere, neighbors, monkeypa
     point += rng.uniform(-0.05, 0.05, len(point))
     point = np.clip(point, parameters.lower + 0.01, parameters.upper - 0.01)
 
-    likelihood = Likelihood(fit._patches, fit._estimate.field.trend)
+    likelihood = Likelihood(fit._conditioning.factors(), fit._estimate.field.trend)
     gradient = estimation.evaluate(likelihood, parameters, point).gradient
     differences = [
         fit.log_likelihood(**parameters.decode(point + step))

@@ -1,0 +1,66 @@
+"""Observations that lie on a barrier are moved to the water, or else dropped."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import HoldsArrays, IntArray
+from bigspatial.engine.survey import Rows
+from bigspatial.engine.tasks import compute, task
+from bigspatial.geometry.barriers import Barriers
+from bigspatial.geometry.shore import nearest_open
+
+_EXAMPLES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Shore(HoldsArrays):
+    barriers: Barriers
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Landed:
+    """What became of the observations on barriers."""
+
+    kept: int
+    moved: int
+    dropped: int
+    furthest: float
+    dropped_rows: IntArray  # The first few.
+
+
+def refloat(chunks: list[Delayed], shore: Shore) -> tuple[list[Delayed], Landed]:
+    """The chunks that still hold any rows, all now in the water."""
+    shared = task(_given, shore=shore)
+    results = [task(_refloat, chunk, shared) for chunk in chunks]
+    tallies: list[Landed] = compute([task(_tally, result) for result in results])
+    total = Landed(
+        *(sum(getattr(tally, name) for tally in tallies) for name in ("kept", "moved", "dropped")),
+        furthest=max(tally.furthest for tally in tallies),
+        dropped_rows=np.concatenate([tally.dropped_rows for tally in tallies])[:_EXAMPLES],
+    )
+    if not total.moved and not total.dropped:
+        return chunks, total
+    return [task(_rows, r) for r, tally in zip(results, tallies, strict=True) if tally.kept], total
+
+
+def _given(shore: Shore) -> Shore:
+    return shore
+
+
+def _refloat(chunk: Rows, shore: Shore) -> tuple[Rows, Landed]:
+    positions, afloat = nearest_open(shore.barriers, chunk.positions, shore.tolerance)
+    moves = np.linalg.norm(positions - chunk.positions, axis=1)
+    counts = int(afloat.sum()), int(np.count_nonzero(moves)), int((~afloat).sum())
+    tally = Landed(*counts, float(moves.max()), chunk.rows[~afloat][:_EXAMPLES])
+    return replace(chunk, positions=positions).take(np.flatnonzero(afloat)), tally
+
+
+def _tally(result: tuple[Rows, Landed]) -> Landed:
+    return result[1]
+
+
+def _rows(result: tuple[Rows, Landed]) -> Rows:
+    return result[0]

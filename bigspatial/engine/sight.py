@@ -1,0 +1,189 @@
+"""Neighbour graphs that barriers obstruct, found partition by partition.
+
+They start from the plain graph. A site in open water keeps its list. Any other asks each
+partition within its search radius for the nearest sites that it sees, and merges the answers.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.engine.halos import neighbor_patches
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.second_order import add_second_orders
+from bigspatial.engine.tasks import Held, Shared, compute, persist, task
+from bigspatial.gaussian.likelihood import Patch
+from bigspatial.gaussian.rules import DetourRule, VisibleRule
+from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry.linear import boxes_reached, mapped, mapped_boxes, squared_distance_to_box
+from bigspatial.graphs.detours import via_waypoint
+from bigspatial.graphs.neighbors import Index, nearest_among
+
+# visGP picks a clique from this many times as many of the nearest visible sites.
+_CLIQUE_CANDIDATES = 2
+_ADJACENCY_ROWS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class _Doubts(HoldsArrays):
+    patch: Patch
+    index: Index  # Of the partition's own sites, for answering.
+    rows: IntArray  # Of `patch.own`.
+    limits: FloatArray
+    asking: dict[int, IntArray]  # For each partition, itself too: places in `rows`.
+
+
+@dataclass(frozen=True, eq=False)
+class _Question(HoldsArrays):
+    positions: FloatArray
+    keys: IntArray
+    limits: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class _Answer(HoldsArrays):
+    sites: Sites
+    rows: IntArray
+
+
+def visible_patches(
+    partitions: Partitions, count: int, metric: FloatArray, rule: Shared[VisibleRule]
+) -> Held:
+    """BORA-GP's graph under a `DetourRule`; otherwise visGP's, whose neighbours see one another."""
+    return Held(partial(_patches, partitions, count, metric, rule))
+
+
+def _patches(
+    partitions: Partitions, count: int, metric: FloatArray, shared: Shared[VisibleRule]
+) -> list[Delayed]:
+    detours = isinstance(shared.value, DetourRule)
+    rule, boxes = shared.task(), mapped_boxes(partitions.boxes, metric)
+    plain = neighbor_patches(partitions, count, metric).tasks()
+    settings = {"metric": metric, "boxes": boxes, "mutual": not detours}
+    doubts = persist([task(_inspect, patch, rule, **settings) for patch in plain])
+    wanted = count if detours else _CLIQUE_CANDIDATES * count
+    patches = []
+    for own, asked in zip(doubts, compute([task(_asked, d) for d in doubts]), strict=True):
+        questions = [task(_question, own, other=other) for other in asked]
+        answers = [
+            task(_answer, doubts[other], question, rule, count=wanted)
+            for other, question in zip(asked, questions, strict=True)
+        ]
+        patches.append(task(_merge, own, rule, *answers, count=wanted))
+    patches = persist(patches, "Looking past barriers")
+    return add_second_orders(patches, partitions.boxes) if detours else patches
+
+
+def _inspect(
+    patch: Patch, rule: VisibleRule, metric: FloatArray, boxes: FloatArray, mutual: bool
+) -> _Doubts:
+    assert patch.neighbors is not None
+    sites, positions = patch.sites.positions, patch.sites.positions[patch.own]
+    rows = rule.sight.in_doubt(positions, sites, patch.neighbors, mutual)
+    points, last = mapped(positions[rows], metric), patch.neighbors[rows, -1]
+    reach = np.square(points - mapped(sites[last], metric)).sum(axis=1)
+    limits = rule.sight.limits(np.where(last < 0, np.inf, reach))
+    others = boxes_reached(points, np.sqrt(limits), boxes) if len(rows) else []
+    asking = {
+        i: np.flatnonzero(squared_distance_to_box(points, boxes[i]) <= limits) for i in others
+    }
+    return _Doubts(
+        patch, Index(positions, patch.sites.keys[patch.own], metric), rows, limits, asking
+    )
+
+
+def _asked(doubts: _Doubts) -> list[int]:
+    return list(doubts.asking)
+
+
+def _question(doubts: _Doubts, other: int) -> _Question:
+    places = doubts.asking[other]
+    rows, index = doubts.rows[places], doubts.index
+    return _Question(index.positions[rows], index.keys[rows], doubts.limits[places])
+
+
+def _answer(doubts: _Doubts, question: _Question, rule: VisibleRule, count: int) -> _Answer:
+    found = rule.sight.nearest(
+        doubts.index, question.positions, count, question.keys, question.limits
+    )
+    used = np.setdiff1d(found.rows, [-1])
+    rows = np.where(found.rows < 0, -1, np.searchsorted(used, found.rows))
+    return _Answer(doubts.patch.sites.take(doubts.patch.own[used]), rows)
+
+
+def _merge(doubts: _Doubts, rule: VisibleRule, *answers: _Answer, count: int) -> Patch:
+    patch = doubts.patch
+    assert patch.neighbors is not None
+    sites, places = Sites.union([patch.sites, *(answer.sites for answer in answers)])
+    points, own = mapped(sites.positions, doubts.index.metric), patch.own[doubts.rows]
+    seen = np.full((len(own), count), -1, dtype=np.int32)
+    for answer, place, asked in zip(answers, places[1:], doubts.asking.values(), strict=True):
+        rows = np.hstack([seen[asked], place[answer.rows]])
+        by_key = np.take_along_axis(rows, np.argsort(sites.keys[rows], axis=1), axis=1)
+        seen[asked] = nearest_among(points, by_key, points[own[asked]], count)
+
+    neighbors = patch.neighbors.copy()
+    if isinstance(rule, DetourRule):
+        blind = seen[:, 0] < 0
+        hidden = neighbors[doubts.rows[blind]]
+        at = sites.positions[own[blind]]
+        seen[blind] = via_waypoint(rule.sight.barriers, at, sites.positions, hidden)
+        neighbors[doubts.rows] = seen
+    else:
+        neighbors[doubts.rows] = rule.sight.first_clique(sites.positions, seen, neighbors.shape[1])
+    return Patch.trimmed(sites, patch.own, neighbors, patch.weights)
+
+
+def visibility_patch(partitions: Partitions, rule: Shared[VisibleRule]) -> Held:
+    """A single `Patch`, in the order of its keys, that lists every earlier adjacent site."""
+    return Held(partial(_whole_graph, partitions, rule), "Testing sight")
+
+
+def _whole_graph(partitions: Partitions, rule: Shared[VisibleRule]) -> list[Delayed]:
+    sites = task(_in_order, *partitions.tasks())
+    starts = range(0, partitions.sites, _ADJACENCY_ROWS)
+    blocks = [task(_adjacent_earlier, sites, rule.task(), start=start) for start in starts]
+    return [task(_stack, sites, *blocks)]
+
+
+def _in_order(*parts: Sites) -> Sites:
+    sites = Sites.join(parts)
+    return sites.take(np.argsort(sites.keys))
+
+
+def _adjacent_earlier(sites: Sites, rule: VisibleRule, start: int) -> IntArray:
+    every = np.arange(min(start + _ADJACENCY_ROWS, len(sites)), dtype=np.int32)[None]
+    adjacent = rule.sight.adjacency(sites.positions, every[:, start:].copy(), every)[0]
+    width = max(adjacent.sum(axis=1).max(), 1)
+    columns = np.argsort(~adjacent, axis=1, kind="stable")[:, :width]
+    return np.where(np.take_along_axis(adjacent, columns, axis=1), columns, -1).astype(np.int32)
+
+
+def _stack(sites: Sites, *blocks: IntArray) -> Patch:
+    width = max(block.shape[1] for block in blocks)
+    padded = [np.pad(b, ((0, 0), (0, width - b.shape[1])), constant_values=-1) for b in blocks]
+    return Patch(sites, np.arange(len(sites)), np.vstack(padded), np.ones(len(sites)))
+
+
+def isolated_sites(patches: Held) -> tuple[int, IntArray]:
+    """How many sites have no neighbours, and the rows of those that are nobody's neighbour."""
+    parts = patches.tasks()
+    keys, rows = map(np.concatenate, zip(*compute([task(_orphans, p) for p in parts]), strict=True))
+    adopted = np.any(compute([task(_refers_to, patch, keys=keys) for patch in parts]), axis=0)
+    return len(keys), np.sort(rows[~adopted])
+
+
+def _orphans(patch: Patch) -> tuple[IntArray, IntArray]:
+    assert patch.neighbors is not None
+    orphans = patch.sites.take(patch.own[patch.neighbors[:, 0] < 0])
+    return orphans.keys, orphans.rows[orphans.starts]
+
+
+def _refers_to(patch: Patch, keys: IntArray) -> np.ndarray:
+    assert patch.neighbors is not None
+    used = np.zeros(len(patch.sites) + 1, dtype=bool)
+    used[patch.neighbors] = True
+    return np.isin(keys, patch.sites.keys[used[:-1]])

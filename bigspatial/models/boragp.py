@@ -1,0 +1,49 @@
+"""BORA-GP (Jin, Herring and Dunson 2024): an NNGP whose neighbours respect barriers."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from bigspatial.covariance.kernels import Kernel, Parameter
+from bigspatial.data.domain import Domain
+from bigspatial.gaussian.rules import DetourRule
+from bigspatial.models.arguments import check_domain, check_length, in_units
+from bigspatial.models.conditioning import Conditioning, VisibleConditioning, sight_among
+from bigspatial.models.model import Model
+from bigspatial.models.observed import Observed
+
+
+@dataclass(frozen=True, repr=False)
+class BORAGP(Model):
+    """Each site is conditioned on the nearest earlier sites that it sees.
+
+    One that sees too few borrows its neighbours' neighbours, from round the corner.
+
+    Parameters
+    ----------
+    kernel, neighbors, order, nugget, trend, transform
+        As in `NNGP`.
+    domain
+        The barriers. `fill` can supply them instead.
+    search_radius
+        A search for visible sites stops this far beyond twice the distance that it would have
+        gone with no barriers. By default, the data's extent times sqrt(1000 / sites).
+    """
+
+    kernel: Kernel | None = None
+    _: KW_ONLY
+    domain: Domain | None = None
+    neighbors: int = 30
+    order: str = "random"
+    search_radius: float | str | None = None
+    nugget: Parameter = None
+    trend: str = "constant"
+    transform: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_domain(self.domain)
+        check_length(self.search_radius)
+
+    def _conditioning(self, observed: Observed) -> Conditioning:
+        sight = sight_among(observed, in_units(self.search_radius, observed.labels.space), None)
+        rule = DetourRule(sight, self.neighbors)
+        return VisibleConditioning(observed, self.neighbors, rule, "BORA-GP's neighbours")

@@ -1,0 +1,49 @@
+"""Brings a domain and the observations together, and says what that did to them."""
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.data.domain import Domain
+from bigspatial.data.space import Space
+from bigspatial.engine.shore import Shore, refloat
+from bigspatial.engine.survey import survey
+from bigspatial.errors import DataError, warn
+from bigspatial.geometry.barriers import Barriers
+
+_NEARLY_ALL = 0.9
+
+
+def place_in_domain(
+    domain: Domain, space: Space, chunks: list[Delayed]
+) -> tuple[Barriers, list[Delayed], int, list[str]]:
+    """The barriers, the chunks with every row in the water, their number of rows, and notes."""
+    found = survey(chunks, rate=0.0)
+    barriers = domain._resolve(space, *found.box)
+    tolerance = domain._tolerance(space, float(np.linalg.norm(np.ptp(found.box, axis=0))))
+    chunks, landed = refloat(chunks, Shore(barriers, tolerance))
+    if landed.moved + landed.dropped >= _NEARLY_ALL * found.count:
+        raise DataError(
+            f"The barriers of {domain!r} cover {landed.moved + landed.dropped:,} of the "
+            f"{found.count:,} observations. The two may be in different CRSs: check both. If the "
+            "shapes outline the water, pass them as inside=; if they are the land, as barriers=."
+        )
+    units = f" {space.units}" if space.units else ""
+    notes = []
+    if landed.moved:
+        notes.append(
+            f"Moved {_observations(landed.moved)} from a barrier to the nearest water, by at most "
+            f"{landed.furthest:.3g}{units}."
+        )
+    if landed.dropped:
+        notes.append(
+            f"Dropped {_observations(landed.dropped)} on a barrier and over {tolerance:.3g}{units} "
+            f"from water (first: row {landed.dropped_rows[0]}). The domain's tolerance sets that "
+            "limit."
+        )
+    for note in notes:
+        warn(note)
+    return barriers, chunks, landed.kept, notes
+
+
+def _observations(count: int) -> str:
+    return f"{count:,} observation{'s' * (count != 1)}"

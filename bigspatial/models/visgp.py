@@ -1,0 +1,64 @@
+"""visGP (Gilbert and Datta): sites that do not see each other are conditionally independent."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from bigspatial.covariance.kernels import Kernel, Parameter
+from bigspatial.data.domain import Domain
+from bigspatial.gaussian.clique_rules import PREDICTORS, CliqueRule
+from bigspatial.models.arguments import check_choice, check_domain, check_length, in_units
+from bigspatial.models.conditioning import Conditioning, VisibleConditioning, sight_among
+from bigspatial.models.model import Model
+from bigspatial.models.observed import Observed
+
+
+@dataclass(frozen=True, repr=False)
+class VisGP(Model):
+    """The kernel's covariance between sites that see each other, and zero precision otherwise.
+
+    Parameters
+    ----------
+    kernel, neighbors, order, nugget, trend, transform
+        As in `NNGP`.
+    domain, search_radius
+        As in `BORAGP`.
+    max_distance
+        Sites further apart than this do not see each other.
+    likelihood
+        "exact" selects the covariance by iterative proportional scaling. "chordal" completes
+        the visibility graph and multiplies over its cliques. "nearest" conditions each site on
+        the nearest earlier sites that see it and one another. "auto" chooses by size.
+    predictor
+        "nearest_clique", "maximum_precision", "precision_weighted", or "standard", which kriges
+        from the nearest visible sites whether or not they see one another.
+    optimizer
+        "fisher" scoring, or "sgd" over the cliques, which Fisher scoring then finishes.
+    """
+
+    kernel: Kernel | None = None
+    _: KW_ONLY
+    domain: Domain | None = None
+    max_distance: float | str | None = None
+    neighbors: int = 30
+    likelihood: str = "auto"
+    predictor: str = "nearest_clique"
+    optimizer: str = "fisher"
+    order: str = "random"
+    search_radius: float | str | None = None
+    nugget: Parameter = None
+    trend: str = "constant"
+    transform: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_domain(self.domain)
+        check_length(self.max_distance)
+        check_length(self.search_radius)
+        check_choice("likelihood", self.likelihood, ("auto", "exact", "chordal", "nearest"))
+        check_choice("predictor", self.predictor, PREDICTORS)
+        check_choice("optimizer", self.optimizer, ("fisher", "sgd"))
+
+    def _conditioning(self, observed: Observed) -> Conditioning:
+        space = observed.labels.space
+        lengths = in_units(self.search_radius, space), in_units(self.max_distance, space)
+        rule = CliqueRule(sight_among(observed, *lengths), self.predictor)
+        return VisibleConditioning(observed, self.neighbors, rule, "visGP's nearest cliques")
