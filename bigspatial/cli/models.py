@@ -34,9 +34,9 @@ def build_model(flags: Mapping[str, Any]) -> Any:
 
     given = {flag: flags[flag] for flag in arguments if flags[flag] is not None}
     if bounded:
-        sources = {role: list(flags[role]) or None for role in ("barriers", "inside")}
+        barriers, inside = (list(flags[role]) or None for role in ("barriers", "inside"))
         options = {option: flags[option] for option in _DOMAIN_OPTIONS}
-        given["domain"] = bigspatial.Domain(**sources, **options)
+        given["domain"] = bigspatial.Domain(barriers, inside=inside, **options)
     kernel = None if flags["nu"] is None else bigspatial.Matern(nu=flags["nu"])
     return getattr(bigspatial, class_name)(kernel, **({"trend": "auto"} | given))
 

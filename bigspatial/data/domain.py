@@ -198,7 +198,7 @@ def _misses(barriers: Barriers, edges: Edges, low: FloatArray, high: FloatArray)
     reaches &= np.minimum(edges.starts, edges.ends) <= high + slack
     if reaches.all(axis=1).any():
         return False
-    centre = (low + high) / 2
+    centre: FloatArray = (low + high) / 2
     if barriers.spherical:
         centre = to_cartesian(*to_lon_lat(centre))
     return not blocked(barriers, centre[None])[0]

@@ -37,7 +37,9 @@ def refloat(chunks: list[Delayed], shore: Shore) -> tuple[list[Delayed], Landed]
     results = [task(_refloat, chunk, shared) for chunk in chunks]
     tallies: list[Landed] = compute([task(_tally, result) for result in results])
     total = Landed(
-        *(sum(getattr(tally, name) for tally in tallies) for name in ("kept", "moved", "dropped")),
+        kept=sum(tally.kept for tally in tallies),
+        moved=sum(tally.moved for tally in tallies),
+        dropped=sum(tally.dropped for tally in tallies),
         furthest=max(tally.furthest for tally in tallies),
         dropped_rows=np.concatenate([tally.dropped_rows for tally in tallies])[:_EXAMPLES],
     )

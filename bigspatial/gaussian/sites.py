@@ -130,7 +130,7 @@ class Pooled:
         return Sums(
             weights.sum() - site_weights.sum(),
             0.0,
-            -total(np.log(precisions)) - np.sum(site_weights * np.log(self.nodes.noise)),
+            -total(np.log(precisions)) - float(np.sum(site_weights * np.log(self.nodes.noise))),
             gram(precisions),
             empty.log_determinant_slopes,
             empty.gram_slopes,

@@ -37,7 +37,7 @@ class Conditioning:
     def __init__(self, observed: Observed, neighbors: int, rule: Rule | None = None) -> None:
         self.observed, self.partitions, self.neighbors = observed, observed.partitions, neighbors
         self.rule: Shared[Any] = Shared(rule or Rule())
-        self.metric = np.eye(len(observed.scales.frame))
+        self.metric: FloatArray = np.eye(len(observed.scales.frame))
         self._graph: Held | None = None
         self._frozen = False
 
@@ -64,7 +64,7 @@ class Conditioning:
         return []
 
     def covariance(self, field: FittedField, times: FloatArray | None = None) -> FloatArray:
-        """Among the sites' pooled observations in the order of their keys, or that times a vector."""
+        """Among the sites' pooled observations, by key; or that times a vector."""
         return implied_covariance(self.graph(), field, times)
 
     def predictor(
@@ -77,7 +77,7 @@ class Conditioning:
             every = self.neighbors >= self.partitions.sites - 1
             neighbors = sites if every else min(2 * self.neighbors, MOST_NEIGHBORS)
         count = self._limited(neighbors, sites)
-        anchors = np.empty((0, len(scales.frame)))
+        anchors: FloatArray = np.empty((0, len(scales.frame)))
         if count < sites:
             anchors = anchor_positions(partitions, scales.frame, scales.spacing)
             anchors = anchors[self.rule.value.is_open(anchors)]

@@ -31,9 +31,10 @@ def summarize(model: object, observed: Observed, estimate: Estimate) -> str:
     else:
         outcome = "converged" if report.converged else "NOT converged"
         outcome += f" after {report.iterations} iteration{'s' * (report.iterations != 1)}"
+    counts = f"{partitions.observations:,} observations at {partitions.sites:,} sites"
     lines = [
         f"{model!r} fitted to {labels.value}{units}",
-        f"{partitions.observations:,} observations at {partitions.sites:,} sites on {where}{distances}",
+        f"{counts} on {where}{distances}",
         f"Kernel: {estimate.parameters.kernel!r}; trend: {trend_name(estimate.field.trend)}",
         *([f"Known errors: {labels.error}"] if labels.error else []),
         f"Log-likelihood {report.log_likelihood:,.2f}, {outcome}",
