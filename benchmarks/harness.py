@@ -11,6 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+DATA = Path(os.environ.get("BIGSPATIAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = os.cpu_count() or 1
 
 

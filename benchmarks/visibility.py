@@ -15,12 +15,12 @@ import numpy as np
 import shapely
 
 import bigspatial as bs
+from benchmarks.harness import DATA
 from bigspatial.arrays import BoolArray, FloatArray
 
 Method = Callable[[FloatArray, FloatArray], BoolArray]
 
 SEGMENTS = 100_000
-DATA = Path(os.environ.get("BIGSPATIAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def shapely_methods(water: shapely.Geometry) -> dict[str, Method]:
@@ -79,6 +79,9 @@ def timed(method: Method, a: FloatArray, b: FloatArray) -> tuple[float, BoolArra
 
 def main() -> None:
     path = DATA / "chesapeake" / "water.gpkg"
+    if not path.exists():
+        print("This needs the real data; point BIGSPATIAL_DATA at it.")
+        return
     domain, on_sphere = bs.Domain(inside=path, crs="plane"), bs.Domain(inside=path)
     water = shapely.union_all(geopandas.read_file(path).geometry)
     methods = shapely_methods(water)
@@ -97,7 +100,3 @@ def main() -> None:
         differ = np.count_nonzero(answers != expected)
         print(f"{'  on great circles':20} ours {curved:5.2f} us, {differ} differ")
     print(f"all four: {total[1] / total[0]:.0f} times faster")
-
-
-if __name__ == "__main__":
-    main()

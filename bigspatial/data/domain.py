@@ -192,8 +192,9 @@ def _is_drawn(sheet: Sheet) -> bool:
 
 
 def _misses(barriers: Barriers, edges: Edges, low: FloatArray, high: FloatArray) -> bool:
-    """Whether no edge comes to the box, which is not under a barrier either."""
-    slack = 1.0 if barriers.spherical else 0.0  # An arc bulges from its ends by less, in km.
+    """Whether no edge comes near the box, which is not under a barrier either."""
+    # A shore just beside the data is no mix-up. An arc bulges from its ends by under a km.
+    slack = 0.25 * np.linalg.norm(high - low) + (1.0 if barriers.spherical else 0.0)
     reaches = np.maximum(edges.starts, edges.ends) >= low - slack
     reaches &= np.minimum(edges.starts, edges.ends) <= high + slack
     if reaches.all(axis=1).any():
