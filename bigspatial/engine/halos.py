@@ -17,7 +17,7 @@ from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.tasks import Held, compute, persist, task
 from bigspatial.gaussian.likelihood import Patch
 from bigspatial.gaussian.sites import Sites
-from bigspatial.geometry.linear import boxes_reached, mapped, mapped_boxes, squared_distance_to_box
+from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
 from bigspatial.graphs.kdtree import Tree, build_tree
 from bigspatial.graphs.neighbors import Neighbors, nearest, nearest_earlier
 
@@ -56,14 +56,14 @@ def neighbor_patches(partitions: Partitions, count: int, metric: FloatArray) -> 
 
 def complete_patch(partitions: Partitions) -> Held:
     """A single `Patch` in which every site has all earlier ones as neighbours."""
-    return Held(partial(_complete, partitions))
+    return Held(partial(_complete_tasks, partitions))
 
 
-def _complete(partitions: Partitions) -> list[Delayed]:
-    return [task(_join_all, *partitions.tasks())]
+def _complete_tasks(partitions: Partitions) -> list[Delayed]:
+    return [task(complete, *partitions.tasks())]
 
 
-def _join_all(*parts: Sites) -> Patch:
+def complete(*parts: Sites) -> Patch:
     sites = Sites.join(parts)
     return Patch(sites, np.arange(len(sites)), None, np.ones(len(sites)))
 
@@ -94,12 +94,10 @@ def _draft(own: Sites, shared: _Shared, index: int) -> _Draft:
     sites = Sites.join([own, shared.coarse.take(np.flatnonzero(shared.owners != index))])
     points = mapped(sites.positions, shared.metric)
     found = nearest_earlier(points, sites.keys, shared.count, len(own))
-    centres, reach = points[: len(own)], found.reach * (1 + 1e-12)
     asking = {}
-    for other in set(boxes_reached(centres, np.sqrt(reach), shared.boxes)) - {index}:
-        reaching = squared_distance_to_box(centres, shared.boxes[other]) <= reach
-        rows = np.flatnonzero(reaching & (own.keys > shared.first_other_keys[other]))
-        if len(rows):
+    for other, rows in balls_by_box(points[: len(own)], found.reach, shared.boxes).items():
+        rows = rows[own.keys[rows] > shared.first_other_keys[other]]
+        if other != index and len(rows):
             asking[other] = rows
     fine = np.flatnonzero(own.keys >= shared.first_other_keys[index]).astype(np.int32)
     tree = build_tree(points[fine], own.keys[fine])

@@ -3,14 +3,15 @@
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.geometry.linear import boxes_reached, squared_distance_to_box
+from bigspatial.geometry.linear import balls_by_box
 
 
 def keys_by_partition(
     positions: FloatArray, keys: IntArray, boxes: FloatArray
 ) -> dict[int, IntArray]:
-    holders = boxes_reached(positions, np.zeros(len(keys)), boxes) if len(keys) else []
-    return {i: keys[squared_distance_to_box(positions, boxes[i]) == 0] for i in holders}
+    return {
+        i: keys[rows] for i, rows in balls_by_box(positions, np.zeros(len(keys)), boxes).items()
+    }
 
 
 def rows_of_keys(keys: IntArray, wanted: IntArray) -> IntArray:

@@ -8,7 +8,7 @@ import numpy as np
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Window
 from bigspatial.engine.partitions import Partitions
-from bigspatial.geometry.linear import boxes_reached, mapped, mapped_boxes
+from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
 from bigspatial.graphs.kdtree import build_tree
 from bigspatial.graphs.neighbors import nearest
 
@@ -81,4 +81,4 @@ class Router:
         reach = np.sqrt(nearest(self._coarse, centres, count).reach)
         radii = self._stretch * probes.radii
         reach = furthest(reach + radii) + radii
-        return tuple(boxes_reached(centres, reach * (1 + 1e-9), self._boxes))
+        return tuple(balls_by_box(centres, reach**2 * (1 + 1e-9), self._boxes))

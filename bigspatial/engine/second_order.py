@@ -71,4 +71,4 @@ def _extend(patch: Patch, *answers: _Lists) -> Patch:
         lists,
         neighbors.shape[1],
     )
-    return Patch.trimmed(sites, patch.own, neighbors, patch.weights)
+    return Patch(sites, patch.own, neighbors, patch.weights)

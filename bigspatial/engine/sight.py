@@ -1,7 +1,7 @@
 """Neighbour graphs that barriers obstruct, found partition by partition.
 
-They start from the plain graph. A site in open water keeps its list. Any other asks each
-partition within its search radius for the nearest sites that it sees, and merges the answers.
+They start from the plain graph. A site in open water keeps its list. Any other looks for the
+nearest sites that it sees, in each partition within its search radius, and merges the answers.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from bigspatial.engine.tasks import Held, Shared, compute, persist, task
 from bigspatial.gaussian.likelihood import Patch
 from bigspatial.gaussian.rules import DetourRule, VisibleRule
 from bigspatial.gaussian.sites import Sites
-from bigspatial.geometry.linear import boxes_reached, mapped, mapped_boxes, squared_distance_to_box
+from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
 from bigspatial.graphs.detours import via_waypoint
 from bigspatial.graphs.neighbors import Index, nearest_among
 
@@ -32,8 +32,9 @@ class _Doubts(HoldsArrays):
     patch: Patch
     index: Index  # Of the partition's own sites, for answering.
     rows: IntArray  # Of `patch.own`.
+    seen: IntArray  # What those see within the partition, as rows of `patch.sites`.
     limits: FloatArray
-    asking: dict[int, IntArray]  # For each partition, itself too: places in `rows`.
+    asking: dict[int, IntArray]  # For each other partition: places in `rows`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +63,11 @@ def _patches(
     detours = isinstance(shared.value, DetourRule)
     rule, boxes = shared.task(), mapped_boxes(partitions.boxes, metric)
     plain = neighbor_patches(partitions, count, metric).tasks()
-    settings = {"metric": metric, "boxes": boxes, "mutual": not detours}
-    doubts = persist([task(_inspect, patch, rule, **settings) for patch in plain])
     wanted = count if detours else _CLIQUE_CANDIDATES * count
+    settings = {"metric": metric, "boxes": boxes, "count": wanted, "mutual": not detours}
+    doubts = persist(
+        [task(_inspect, patch, rule, index=i, **settings) for i, patch in enumerate(plain)]
+    )
     patches = []
     for own, asked in zip(doubts, compute([task(_asked, d) for d in doubts]), strict=True):
         questions = [task(_question, own, other=other) for other in asked]
@@ -72,27 +75,32 @@ def _patches(
             task(_answer, doubts[other], question, rule, count=wanted)
             for other, question in zip(asked, questions, strict=True)
         ]
-        patches.append(task(_merge, own, rule, *answers, count=wanted))
+        patches.append(task(_merge, own, rule, *answers))
     patches = persist(patches, "Looking past barriers")
     return add_second_orders(patches, partitions.boxes) if detours else patches
 
 
 def _inspect(
-    patch: Patch, rule: VisibleRule, metric: FloatArray, boxes: FloatArray, mutual: bool
+    patch: Patch,
+    rule: VisibleRule,
+    index: int,
+    metric: FloatArray,
+    boxes: FloatArray,
+    count: int,
+    mutual: bool,
 ) -> _Doubts:
+    """What a site sees in its own partition bounds what it need ask of the others."""
     assert patch.neighbors is not None
-    sites, positions = patch.sites.positions, patch.sites.positions[patch.own]
-    rows = rule.sight.in_doubt(positions, sites, patch.neighbors, mutual)
-    points, last = mapped(positions[rows], metric), patch.neighbors[rows, -1]
+    sites = patch.sites.positions
+    own = Index(sites[patch.own], patch.sites.keys[patch.own], metric)
+    rows = rule.sight.in_doubt(own.positions, sites, patch.neighbors, mutual)
+    points, last = own.points[rows], patch.neighbors[rows, -1]
     reach = np.square(points - mapped(sites[last], metric)).sum(axis=1)
     limits = rule.sight.limits(np.where(last < 0, np.inf, reach))
-    others = boxes_reached(points, np.sqrt(limits), boxes) if len(rows) else []
-    asking = {
-        i: np.flatnonzero(squared_distance_to_box(points, boxes[i]) <= limits) for i in others
-    }
-    return _Doubts(
-        patch, Index(positions, patch.sites.keys[patch.own], metric), rows, limits, asking
-    )
+    seen, limits = rule.sight.nearest(own, own.positions[rows], count, own.keys[rows], limits)
+    asking = balls_by_box(points, limits, boxes)
+    asking.pop(index, None)
+    return _Doubts(patch, own, rows, np.where(seen < 0, -1, patch.own[seen]), limits, asking)
 
 
 def _asked(doubts: _Doubts) -> list[int]:
@@ -114,12 +122,12 @@ def _answer(doubts: _Doubts, question: _Question, rule: VisibleRule, count: int)
     return _Answer(doubts.patch.sites.take(doubts.patch.own[used]), rows)
 
 
-def _merge(doubts: _Doubts, rule: VisibleRule, *answers: _Answer, count: int) -> Patch:
+def _merge(doubts: _Doubts, rule: VisibleRule, *answers: _Answer) -> Patch:
     patch = doubts.patch
     assert patch.neighbors is not None
     sites, places = Sites.union([patch.sites, *(answer.sites for answer in answers)])
     points, own = mapped(sites.positions, doubts.index.metric), patch.own[doubts.rows]
-    seen = np.full((len(own), count), -1, dtype=np.int32)
+    seen, count = doubts.seen.astype(np.int32), doubts.seen.shape[1]
     for answer, place, asked in zip(answers, places[1:], doubts.asking.values(), strict=True):
         rows = np.hstack([seen[asked], place[answer.rows]])
         by_key = np.take_along_axis(rows, np.argsort(sites.keys[rows], axis=1), axis=1)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.jit import compiled
 
 
 def mapped(positions: FloatArray, matrix: FloatArray) -> FloatArray:
@@ -26,12 +27,33 @@ def mapped_boxes(boxes: FloatArray, matrix: FloatArray) -> FloatArray:
 
 
 def squared_distance_to_box(points: FloatArray, box: FloatArray) -> FloatArray:
-    outside = np.maximum(np.maximum(box[0] - points, points - box[1]), 0.0)
-    return np.einsum("ij,ij->i", outside, outside)
+    distances = np.zeros(len(points))
+    _add_squared_gaps(np.ascontiguousarray(points), np.ascontiguousarray(box), distances)
+    return distances
 
 
-def boxes_reached(points: FloatArray, radii: FloatArray, boxes: FloatArray) -> list[int]:
-    """The boxes that any of the balls touches."""
-    low, high = (points - radii[:, None]).min(axis=0), (points + radii[:, None]).max(axis=0)
+@compiled
+def _add_squared_gaps(points: FloatArray, box: FloatArray, distances: FloatArray) -> None:
+    for row in range(len(points)):
+        for axis in range(points.shape[1]):
+            at = points[row, axis]
+            if not box[0, axis] <= at <= box[1, axis]:  # NaN is carried through.
+                gap = box[0, axis] - at if at < box[0, axis] else at - box[1, axis]
+                distances[row] += gap * gap
+
+
+def balls_by_box(
+    centres: FloatArray, squared_radii: FloatArray, boxes: FloatArray
+) -> dict[int, IntArray]:
+    """For each box that any ball touches, those balls."""
+    radii = np.sqrt(squared_radii)[:, None] * (1 + 1e-12)
+    low, high = (
+        (centres - radii).min(axis=0, initial=np.inf),
+        (centres + radii).max(axis=0, initial=-np.inf),
+    )
     near = np.flatnonzero(((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1))
-    return [int(i) for i in near if (squared_distance_to_box(points, boxes[i]) <= radii**2).any()]
+    touching = {
+        int(i): np.flatnonzero(squared_distance_to_box(centres, boxes[i]) <= squared_radii)
+        for i in near
+    }
+    return {index: balls for index, balls in touching.items() if len(balls)}

@@ -1,12 +1,13 @@
 """A fit from start to end: a pilot on a subsample, the neighbours' metric, then all the data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import Kernel, Parameter, is_fixed
-from bigspatial.covariance.parameters import Parameters, Values
+from bigspatial.covariance.parameters import Parameters, Scales, Values
 from bigspatial.covariance.terms import Covariance, Term
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.likelihood import Likelihood, subsample
@@ -15,10 +16,12 @@ from bigspatial.errors import ConvergenceWarning, DataError, warn
 from bigspatial.gaussian.sums import profile
 from bigspatial.gaussian.surroundings import FittedField
 from bigspatial.inference.scoring import Optimum
+from bigspatial.models.broad_trend import guarded
 from bigspatial.models.conditioning import Conditioning
-from bigspatial.models.estimation import Evaluation, climb, evaluate, plain_start
+from bigspatial.models.estimation import Evaluation, best_start, climb, evaluate, plain_start
 from bigspatial.models.observed import Observed
 from bigspatial.models.selection import Candidate, Choice, choose, default_kernels
+from bigspatial.models.stochastic import SGD_NOTE, approach
 
 _TOLERANCE = 1e-4  # In log-likelihood: about a hundredth of a standard error.
 
@@ -37,6 +40,7 @@ class Report:
     iterations: int
     candidates: tuple[Candidate, ...]
     notes: tuple[str, ...]
+    resolved: dict[str, Any]  # See `Conditioning.resolved`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +58,20 @@ def estimate(
     choose_trend: bool,
     conditioning: Conditioning,
     checkpoint: Checkpoint | None,
+    stochastic: bool = False,
 ) -> Estimate:
     check_nugget(observed, nugget)
     factors = conditioning.factors(np.eye(len(observed.scales.frame)))
-    choice = _pilot(observed, kernel, nugget, choose_trend, factors, checkpoint)
+    choice = _pilot(observed, kernel, nugget, choose_trend, factors, checkpoint, stochastic)
     parameters = choice.parameters
-    metric = _metric(parameters.covariance(choice.values), observed.scales.spacing)
+    metric = _metric(parameters.covariance(choice.values), observed.scales)
     factors, metric = conditioning.factors(metric), conditioning.metric
 
     label = f"final {choice.trend.size} {metric.tolist()}"
     likelihood = Likelihood(factors, choice.trend, checkpoint and checkpoint.labelled(label))
     notes = [*observed.notes, *conditioning.notes()]
     if parameters.free and not observed.featureless:
+        notes += [SGD_NOTE] * stochastic
         optimum = climb(likelihood, parameters, choice.values, _TOLERANCE, "Fitting")
         if noise := _as_white_noise(likelihood, parameters, optimum):
             optimum = noise
@@ -93,6 +99,7 @@ def estimate(
     gls = profile(final.sums, choice.trend.size)
     covariance = parameters.covariance(values, final.jitter)
     field = FittedField(covariance, choice.trend, gls.beta, gls.beta_covariance, metric)
+    field, remarks = guarded(observed, field)
     errors = parameters.standard_errors(optimum.point, final.information)
     report = Report(
         final.log_likelihood,
@@ -100,7 +107,8 @@ def estimate(
         optimum.converged,
         optimum.iterations,
         choice.candidates,
-        tuple(notes),
+        (*notes, *remarks),
+        conditioning.resolved(),
     )
     return Estimate(parameters, values, field, report)
 
@@ -140,6 +148,7 @@ def _pilot(
     choose_trend: bool,
     factors: Held,
     checkpoint: Checkpoint | None,
+    stochastic: bool,
 ) -> Choice:
     families: list[tuple[Kernel, ...]]
     families = default_kernels(observed.partitions.sites) if kernel is None else [(kernel,)]
@@ -152,7 +161,14 @@ def _pilot(
         Likelihood(held, observed.trend, checkpoint and checkpoint.labelled(label))
         for label, held in (("pilot", subsample(factors, observed.partitions)), ("whole", factors))
     )
-    return choose(observed, families, nugget, trends, pilot, whole)
+    if not (stochastic and first.free):
+        return choose(observed, families, nugget, trends, pilot, whole)
+    if kernel is None or sloped:  # Comparing models takes each one's maximum.
+        choice = choose(observed, families, nugget, trends, pilot, whole)
+    else:
+        choice = Choice(first, best_start(pilot, first), observed.trend)
+    whole = Likelihood(factors, choice.trend)
+    return replace(choice, values=approach(whole, choice.parameters, choice.values))
 
 
 def _typical_range(term: Term) -> float:
@@ -163,13 +179,16 @@ def _variogram(term: Term, distance: float) -> float:
     return term.variance * (1 - term.correlation(np.array([distance / _typical_range(term)]))[0])
 
 
-def _metric(covariance: Covariance, spacing: float) -> FloatArray:
+def _metric(covariance: Covariance, scales: Scales) -> FloatArray:
     """The anisotropy of the term that varies most among a site's neighbours.
 
-    Rounded, so that the last digits of a pilot fit cannot change the graph.
+    Capped, since a flattened globe would bring its far side near, and the other terms need
+    neighbours too. Rounded, so that the last digits of a pilot fit cannot change the graph.
     """
-    term = max(covariance.terms, key=lambda term: _variogram(term, 2 * spacing))
-    return np.round(term.scaling / np.linalg.norm(term.scaling, -2), 2) + 0.0
+    term = max(covariance.terms, key=lambda term: _variogram(term, 2 * scales.spacing))
+    stretches, axes = np.linalg.eigh(term.scaling)
+    stretches = np.minimum(stretches / stretches[0], 4 if scales.worldwide else 10)
+    return np.round((axes * stretches) @ axes.T, 2) + 0.0
 
 
 def _as_white_noise(

@@ -30,16 +30,12 @@ def covering_grid(
     west, south, east, north = outline
     if resolution is None:
         resolution = _default_resolution(observed, east - west, north - south)
-    axes = zip(
-        space.names,
-        ((west, (west + east) / 2, east), (south, south, north)),
-        axis_attrs(space),
-        strict=True,
-    )
-    corners = xr.Dataset(coords={name: ("point", list(at), attrs) for name, at, attrs in axes})
-    if bounds is None and east > west and north > south:
-        bounds = outline
-    return grid(corners, resolution, bounds=bounds, crs=space.crs)
+    if bounds is None:  # Data along one parallel or meridian still need a row of cells.
+        hair = 1e-6 * max(east - west, north - south)
+        bounds = west, min(south, north - hair), max(east, west + hair), north
+    axes = zip(space.names, (west, north), axis_attrs(space), strict=True)
+    corner = xr.Dataset(coords={name: ("point", [at], attrs) for name, at, attrs in axes})
+    return grid(corner, resolution, bounds=bounds, crs=space.crs)
 
 
 def _footprint(sites: Sites) -> Footprint:

@@ -10,11 +10,13 @@ import xarray as xr
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.parameters import Scales
 from bigspatial.data.domain import Domain
+from bigspatial.data.points import key_of
 from bigspatial.data.reading import coords_of, notes_of, space_of
 from bigspatial.data.space import Space
 from bigspatial.engine.partitions import Partitions, partition, typical_spacing
 from bigspatial.engine.survey import Survey, row_tasks
 from bigspatial.errors import DataError, warn
+from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.trend import Trend
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.sphere import EARTH_RADIUS_KM, local_frame
@@ -38,6 +40,7 @@ class Labels:
     error: str | None
     space: Space
     coords: tuple[str, str]  # Their names in the source.
+    namesakes: tuple[str, ...] = ()  # Covariates that are called like coordinates, but are not.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +89,20 @@ def observe(
         notes.append(f"{value!r} {what}, so there is no covariance to estimate.")
         warn(notes[-1])
         variance = rounding
+    variance = min(variance, _credible_variance(partitions.coarse, design))
     scales = Scales(variance, typical_spacing(partitions, survey), survey.extent, frame, worldwide)
-    labels = Labels(
-        value, _describing(points[value].attrs), tuple(covariates), error, space, coords_of(points)
-    )
+    labels = _labels(points, value, covariates, error)
     return Observed(
         labels, partitions, design, scales, survey.digest, tuple(notes), featureless, barriers
     )
+
+
+def _credible_variance(sample: Sites, trend: Trend) -> float:
+    """A bound that wild values cannot raise, if their errors are declared to be wild too."""
+    precise = sample.values[sample.error_variances <= np.median(sample.error_variances), 0]
+    if len(precise) == len(sample.rows) or len(precise) < 10 or not np.ptp(precise):
+        return np.inf
+    return 1e3 * float(np.var(precise) if trend.intercept else np.mean(precise**2))
 
 
 def _check_enough(count: int, what: str, value: str) -> None:
@@ -123,6 +133,13 @@ def _replicate_notes(partitions: Partitions, points: xr.Dataset) -> list[str]:
         f"{partitions.observations - partitions.sites:,} observations repeat a site, and were "
         f"merged with it exactly, as replicates.{times}"
     ]
+
+
+def _labels(points: xr.Dataset, value: str, covariates: Sequence[str], error: str | None) -> Labels:
+    space, attrs = space_of(points), _describing(points[key_of(points, value)].attrs)
+    variables = {name for name in covariates if key_of(points, name) in points.data_vars}
+    namesakes = sorted(variables & {"x", "y", *space.names} - {*coords_of(points)})
+    return Labels(value, attrs, (*covariates,), error, space, coords_of(points), (*namesakes,))
 
 
 def _describing(attrs: dict[Any, Any]) -> dict[str, str]:

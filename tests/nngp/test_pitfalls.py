@@ -231,3 +231,40 @@ def test_an_all_cloud_granule_is_counted_and_skipped(table, tmp_path):
 def test_a_wrong_name_lists_the_right_ones(table):
     with pytest.raises(bs.DataError, match="salinity"):
         bs.fill(table.rename(columns={"z": "salinity"}), "sss")
+
+
+def test_junk_with_honest_errors_is_harmless(table):
+    junk = oracle.sites(6, 5).assign(z=1e6 * np.arange(-3, 3), sd=1e6)
+    fit = EXPONENTIAL.fit(pd.concat([table.assign(sd=0.1), junk]), "z", error="sd")
+    expected = outputs(EXPONENTIAL.fit(table.assign(sd=0.1), "z", error="sd"))
+    assert_allclose(outputs(fit), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("reach", [130, 179])
+def test_a_grid_covers_data_along_one_parallel(reach):
+    ring = oracle.with_waves(pd.DataFrame({"lon": np.linspace(-reach, reach, 200), "lat": 0.0}))
+    lon = EXPONENTIAL.fit(ring, "z").grid(5)["lon"]
+    assert_allclose([lon.min(), lon.max()], [-reach, reach], atol=2.5)
+
+
+def test_strong_anisotropy_takes_no_neighbors_from_the_far_side_of_the_earth():
+    globe = oracle.with_waves(oracle.sites(3000, sphere=True))
+    fit = bs.NNGP(bs.Matern(0.5, 1, 3000, ratio=2500, angle=0), nugget=0.1).fit(globe, "z")
+    graph, points = (
+        fit.neighbor_graph.to_dataset().isel(site=slice(-500, None)),
+        oracle.positions(globe),
+    )
+    chords = points[graph["neighbors"]] - points[graph["site"]][:, None]
+    assert np.linalg.norm(chords, axis=2).max() < 6371
+
+
+def test_cold_cloud_edges_do_not_drag_down_a_wide_gap(shared_data):
+    path = shared_data / "granules" / "SS_MODIS_T-JPL-L2P-v2014.0.nc"
+    pixels = bs.read(path, "sea_surface_temperature", time=False).to_dataframe()
+    pixels = pixels[["lon", "lat"]].assign(z=pixels["sea_surface_temperature"])
+    hidden = pixels["lat"] > -46
+    fit, test = bs.NNGP().fit(pixels[~hidden], "z"), pixels[hidden][::20]
+    found = fit.predict(test, noise=True)
+    assert pixels["z"].min() < fit.params["beta"]["intercept"] < pixels["z"].max()
+    assert bs.score(test["z"].to_numpy(), found["z"].data, found["z_sd"].data).coverage > 0.85
+    assert "thin sample" in fit.summary()

@@ -1,0 +1,68 @@
+"""Guards the mean's intercept and slopes, to which predictions return in a wide gap.
+
+With dense data and a smooth kernel, GLS reads the overall level off the gradients at the edges
+of gaps. The pixels at a cloud's edge are often spoilt, and the level can then come out far from
+any observation. Sites drawn thinly from everywhere tell it about as well, without that fault.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from bigspatial.arrays import FloatArray
+from bigspatial.engine.likelihood import Likelihood
+from bigspatial.engine.tasks import compute
+from bigspatial.engine.thinning import thin_patch
+from bigspatial.gaussian.dense import DENSE_LIMIT
+from bigspatial.gaussian.surroundings import FittedField
+from bigspatial.models.observed import Observed
+
+_THIN_SITES = 800
+
+# GLS gives way only if it is grossly out: by this many sds of the values, or by 8 standard errors.
+_SPREADS = 2.0
+_OVERWHELMING = 8.0**2
+
+
+def guarded(observed: Observed, field: FittedField) -> tuple[FittedField, list[str]]:
+    """The field as it is, unless a thin sample grossly contradicts its mean; and any note."""
+    trend = field.trend
+    broad = np.ones(trend.size, dtype=bool)
+    broad[trend.intercept : trend.size - len(trend.axes)] = False  # Covariates stay as they are.
+    if observed.partitions.sites <= DENSE_LIMIT or not broad.any():
+        return field, []
+    sample = thin_patch(observed.partitions, _THIN_SITES)
+    gram = Likelihood(sample, trend).sums(field.covariance)[0].gram
+    information = gram[1:, 1:][np.ix_(broad, broad)]
+    shift = np.linalg.solve(information, (gram[1:, 0] - gram[1:, 1:] @ field.beta)[broad])
+    beta = field.beta.copy()
+    beta[broad] += shift
+    levels = (
+        f"{trend.level + field.beta[0]:.5g} at the data's centre, where a thin sample of the sites "
+        f"gives {trend.level + beta[0]:.5g}"
+    )
+    surprise = shift @ information @ shift
+    spread = compute(sample.tasks())[0].sites.values[:, 0].std()
+    # The columns are standardised, so the shift's length is its typical size over the data.
+    outlandish = surprise > chdtri(broad.sum(), 0.05) and np.linalg.norm(shift) > _SPREADS * spread
+    if not outlandish and surprise < _OVERWHELMING:
+        doubt = f"The mean, to which wide gaps return, is less sure than its error says: it is {levels}."
+        return field, [doubt] if surprise > chdtri(broad.sum(), 0.001) else []
+
+    note = (
+        f"GLS puts the mean at {levels}. The sample's is used: values at the edges of gaps can "
+        "mislead GLS."
+    )
+    covariance = _covariance(gram[1:, 1:], broad, field.beta_covariance)
+    return replace(field, beta=beta, beta_covariance=covariance), [note]
+
+
+def _covariance(information: FloatArray, broad: np.ndarray, former: FloatArray) -> FloatArray:
+    """The broad coefficients have their own error, and inherit some from the covariates'."""
+    own = np.linalg.inv(information[np.ix_(broad, broad)])
+    inherited = np.eye(len(broad))[:, ~broad]
+    inherited[broad] = -own @ information[np.ix_(broad, ~broad)]
+    covariance = inherited @ former[np.ix_(~broad, ~broad)] @ inherited.T
+    covariance[np.ix_(broad, broad)] += own
+    return covariance
