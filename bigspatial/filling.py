@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bigspatial.data.coordinates import axis_names
 from bigspatial.data.domain import Domain
 from bigspatial.data.gridding import back_on_lattice
 from bigspatial.data.grids import grid
-from bigspatial.data.reading import coords_of, read, space_of
+from bigspatial.data.points import key_of
+from bigspatial.data.reading import coords_of, read_variables, space_of
 from bigspatial.data.targets import Lattice, as_targets, is_lattice, narrowed
 from bigspatial.errors import DataError, DataWarning
 from bigspatial.models.arguments import check_interval, variable_names
@@ -102,25 +104,29 @@ def fit_and_fill(
     check_interval(interval)
     located = {name: reading.get(name) for name in ("coords", "crs")}
     data, value, covariates = variable_names(data, value, covariates, error, **located)
-    points = read(data, [value, *covariates, *([error] if error else [])], **reading)
+    points = read_variables(data, [value, *covariates, *([error] if error else [])], **reading)
+    space, coords = space_of(points), coords_of(points)
+    reading["coords"] = coords  # Fewer variables might not tell two pairs apart.
     fitting: dict[str, Any] = {"covariates": covariates, "error": error, "checkpoint": checkpoint}
 
-    if resolution is None and is_lattice(data, **located):
-        own, space = narrowed(data, [value, *covariates]), space_of(points)
-        lattice = as_targets(own, space, covariates, coords=coords_of(points), crs=located["crs"])
+    if resolution is None and is_lattice(data, coords=coords, crs=located["crs"]):
+        own = narrowed(data, [value, *covariates])
+        lattice = as_targets(own, space, covariates, coords=coords, crs=located["crs"])
         assert isinstance(lattice, Lattice)
         fit = model.fit(points, value, **fitting)
         if covariates or error:  # A cell that lacks one of these was observed all the same.
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                points = read(data, [value], **reading)
-        return fit, _fill_lattice(fit, lattice, data, points[value], noise, interval)
+                points = read_variables(data, [value], **reading)
+        measured = points[key_of(points, value)].rename(value)
+        return fit, _fill_lattice(fit, lattice, data, measured, noise, interval)
 
-    if lacking := [name for name in covariates if name not in coords_of(points)]:
+    if lacking := [name for name in covariates if name not in coords]:
         raise DataError(
             f"A new grid has no values of the covariate {lacking[0]!r}. Fit the model first, "
             "then predict at targets that have it."
         )
-    where = None if resolution is None else grid(points, resolution)
+    axes = dict(zip(space.names, axis_names(space, coords, value), strict=True))
+    where = None if resolution is None else grid(points, resolution).rename(axes)
     fit = model.fit(points, value, **fitting)
     return fit, fit.predict(fit.grid() if where is None else where, noise=noise, interval=interval)
 

@@ -37,6 +37,13 @@ def check_parameter(name: str, value: Parameter) -> None:
         raise DataError(f"{name} may be at most {LARGEST_NU:g}, not {value!r}.")
 
 
+def _check_parameters(kernel: "Kernel", *names: str) -> None:
+    for name in names:
+        value = getattr(kernel, name)
+        if not (name == "range" and isinstance(value, str)):  # Models check and convert lengths.
+            check_parameter(name, value)
+
+
 class Kernel:
     """A covariance function. Kernels add with ``+``."""
 
@@ -74,7 +81,8 @@ class Matern(Kernel):
     variance
         In the squared units of the value.
     range
-        In km on the sphere, and otherwise in the units of the coordinates.
+        In km on the sphere, and otherwise in the units of the coordinates; or a length such
+        as ``"10km"``.
     anisotropic
         Let the range depend on direction. It is then range × sqrt(ratio) along `angle` and
         range / sqrt(ratio) across it.
@@ -92,8 +100,7 @@ class Matern(Kernel):
     angle: Parameter = None
 
     def __post_init__(self) -> None:
-        for name in ("nu", "variance", "range", "ratio", "angle"):
-            check_parameter(name, getattr(self, name))
+        _check_parameters(self, "nu", "variance", "range", "ratio", "angle")
         if is_fixed(self.ratio) != is_fixed(self.angle):
             raise DataError("ratio and angle are fixed together: give both, or neither.")
         if self.ratio is not None or self.angle is not None:
@@ -120,8 +127,7 @@ class DampedCosine(Kernel):
     frequency: Parameter = None
 
     def __post_init__(self) -> None:
-        for name in ("variance", "range", "frequency"):
-            check_parameter(name, getattr(self, name))
+        _check_parameters(self, "variance", "range", "frequency")
 
     @property
     def parts(self) -> tuple["DampedCosine"]:

@@ -19,8 +19,9 @@ from bigspatial.data.columns import (
     is_numeric,
 )
 from bigspatial.data.coordinates import Layout, find_layout
+from bigspatial.data.crs import GRID_MAPPING
 from bigspatial.data.packing import Packing, descriptive_attrs, packing_of
-from bigspatial.data.points import ROW, TIME, is_points
+from bigspatial.data.points import POINT, ROW, TIME, is_points
 from bigspatial.data.sources import Part
 from bigspatial.data.tables import table_columns
 from bigspatial.data.variables import check_names, surplus_dims, time_name, value_names
@@ -47,6 +48,13 @@ class Plan:
     keeps_rows: bool = False
     is_local: bool = False
 
+    @property
+    def namesakes(self) -> list[str]:
+        """The variables that have the name of a coordinate of the points, but are not it."""
+        owners = dict(zip(self.layout.space.names, self.layout.names, strict=True))
+        reserved = {**owners, TIME: self.time, ROW: None, POINT: None, GRID_MAPPING: None}
+        return [name for name in self.variables if reserved.get(name, name) != name]
+
 
 def plan_part(
     part: Part,
@@ -56,7 +64,8 @@ def plan_part(
     time: str | bool | None,
 ) -> Plan:
     dataset = part.dataset.copy()
-    plan = Plan(part, find_layout(dataset, coords, crs), [], keeps_rows=is_points(dataset))
+    layout = find_layout(dataset, coords, crs, variables or ())
+    plan = Plan(part, layout, [], keeps_rows=is_points(dataset))
     plan.time = time_name(dataset, time)
     choices = value_names(dataset, plan.layout, plan.time)
     known_dims = [*plan.layout.dims, *(dataset[plan.time].dims if plan.time else ())]
@@ -157,7 +166,8 @@ def _time_column(
         plan.remarks.append(f"Left out the times: {error}")
         return {}
     plan.time_dtype = as_times(np.empty(0, variable.dtype), name).dtype
-    plan.attrs[TIME] = {**descriptive_attrs(variable), **plan.attrs.get(TIME, {})}
+    if TIME not in plan.variables:  # A variable called "time" keeps its own attributes.
+        plan.attrs[TIME] = {**descriptive_attrs(variable), **plan.attrs.get(TIME, {})}
     return {} if name in plan.packings else {name: variable}
 
 

@@ -64,14 +64,20 @@ class Layout:
 
 
 def find_layout(
-    dataset: xr.Dataset, coords: Sequence[str] | None = None, crs: object = None
+    dataset: xr.Dataset,
+    coords: Sequence[str] | None = None,
+    crs: object = None,
+    variables: Sequence[str] = (),
 ) -> Layout:
-    """Find coordinates by CF attributes, then by name. `coords` and `crs` override."""
+    """Find coordinates by CF attributes, then by name. `coords` and `crs` override.
+
+    `variables`, the value first, are taken for coordinates only if no other pair would do.
+    """
     if is_points(dataset) and crs is None:
         space = space_of(dataset)
         if coords is None or tuple(coords) == space.names:
             return layout_in(dataset, space.names, space)
-    names = _find_pair(dataset, crs) if coords is None else _check_pair(dataset, coords)
+    names = _find_pair(dataset, crs, variables) if coords is None else _check_pair(dataset, coords)
     if crs is None:
         crs = _crs_that_applies(dataset, names)
     if crs is None:
@@ -116,6 +122,18 @@ def check_degrees(names: Pair, lon: tuple[float, float], lat: tuple[float, float
     )
 
 
+def axis_names(space: Space, coords: Sequence[str] | None, value: str | None) -> Pair:
+    """Names for new coordinates: the usual ones, or the source's if the value has one of those."""
+    if value not in space.names:
+        return space.names
+    if coords is None or value in coords or role_of(coords[0], {}) in _ROTATED:
+        raise DataError(
+            f"The value {value!r} has the name of a coordinate of the result. Rename it, or "
+            "name other coordinates with coords=."
+        )
+    return coords[0], coords[1]
+
+
 def listed(names: Iterable[object], limit: int = 40) -> str:
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
@@ -135,15 +153,15 @@ def _check_pair(dataset: xr.Dataset, coords: Sequence[str]) -> Pair:
     return names[0], names[1]
 
 
-def _find_pair(dataset: xr.Dataset, crs: object) -> Pair:
+def _find_pair(dataset: xr.Dataset, crs: object, variables: Sequence[str]) -> Pair:
     if is_points(dataset):
         return space_of(dataset).names
     if GEOMETRY_COORDS in dataset.encoding:
         return dataset.encoding[GEOMETRY_COORDS]
-    found = {kind: _pairs(dataset, kind) for kind in (_DEGREES, _PLANAR, _ROTATED)}
+    found = {kind: _pairs(dataset, kind, variables[:1]) for kind in (_DEGREES, _PLANAR, _ROTATED)}
     degrees, others = found[_DEGREES], found[_PLANAR] + found[_ROTATED]
     pairs = _choose_kind(dataset, degrees, others, crs) if degrees and others else degrees + others
-    pairs = pairs or _pairs_by_axis(dataset)
+    pairs = _avoiding(variables, pairs or _pairs_by_axis(dataset))
     if len(pairs) > 1:
         raise DataError(
             f"The coordinates could be {' or '.join(map(str, pairs))}. "
@@ -157,9 +175,21 @@ def _find_pair(dataset: xr.Dataset, crs: object) -> Pair:
     return pairs[0]
 
 
-def _pairs(dataset: xr.Dataset, kind: Pair) -> list[Pair]:
+def _pairs(dataset: xr.Dataset, kind: Pair, value: Sequence[str]) -> list[Pair]:
     firsts, seconds = (_candidates(dataset, role) for role in kind)
-    return [(first, second) for first in firsts for second in seconds]
+    pairs = _avoiding(value, [(first, second) for first in firsts for second in seconds])
+    return [pair for pair in pairs if _belong_together(*pair)] or pairs
+
+
+def _avoiding(names: Sequence[str], pairs: list[Pair]) -> list[Pair]:
+    return [pair for pair in pairs if {*pair}.isdisjoint(names)] or pairs
+
+
+def _belong_together(first: str, second: str) -> bool:
+    """A letter goes with a letter in the same case: beside x and y, Y is likely yttrium."""
+    if len(first) > 1 and len(second) > 1:
+        return True
+    return len(first) == len(second) and first.islower() == second.islower()
 
 
 def _candidates(dataset: xr.Dataset, role: str) -> list[str]:

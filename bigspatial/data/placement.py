@@ -93,10 +93,16 @@ def covariate_axes(
     space: Space,
     covariates: Sequence[str],
     coords: Sequence[str] | None,
+    namesakes: Sequence[str] = (),
 ) -> list[int | None]:
-    """For each covariate, which of the fit's coordinates it is, or None for a variable."""
+    """For each covariate, which of the fit's coordinates it is, or None for a variable.
+
+    `namesakes` are covariates that only sound like coordinates, so none can stand in for them.
+    """
 
     def axis_of(name: str) -> int | None:
+        if name in namesakes:
+            return None
         if coords is not None and name in coords:
             return list(coords).index(name)
         if name in space.names and (name in layout.names or name not in dataset.variables):
@@ -108,6 +114,11 @@ def covariate_axes(
         [name for name, axis in zip(covariates, axes, strict=True) if axis is None],
         list(map(str, dataset.variables)),
     )
+    for name in {*namesakes} & {*layout.names}:
+        raise DataError(
+            f"The targets lack the covariate {name!r}: their {name!r} is a coordinate. Give "
+            "them the covariate, and their coordinates under other names."
+        )
     return axes
 
 

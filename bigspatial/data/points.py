@@ -71,6 +71,16 @@ def space_of(points: xr.Dataset) -> Space:
     return Space(False, crs, points["x"].attrs.get("units"))
 
 
+def alias_of(name: str) -> str:
+    """The key of a variable whose own name belongs to a coordinate of the points."""
+    return f"{name} (variable)"
+
+
+def key_of(points: xr.Dataset, name: str) -> str:
+    """Where the points keep the source's variable of this name."""
+    return alias_of(name) if alias_of(name) in points.data_vars else name
+
+
 def notes_of(points: xr.Dataset) -> list[str]:
     """Plain sentences on everything that `read` dropped."""
     return str(points.attrs.get(_NOTES, "")).splitlines()

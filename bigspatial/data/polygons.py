@@ -21,7 +21,7 @@ from bigspatial.data.crs import (
 from bigspatial.data.fill_codes import is_unmistakable
 from bigspatial.data.placement import Placement, check_covariates
 from bigspatial.data.space import Space
-from bigspatial.data.tables import is_geo_table, is_instance, table_columns
+from bigspatial.data.tables import GEOMETRY_NAMES, is_geo_table, is_instance, table_columns
 from bigspatial.data.templates import Template
 from bigspatial.errors import DataError, warn
 
@@ -104,7 +104,8 @@ class Polygons:
         inside[shapely.is_empty(inside)] = None
         place = self._to_own.conversion(shapely.get_x(inside), shapely.get_y(inside))
         coords = {POLYGON: xr.Variable(POLYGON, self._labels)}
-        for name, values, attrs in zip(self._own.names, place, axis_attrs(self._own), strict=True):
+        names = self._own.names if {*arrays}.isdisjoint(self._own.names) else GEOMETRY_NAMES
+        for name, values, attrs in zip(names, place, axis_attrs(self._own), strict=True):
             coords[name] = xr.Variable(POLYGON, values, attrs)
         if self._own.crs is not None:
             coords[GRID_MAPPING] = grid_mapping(self._own.crs)

@@ -15,12 +15,13 @@ from bigspatial.data.census import Census, Note, skipped_note, take_census
 from bigspatial.data.coordinates import find_layout, listed, role_of
 from bigspatial.data.crs import crs_name, same_space
 from bigspatial.data.points import (
-    POINT,
     ROW,
     TIME,
+    alias_of,
     coords_of,
     is_checked,
     is_points,
+    key_of,
     make_points,
     notes_of,
     space_of,
@@ -37,6 +38,7 @@ __all__ = [
     "notes_of",
     "open_source",
     "read",
+    "read_variables",
     "space_of",
 ]
 
@@ -76,6 +78,22 @@ def read(
         Float64 variables with the coordinates ``lon`` and ``lat`` or ``x`` and ``y``, ``time``
         if there is one, and ``row``, each point's position in the source.
     """
+    return read_variables(
+        source, variables, coords=coords, crs=crs, time=time, quality=quality, aliases=False
+    )
+
+
+def read_variables(
+    source: Any,
+    variables: str | Sequence[str] | None,
+    *,
+    coords: Sequence[str] | None = None,
+    crs: Any = None,
+    time: str | bool | None = None,
+    quality: Any = None,
+    aliases: bool = True,
+) -> xr.Dataset:
+    """As `read`, but a variable may have any name: `key_of` tells where the points keep it."""
     if quality is not None and not isinstance(quality, bool):
         raise DataError(
             f"quality={quality!r} is not supported: quality flags are not interpreted. "
@@ -86,9 +104,10 @@ def read(
     earlier = parts[0].dataset if len(parts) == 1 and is_points(parts[0].dataset) else None
     if earlier is not None:
         coords, time = _as_renamed(earlier, coords, time)
+        names = names and [key_of(earlier, name) for name in names]
         if _needs_no_screening(earlier, names, coords, crs, time):
             return earlier.drop_vars([n for n in earlier.data_vars if names and n not in names])
-    census, notes = survey_parts(parts, names, coords, crs, time)
+    census, notes = survey_parts(parts, names, coords, crs, time, aliases)
     if not census.kept:
         what = f" of {names[0]!r}" if names else ""
         reasons = " ".join(note.text for note in notes) or "The source has no rows."
@@ -138,13 +157,15 @@ def survey_parts(
     coords: Sequence[str] | None,
     crs: object,
     time: str | bool | None,
+    aliases: bool = False,
 ) -> tuple[Census, list[Note]]:
     """Count the valid rows of all parts, and say what becomes of the others."""
     plans: list[Plan] = []
     for part in without_empty(parts):
         with _blamed_on(part, among=parts):
             plan = plan_part(part, plans[0].variables if plans else names, coords, crs, time)
-            _check_names_are_free(plan)
+            if plan.namesakes and not aliases:
+                raise name_clash(plan.namesakes[0])
             if plans:
                 _check_alike(plans[0], plan)
         plan.keeps_rows &= len(parts) == 1
@@ -162,18 +183,20 @@ def assemble(census: Census, notes: Sequence[str], earlier: xr.Dataset | None = 
     """The lazy Dataset of the rows that a census kept. `earlier` are the points being reread."""
     plan = census.plans[0]
     space = plan.layout.space
-    dtypes: dict[str, Any] = dict.fromkeys((*plan.variables, *space.names), np.float64)
+    keys = {name: alias_of(name) if name in plan.namesakes else name for name in plan.variables}
+    attrs = plan.attrs | {key: plan.attrs[name] for name, key in keys.items()}
+    dtypes: dict[str, Any] = dict.fromkeys((*keys.values(), *space.names), np.float64)
     dtypes |= {ROW: np.int64} | ({TIME: plan.time_dtype} if plan.time else {})
     selected = list(_selected_blocks(census))
     arrays = {name: _column(selected, name, dtype) for name, dtype in dtypes.items()}
-    complete = [name for name in plan.variables if census.valid(name) == census.kept]
+    complete = [key for name, key in keys.items() if census.valid(name) == census.kept]
     complete += [TIME] if census.rules[0].needs_time else []
     source_coords = plan.layout.names
     if earlier is not None:
         notes = [*notes_of(earlier), *notes]
         if source_coords == space_of(earlier).names:
             source_coords = coords_of(earlier)
-    return make_points(arrays, plan.attrs, space, source_coords, notes, complete)
+    return make_points(arrays, attrs, space, source_coords, notes, complete)
 
 
 def _as_names(variables: str | Sequence[str] | None) -> list[str] | None:
@@ -222,20 +245,14 @@ def _blamed_on(part: Part, among: Sequence[Part]) -> Iterator[None]:
         raise DataError(f"In {part.label}: {error}") from error
 
 
-def _check_names_are_free(plan: Plan) -> None:
-    owners = dict(zip(plan.layout.space.names, plan.layout.names, strict=True))
-    reserved = {**owners, TIME: plan.time, ROW: None, POINT: None}
-    for name in plan.variables:
-        if reserved.get(name, name) != name:
-            raise name_clash(name)
-
-
 def _check_alike(first: Plan, plan: Plan) -> None:
     if not same_space(first.layout.space, plan.layout.space):
         raise DataError(
             f"The coordinates are {_space_name(plan.layout.space)}, but those of "
             f"{first.part.label} are {_space_name(first.layout.space)}. Bring them into one system."
         )
+    for name in {*first.namesakes} ^ {*plan.namesakes}:
+        raise DataError(f"{name!r} is a coordinate in only some of the sources. Rename it.")
     for name in plan.variables:
         expected, found = (str(p.attrs[name].get("units", "")).strip() for p in (first, plan))
         if expected and found and _unit_key(expected) != _unit_key(found):
@@ -274,12 +291,12 @@ def _agree_on_time(plans: Sequence[Plan]) -> None:
 
 def _selected_blocks(census: Census) -> Iterator[tuple[Any, int]]:
     select = dask.delayed(screening.select, pure=True)
-    first_row = 0
+    first_row, namesakes = 0, tuple(census.plans[0].namesakes)
     for plan, rules, tallies in zip(census.plans, census.rules, census.tallies, strict=True):
         shared = dask.delayed(rules, traverse=False, pure=True)
         for block, tally in zip(plan.blocks, tallies, strict=True):
             if tally.kept:
-                yield select(block, shared, first_row, tally.kept), tally.kept
+                yield select(block, shared, first_row, tally.kept, namesakes), tally.kept
             first_row += tally.size
 
 

@@ -1,7 +1,7 @@
 """Decides which rows of a block are valid observations, and counts the others."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,7 @@ from bigspatial.data.columns import as_times
 from bigspatial.data.coordinates import Layout
 from bigspatial.data.fill_codes import Spread, spread_of
 from bigspatial.data.packing import Packing
-from bigspatial.data.points import ROW, TIME
+from bigspatial.data.points import ROW, TIME, alias_of
 from bigspatial.errors import DataError
 
 GAP, OUT_OF_RANGE, NO_PLACE, NO_TIME, INCOMPLETE = "gap", "range", "place", "time", "incomplete"
@@ -63,7 +63,9 @@ def survey(block: Block, rules: Rules) -> Tally:
     return tally
 
 
-def select(block: Block, rules: Rules, first_row: int, expected: int) -> dict[str, np.ndarray]:
+def select(
+    block: Block, rules: Rules, first_row: int, expected: int, namesakes: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
     """The valid rows of a block, under the names that they have in the points."""
     values, faults = _screen(block, rules)
     rows = np.flatnonzero(~np.logical_or.reduce(list(faults.values())))
@@ -74,6 +76,7 @@ def select(block: Block, rules: Rules, first_row: int, expected: int) -> dict[st
     place = rules.layout.conversion(values[names[0]], values[names[1]])
     values.update(zip(names, place, strict=True))
     columns = {name: values[name] for name in rules.variables}
+    columns.update({alias_of(name): columns.pop(name) for name in namesakes})
     columns.update(zip(rules.layout.space.names, place, strict=True))
     if rules.time is not None:
         columns[TIME] = as_times(block[rules.time][rows], rules.time, None)

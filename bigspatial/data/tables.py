@@ -12,6 +12,9 @@ from bigspatial.data.crs import GRID_MAPPING, grid_mapping
 from bigspatial.data.points import POINT
 from bigspatial.errors import DataError
 
+# For the coordinates of shapes, where the usual names are taken.
+GEOMETRY_NAMES = ("geometry_x", "geometry_y")
+
 
 def is_dask_table(source: object) -> bool:
     return is_instance(source, "dask.dataframe", "DataFrame")
@@ -101,4 +104,4 @@ def _geometry_names(
     names = ("lon", "lat") if in_degrees else ("x", "y")
     pairs = zip(names, (first, second), strict=True)
     is_free = all(name not in columns or repeats(name, values) for name, values in pairs)
-    return names if is_free else ("geometry_x", "geometry_y")
+    return names if is_free else GEOMETRY_NAMES

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigspatial.arrays import FloatArray
-from bigspatial.data.coordinates import Layout, find_layout, layout_in, role_of
+from bigspatial.data.coordinates import Layout, axis_names, find_layout, layout_in, role_of
 from bigspatial.data.crs import axis_attrs, space_for
 from bigspatial.data.fill_codes import spread_of, value_fills
 from bigspatial.data.lattices import Lattice, Window
@@ -24,7 +24,7 @@ from bigspatial.data.points import POINT
 from bigspatial.data.polygons import Polygons, as_polygon_table
 from bigspatial.data.sources import Part, open_parts, open_source
 from bigspatial.data.space import Space
-from bigspatial.data.tables import is_instance, table_to_dataset
+from bigspatial.data.tables import GEOMETRY_NAMES, is_instance, table_to_dataset
 from bigspatial.data.templates import template_of
 from bigspatial.data.variables import surplus_dims
 from bigspatial.errors import DataError, warn
@@ -94,21 +94,24 @@ def as_targets(
     *,
     coords: Sequence[str] | None = None,
     crs: Any = None,
+    value: str | None = None,
+    namesakes: Sequence[str] = (),
 ) -> Lattice | Scattered | Polygons:
     """The targets in `where`, for a fit in `space`. None is dropped: a bad one holds NaN.
 
     `coords` are the names that the fit's coordinates had in its data, which are tried first.
-    `crs` is that of the targets, and overrides what they declare.
+    `crs` is that of the targets, and overrides what they declare. `value` is the name that
+    the result will have, and `namesakes` are as in `covariate_axes`.
     """
     where = open_source(where)
     if (polygons := as_polygon_table(where)) is not None:
         return Polygons(polygons, space, covariates, coords, crs)
     if (pairs := _as_pairs(where)) is not None:
-        dataset, layout = _label_pairs(pairs, space, crs)
+        dataset, layout = _label_pairs(pairs, space, crs, coords, value)
     else:
         dataset = _one_dataset(open_parts(where))
         layout = target_layout(dataset, space, coords, crs)
-    axes = covariate_axes(dataset, layout, space, covariates, coords)
+    axes = covariate_axes(dataset, layout, space, covariates, coords, namesakes)
     kind = Lattice if layout.is_lattice else Scattered
     if len(set(covariates)) < len(covariates):
         raise DataError(f"A covariate is named twice in {list(covariates)}. Name each once.")
@@ -160,12 +163,15 @@ def _as_pairs(where: Any) -> FloatArray | None:
     return pairs
 
 
-def _label_pairs(pairs: FloatArray, space: Space, crs: object) -> tuple[xr.Dataset, Layout]:
+def _label_pairs(
+    pairs: FloatArray, space: Space, crs: object, coords: Sequence[str] | None, value: str | None
+) -> tuple[xr.Dataset, Layout]:
     own = space if crs is None else space_for(crs)[0]
-    columns = zip(own.names, pairs.T, axis_attrs(own), strict=True)
+    names = axis_names(own, coords if crs is None else GEOMETRY_NAMES, value)
+    columns = zip(names, pairs.T, axis_attrs(own), strict=True)
     dataset = xr.Dataset(coords={name: (POINT, values, attrs) for name, values, attrs in columns})
     if crs is None:
-        return dataset, layout_in(dataset, own.names, space)
+        return dataset, layout_in(dataset, names, space)
     return dataset, target_layout(dataset, space, None, crs)
 
 

@@ -15,17 +15,22 @@ from bigspatial.errors import DataError
 
 @dataclass(frozen=True)
 class Template:
-    """The dimensions and coordinates of a result. `mapping` names its grid mapping."""
+    """The dimensions and coordinates of a result.
+
+    `mapping` names its grid mapping, and `place` the coordinates that say where it is.
+    """
 
     sizes: Mapping[str, int]
     coords: Mapping[str, xr.Variable]
     mapping: str | None = None
+    place: Sequence[str] = ()
 
     def wrap(
         self, arrays: Mapping[str, Any], dims: Sequence[str], extra_dim: str | None
     ) -> xr.Dataset:
         """Label arrays on `dims` and then `extra_dim`, adding the dimensions of length one."""
         extra = [] if extra_dim is None else [extra_dim]
+        self._check_names([*arrays, *extra])
         lacking = {dim: 1 for dim in self.sizes if dim not in dims}
         attrs = {} if self.mapping is None else {"grid_mapping": self.mapping}
         variables = {}
@@ -33,8 +38,18 @@ class Template:
             padded = array[(None,) * len(lacking)] if lacking else array
             variable = xr.Variable((*lacking, *dims, *extra), padded, dict(attrs))
             variables[name] = variable.transpose(*extra, *self.sizes)
-        coords = {name: coord.copy() for name, coord in self.coords.items() if name not in arrays}
+        taken = {*arrays, *extra}
+        coords = {name: coord.copy() for name, coord in self.coords.items() if name not in taken}
         return xr.Dataset(variables, coords)
+
+    def _check_names(self, names: Sequence[str]) -> None:
+        """xarray would silently let one of two things with the same name replace the other."""
+        for name in names:
+            if names.count(name) > 1 or name in (*self.sizes, *self.place, self.mapping):
+                raise DataError(
+                    f"The result needs the name {name!r} twice: it is also that of one of its "
+                    "dimensions or coordinates. Rename the value, or the targets' coordinate."
+                )
 
 
 def template_of(dataset: xr.Dataset, layout: Layout) -> Template:
@@ -48,7 +63,8 @@ def template_of(dataset: xr.Dataset, layout: Layout) -> Template:
         for name in dict.fromkeys((*dataset.coords, *layout.names))
         if {*dataset[name].dims} <= {*dims} and not _is_grid_mapping(dataset[name])
     }
-    return Template({dim: dataset.sizes[dim] for dim in dims}, coords | crs_coords, mapping)
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    return Template(sizes, coords | crs_coords, mapping, layout.names)
 
 
 def _result_dims(dataset: xr.Dataset, layout: Layout) -> list[str]:

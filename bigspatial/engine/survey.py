@@ -7,6 +7,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.data.points import key_of
 from bigspatial.data.space import Space
 from bigspatial.engine.tasks import compute, ordered_sum, task
 from bigspatial.errors import DataError
@@ -74,7 +75,8 @@ def row_tasks(
     points: xr.Dataset, space: Space, names: list[str], error: str | None, logarithm: bool
 ) -> list[Delayed]:
     """One task for each chunk that holds any points. `names` are the value and the covariates."""
-    wanted = [*space.names, "row", *names, *([error] if error else [])]
+    variables = [*names, *([error] if error else [])]
+    wanted = [*space.names, "row", *(key_of(points, name) for name in variables)]
     aligned = points.unify_chunks()
     sizes = aligned.chunksizes["point"]
     columns = [aligned[name].data.to_delayed(optimize_graph=False) for name in wanted]

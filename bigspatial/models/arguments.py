@@ -1,9 +1,11 @@
 """Checks of what users pass to models and fits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+from bigspatial.covariance.kernels import Kernel, Sum
 from bigspatial.data.domain import Domain
 from bigspatial.data.lengths import parse_length, to_distance
 from bigspatial.data.reading import default_value, open_source
@@ -63,6 +65,28 @@ def check_domain(domain: object) -> None:
 def check_length(length: float | str | None) -> None:
     if length is not None:
         parse_length(length)
+
+
+def check_kernel(kernel: object) -> None:
+    if kernel is None:
+        return
+    if not isinstance(kernel, Kernel):
+        raise DataError(f"kernel must be like bs.Matern(nu=0.5), or None, not {kernel!r}.")
+    for part in kernel.parts:
+        if isinstance(part.range, str):
+            parse_length(part.range)
+
+
+def range_in_units(given: Any, space: Space) -> Any:
+    return to_distance(given, space) if isinstance(given, str) else given
+
+
+def kernel_in_units(kernel: Kernel | None, space: Space) -> Kernel | None:
+    """The kernel with a number for each range that is written as a length."""
+    if kernel is None:
+        return None
+    parts = tuple(replace(part, range=range_in_units(part.range, space)) for part in kernel.parts)
+    return parts[0] if len(parts) == 1 else Sum(parts)
 
 
 def in_units(length: float | str | None, space: Space) -> float | None:

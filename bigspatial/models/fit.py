@@ -13,6 +13,7 @@ import xarray as xr
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import check_parameter, is_fixed
+from bigspatial.data.coordinates import axis_names
 from bigspatial.data.targets import Lattice, Polygons, Scattered, as_targets
 from bigspatial.engine.areal import predict_polygons, simulate_polygons
 from bigspatial.engine.likelihood import Likelihood
@@ -21,7 +22,7 @@ from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_point
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sums import profile
-from bigspatial.models.arguments import check_choice, check_count, check_interval
+from bigspatial.models.arguments import check_choice, check_count, check_interval, range_in_units
 from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.dependence import correlation_predictor, observation_covariance
 from bigspatial.models.fitting import Estimate, check_nugget, jitter_note
@@ -76,6 +77,9 @@ class Fit:
         """
         values, trend = self._estimate.values, self._estimate.field.trend
         beta = overrides.pop("beta", None)
+        for name in overrides:
+            if name.rpartition(".")[2] == "range":
+                overrides[name] = range_in_units(overrides[name], self._observed.labels.space)
         for name, value in overrides.items():
             check_choice("A parameter's name", name, [*values, "beta"])
             if not is_fixed(value):
@@ -125,7 +129,10 @@ class Fit:
         self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
     ) -> xr.Dataset:
         """An empty lattice over the observations, by default about as fine as they are."""
-        return covering_grid(self._observed, resolution, bounds)
+        labels = self._observed.labels
+        names = axis_names(labels.space, labels.coords, labels.value)
+        lattice = covering_grid(self._observed, resolution, bounds)
+        return lattice.rename(dict(zip(labels.space.names, names, strict=True)))
 
     def predict(
         self,
@@ -230,7 +237,13 @@ class Fit:
     ) -> Lattice | Scattered | Polygons:
         labels = self._observed.labels
         return as_targets(
-            where, labels.space, labels.covariates, coords=coords or labels.coords, crs=crs
+            where,
+            labels.space,
+            labels.covariates,
+            coords=coords or labels.coords,
+            crs=crs,
+            value=labels.value,
+            namesakes=labels.namesakes,
         )
 
     def _predictor(self, neighbors: int | None) -> Predictor:

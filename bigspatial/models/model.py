@@ -5,11 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigspatial.covariance.kernels import Kernel, Parameter, check_parameter, describe_settings
-from bigspatial.data.reading import read
+from bigspatial.data.reading import read_variables, space_of
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.errors import DataError
 from bigspatial.graphs.orderings import ORDERS
-from bigspatial.models.arguments import check_choice, check_count, variable_names
+from bigspatial.models.arguments import (
+    check_choice,
+    check_count,
+    check_kernel,
+    kernel_in_units,
+    variable_names,
+)
 from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.fit import Fit
 from bigspatial.models.fitting import estimate
@@ -29,8 +35,7 @@ class Model:
     transform: str | None
 
     def __post_init__(self) -> None:
-        if self.kernel is not None and not isinstance(self.kernel, Kernel):
-            raise DataError(f"kernel must be like bs.Matern(nu=0.5), or None, not {self.kernel!r}.")
+        check_kernel(self.kernel)
         check_count("neighbors", self.neighbors)
         check_choice("order", self.order, ORDERS)
         check_parameter("nugget", self.nugget)
@@ -77,7 +82,8 @@ class Model:
             )
         data, value, covariates = variable_names(data, value, covariates, error, coords, crs)
         wanted = [value, *covariates, *([error] if error else [])]
-        points = read(data, wanted, coords=coords, crs=crs, time=time, quality=quality)
+        points = read_variables(data, wanted, coords=coords, crs=crs, time=time, quality=quality)
+        kernel = kernel_in_units(self.kernel, space_of(points))
         observed = observe(
             points,
             value,
@@ -91,11 +97,12 @@ class Model:
         conditioning = self._conditioning(observed)
         if neighbor_graph is not None:
             lend_graph(neighbor_graph, conditioning)
-        made_by = conditioning.identity(), conditioning.metric.tolist()
-        job = f"{self!r} {observed.digest} {observed.partitions.site_digest} {made_by}"
+        made_by = conditioning.identity() | conditioning.resolved(), conditioning.metric.tolist()
+        job = f"{self!r} {kernel} {observed.digest} {observed.partitions.site_digest} {made_by}"
         progress = None if checkpoint is None else Checkpoint.open(checkpoint, job)
+        choose_trend, stochastic = self.trend == "auto", getattr(self, "optimizer", None) == "sgd"
         found = estimate(
-            observed, self.kernel, self.nugget, self.trend == "auto", conditioning, progress
+            observed, kernel, self.nugget, choose_trend, conditioning, progress, stochastic
         )
         return Fit(self, conditioning, found)
 

@@ -104,7 +104,7 @@ def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Ob
     trend = Trend(**header["trend"] | arrays | {"axes": axes})
 
     named = header["labels"]
-    tuples = {name: tuple(named[name]) for name in ("covariates", "coords")}
+    tuples = {name: tuple(named.get(name, ())) for name in ("covariates", "coords", "namesakes")}
     labels = Labels(**named | tuples | {"space": Space(**named["space"])})
     said = header["report"]
     errors = {name: np.nan if se is None else se for name, se in said["standard_errors"].items()}
