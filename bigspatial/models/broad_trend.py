@@ -47,7 +47,7 @@ def guarded(observed: Observed, field: FittedField) -> tuple[FittedField, list[s
     # The columns are standardised, so the shift's length is its typical size over the data.
     outlandish = surprise > chdtri(broad.sum(), 0.05) and np.linalg.norm(shift) > _SPREADS * spread
     if not outlandish and surprise < _OVERWHELMING:
-        doubt = f"The mean, to which wide gaps return, is less sure than its error says: it is {levels}."
+        doubt = f"Wide gaps return to the mean, which is in doubt: GLS puts it at {levels}."
         return field, [doubt] if surprise > chdtri(broad.sum(), 0.001) else []
 
     note = (
