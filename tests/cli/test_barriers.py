@@ -63,9 +63,10 @@ def test_one_command_fills_the_arctic(run, shared_data):
     hidden = cells["lon"].between(0, 10) & cells["lat"].between(68, 72)
     cells[~hidden].to_csv("sss.csv", index=False)
     run(f"fill sss.csv --barriers '{folder / 'barriers.gpkg'}' --resolution 0.5deg --out sss.nc")
-    filled = xr.load_dataset("sss.nc")["sss"]
-    filled = filled.assign_coords(lon=filled["lon"] % 360).sortby("lon")
+    both = xr.load_dataset("sss.nc")
+    both = both.assign_coords(lon=both["lon"] % 360).sortby("lon")
+    filled = both["sss"]
     assert filled.sel(lon=320, lat=72, method="nearest").isnull()  # Greenland.
-    assert filled.sel(lon=20, lat=58, method="nearest") < 12  # The Baltic is brackish.
+    assert both["sss_sd"].sel(lon=20, lat=58, method="nearest") > 5  # The Baltic has no data.
     gap = filled.sel(lon=slice(0, 10), lat=slice(68, 72))
     assert abs(gap - cells["sss"][hidden].mean()).max() < 1
