@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -32,8 +33,13 @@ def field_covariance(covariance: Covariance, a: FloatArray, b: FloatArray) -> Fl
     return total
 
 
+def node_covariance(nodes: Nodes, covariance: Covariance) -> FloatArray:
+    """Among the nodes, noise included."""
+    return field_covariance(covariance, nodes.positions, nodes.positions) + np.diag(nodes.noise)
+
+
 def _factor(nodes: Nodes, covariance: Covariance) -> FloatArray | None:
-    matrix = field_covariance(covariance, nodes.positions, nodes.positions) + np.diag(nodes.noise)
+    matrix = node_covariance(nodes, covariance)
     factor, failed = lapack.dpotrf(matrix, lower=True)
     return (
         None
@@ -52,7 +58,7 @@ def dense_sums(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Sums:
         return replace(empty, singular=1.0)
     whitened = solve_triangular(factor, nodes.columns, lower=True)
     changes = []
-    for index, derivative in enumerate(_derivatives(nodes, covariance, slopes)):
+    for index, derivative in enumerate(node_covariance_slopes(nodes, covariance, slopes)):
         lower = np.tril(lapack.dsygst(derivative, factor, lower=True)[0])
         changes.append(lower + np.tril(lower, -1).T)
         empty.log_determinant_slopes[index] = lower.trace()
@@ -63,25 +69,40 @@ def dense_sums(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Sums:
     return replace(empty, count=count, log_determinant=log_determinant, gram=whitened.T @ whitened)
 
 
-def _derivatives(nodes: Nodes, covariance: Covariance, slopes: IntArray) -> Iterator[FloatArray]:
-    for kind, index, p, q in slopes:
-        if kind == Slope.NUGGET:
+def node_covariance_slopes(
+    nodes: Nodes, covariance: Covariance, slopes: IntArray
+) -> Iterator[FloatArray]:
+    """The derivatives of `node_covariance`, one at a time."""
+    for index, rows in groupby(slopes, lambda row: None if row[0] == Slope.NUGGET else row[1]):
+        if index is None:
             yield np.diag(nodes.noise_slope)
         else:
-            term = covariance.terms[index]
-            yield term.variance * _correlation_slope(nodes.positions, term, kind, p, q)
+            yield from _term_slopes(nodes.positions, covariance.terms[index], list(rows))
 
 
-def _correlation_slope(positions: FloatArray, term: Term, kind: int, p: int, q: int) -> FloatArray:
+def _term_slopes(positions: FloatArray, term: Term, slopes: list[IntArray]) -> Iterator[FloatArray]:
     scaled = mapped(positions - positions[0], term.scaling)
     u = cdist(scaled, scaled, "sqeuclidean")
-    table = shape_slope_table if kind == Slope.SHAPE else correlation_table
-    value, in_u = evaluate(table(term.family, term.shape), u)
-    if kind == Slope.SCALE:
-        return in_u * u
-    if kind == Slope.METRIC:
-        return in_u * (scaled[:, p, None] - scaled[:, p]) * (scaled[:, q, None] - scaled[:, q])
-    return value
+    value, in_u = _look_up(term.variance * correlation_table(term.family, term.shape), u)
+    for kind, _, p, q in slopes:
+        if kind == Slope.SCALE:
+            yield in_u * u
+        elif kind == Slope.METRIC:
+            yield in_u * (scaled[:, p, None] - scaled[:, p]) * (scaled[:, q, None] - scaled[:, q])
+        elif kind == Slope.SHAPE:
+            yield _look_up(term.variance * shape_slope_table(term.family, term.shape), u)[0]
+        else:
+            yield value.copy()
+
+
+def _look_up(table: FloatArray, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """As `evaluate`, in pieces whose temporaries stay in the cache."""
+    value, in_u = np.empty(u.shape), np.empty(u.shape)
+    step = max(1, 2**15 // len(u))
+    for start in range(0, len(u), step):
+        rows = slice(start, start + step)
+        value[rows], in_u[rows] = evaluate(table, u[rows])
+    return value, in_u
 
 
 class DenseKriging:

@@ -1,5 +1,6 @@
 """One partition's share of the likelihood, replicates included."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance, Slope
-from bigspatial.gaussian.conditional import conditional_sums
+from bigspatial.gaussian.conditional import Nodes, conditional_sums
 from bigspatial.gaussian.dense import dense_sums
 from bigspatial.gaussian.sites import Pooled, Sites
 from bigspatial.gaussian.sums import Sums
@@ -55,23 +56,35 @@ class Patch(HoldsArrays):
         )
 
     def sums(self, trend: Trend, covariance: Covariance, slopes: IntArray) -> Sums:
-        pooled = Pooled(self.sites, trend, covariance)
-        nodes, width = pooled.nodes, trend.size + 1
-        moving = pooled.column_slopes() if Slope.NUGGET in slopes[:, 0] else None
-        if (
-            moving is not None
-        ):  # As further columns, their share of the gradient is in the Gram matrix.
-            nodes = nodes._replace(columns=np.hstack([nodes.columns, moving]))
-        if self.neighbors is None:
-            sums = dense_sums(nodes, covariance, slopes)
-        else:
-            sums = conditional_sums(
+        def core(nodes: Nodes) -> Sums:
+            if self.neighbors is None:
+                return dense_sums(nodes, covariance, slopes)
+            return conditional_sums(
                 nodes, self.own, self.neighbors, self.weights, covariance, slopes
             )
-        if moving is not None:
-            gram_slopes = sums.gram_slopes[:, :width, :width].copy()
-            gram_slopes[-1] += sums.gram[:width, width:] + sums.gram[width:, :width]
-            sums = replace(sums, gram=sums.gram[:width, :width], gram_slopes=gram_slopes)
+
         site_weights = np.zeros(len(self.sites))
         site_weights[self.own] = self.weights
-        return sums + pooled.scatter_sums(site_weights, slopes)
+        return pooled_sums(self.sites, site_weights, trend, covariance, slopes, core)
+
+
+def pooled_sums(
+    sites: Sites,
+    site_weights: FloatArray,
+    trend: Trend,
+    covariance: Covariance,
+    slopes: IntArray,
+    core: Callable[[Nodes], Sums],
+) -> Sums:
+    """A core's sums for one value a site, and those of the replicates, counted so many times."""
+    pooled = Pooled(sites, trend, covariance)
+    nodes, width = pooled.nodes, trend.size + 1
+    moving = pooled.column_slopes() if Slope.NUGGET in slopes[:, 0] else None
+    if moving is None:
+        return core(nodes) + pooled.scatter_sums(site_weights, slopes)
+    # As further columns, their share of the gradient is in the Gram matrix.
+    sums = core(nodes._replace(columns=np.hstack([nodes.columns, moving])))
+    gram_slopes = sums.gram_slopes[:, :width, :width].copy()
+    gram_slopes[-1] += sums.gram[:width, width:] + sums.gram[width:, :width]
+    sums = replace(sums, gram=sums.gram[:width, :width], gram_slopes=gram_slopes)
+    return sums + pooled.scatter_sums(site_weights, slopes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray
+from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.anchors import anchor_positions
 from bigspatial.engine.halos import complete_patch, neighbor_patches
 from bigspatial.engine.implied import implied_covariance
@@ -59,6 +59,10 @@ class Conditioning:
     def identity(self) -> dict[str, Any]:
         """All that decides the graph but the sites and the metric. Each entry names itself."""
         return {"kind": self.kind, "neighbors": self._count(), "order": self.partitions.order}
+
+    def resolved(self) -> dict[str, Any]:
+        """The model's arguments as they were settled for these data. A saved fit keeps them."""
+        return {}
 
     def notes(self) -> list[str]:
         return []
@@ -114,6 +118,18 @@ def sight_among(
     return Sight(observed.barriers, float(search_radius or usual), float(max_distance or math.inf))
 
 
+def isolation_notes(rows: IntArray) -> list[str]:
+    """Warn of the sites that see no other."""
+    if not len(rows):
+        return []
+    note = (
+        f"{len(rows):,} site{' sees' if len(rows) == 1 else 's see'} no other "
+        f"site (first: row {rows[0]}). Such a site is independent of the rest."
+    )
+    warn(note)
+    return [note]
+
+
 class VisibleConditioning(Conditioning):
     """Each site on the nearest earlier sites that the rule lets it see."""
 
@@ -122,9 +138,11 @@ class VisibleConditioning(Conditioning):
         self.sight, self.kind = rule.sight, kind
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | {
+        return super().identity() | self._obstacles() | {"search_radius": self.sight.search_radius}
+
+    def _obstacles(self) -> dict[str, Any]:
+        return {
             "barriers": fingerprint(self.sight.barriers),
-            "search_radius": self.sight.search_radius,
             "max_distance": repr(self.sight.max_distance),
         }
 
@@ -133,13 +151,7 @@ class VisibleConditioning(Conditioning):
         notes = [self._describe()]
         if orphans > 1:
             notes.append(f"{orphans:,} sites see no earlier site, and so have no neighbours.")
-        if len(isolated):
-            notes.append(
-                f"{len(isolated):,} site{' sees' if len(isolated) == 1 else 's see'} no other "
-                f"site (first: row {isolated[0]}). Such a site is independent of the rest."
-            )
-            warn(notes[-1])
-        return notes
+        return notes + isolation_notes(isolated)
 
     def _describe(self) -> str:
         units = self.observed.labels.space.units

@@ -29,6 +29,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         )
     with damage_as_error(path):
         model = _MODELS[kind](**settings)
-    conditioning = model._conditioning(observed)
+        as_fitted = _MODELS[kind](**settings | estimate.report.resolved)
+    conditioning = as_fitted._conditioning(observed)
     conditioning.graph(estimate.field.metric)
     return Fit(model, conditioning, estimate)

@@ -4,11 +4,13 @@ from dataclasses import KW_ONLY, dataclass
 
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.data.domain import Domain
+from bigspatial.errors import DataError
 from bigspatial.gaussian.clique_rules import PREDICTORS, CliqueRule
 from bigspatial.models.arguments import check_choice, check_domain, check_length, in_units
-from bigspatial.models.conditioning import Conditioning, VisibleConditioning, sight_among
+from bigspatial.models.conditioning import Conditioning, sight_among
 from bigspatial.models.model import Model
 from bigspatial.models.observed import Observed
+from bigspatial.models.visgp_forms import NearestForm, WholeGraphForm, form_by_size
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,11 +29,13 @@ class VisGP(Model):
         "exact" selects the covariance by iterative proportional scaling. "chordal" completes
         the visibility graph and multiplies over its cliques. "nearest" conditions each site on
         the nearest earlier sites that see it and one another. "auto" chooses by size.
+        The first two take at most 500 and 10,000 sites, and use `neighbors` only to predict.
     predictor
         "nearest_clique", "maximum_precision", "precision_weighted", or "standard", which kriges
         from the nearest visible sites whether or not they see one another.
     optimizer
-        "fisher" scoring, or "sgd" over the cliques, which Fisher scoring then finishes.
+        "fisher" scoring, or "sgd" over the cliques, which Fisher scoring then finishes. The
+        exact likelihood is no sum over cliques, and so takes only the first.
     """
 
     kernel: Kernel | None = None
@@ -56,9 +60,19 @@ class VisGP(Model):
         check_choice("likelihood", self.likelihood, ("auto", "exact", "chordal", "nearest"))
         check_choice("predictor", self.predictor, PREDICTORS)
         check_choice("optimizer", self.optimizer, ("fisher", "sgd"))
+        if self.optimizer == "sgd" and self.likelihood == "exact":
+            raise DataError(
+                'optimizer="sgd" samples cliques, but likelihood="exact" is no sum over cliques. '
+                'Use optimizer="fisher", or likelihood="chordal" or "nearest".'
+            )
 
     def _conditioning(self, observed: Observed) -> Conditioning:
         space = observed.labels.space
         lengths = in_units(self.search_radius, space), in_units(self.max_distance, space)
         rule = CliqueRule(sight_among(observed, *lengths), self.predictor)
-        return VisibleConditioning(observed, self.neighbors, rule, "visGP's nearest cliques")
+        form, automatic = self.likelihood, self.likelihood == "auto"
+        if automatic:
+            form = form_by_size(observed.partitions.sites, self.optimizer == "sgd")
+        if form == "nearest":
+            return NearestForm(observed, self.neighbors, rule, automatic)
+        return WholeGraphForm(observed, self.neighbors, rule, form, automatic)

@@ -1,0 +1,171 @@
+"""Chordal graphs: completing a graph to one, and its cliques in a perfect order.
+
+A graph is a symmetric (n, n) boolean array with a false diagonal. Of equally good vertices the
+first is taken, so the results depend on the numbering alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigspatial.arrays import BoolArray, IntArray, KeyArray
+from bigspatial.jit import compiled, helper, inlined
+
+_ONE = np.uint64(1)
+
+
+class Clique(NamedTuple):
+    """A maximal clique. The members that earlier cliques hold, its separator, come first."""
+
+    members: IntArray
+    separator: int  # How many those are.
+
+
+def from_lists(neighbors: IntArray) -> BoolArray:
+    """The graph that joins each vertex to its row of `neighbors`, which is padded with -1."""
+    count = len(neighbors)
+    adjacent = np.zeros((count, count + 1), dtype=bool)  # Padding lands on the spare column.
+    adjacent[np.arange(count)[:, None], neighbors] = True
+    return adjacent[:, :-1] | adjacent[:, :-1].T
+
+
+def count_edges(adjacent: BoolArray) -> int:
+    return int(np.count_nonzero(adjacent)) // 2
+
+
+def complete(adjacent: BoolArray, most_fill: float = np.inf) -> BoolArray | None:
+    """A chordal graph that contains this one, or None if that takes over `most_fill` new edges.
+
+    It eliminates the vertex whose neighbours lack the fewest edges, and adds those. So a chordal
+    graph gains nothing, and separate components stay separate.
+    """
+    count = len(adjacent)
+    packed = np.packbits(adjacent, axis=1, bitorder="little")
+    links = np.pad(packed, ((0, 0), (0, -packed.shape[1] % 8))).view("<u8")
+    completed, degrees = adjacent.copy(), adjacent.sum(axis=1)
+    lacking = _count_lacking(links, np.empty(count, dtype=np.int64))
+    return completed if _eliminate(links, degrees, lacking, completed, float(most_fill)) else None
+
+
+def perfect_cliques(chordal: BoolArray) -> list[Clique]:
+    """By maximum cardinality search. Each separator lies within a single earlier clique."""
+    count = len(chordal)
+    order, earlier = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
+    seen = np.zeros(count, dtype=np.int64)
+    for place in range(count):
+        vertex = seen.argmax()
+        order[place], earlier[place] = vertex, seen[vertex]
+        seen += chordal[vertex]
+        seen[vertex] = -count
+    # A clique grows for as long as each vertex has more earlier neighbours than the last.
+    starts = np.flatnonzero(np.diff(earlier, prepend=count) <= 0)
+    cliques = []
+    for start, stop in zip(starts, [*starts[1:], count], strict=True):
+        separator = order[:start][chordal[order[start], order[:start]]]
+        cliques.append(Clique(np.append(separator, order[start:stop]), len(separator)))
+    return cliques
+
+
+def covering_cliques(adjacent: BoolArray) -> list[IntArray]:
+    """Maximal cliques of any graph, chosen greedily until they hold every vertex and edge."""
+    uncovered, cliques = adjacent | np.eye(len(adjacent), dtype=bool), []
+    while uncovered.any():
+        members = _grow_clique(adjacent, uncovered, uncovered.sum(axis=1).argmax())
+        uncovered[np.ix_(members, members)] = False
+        cliques.append(members)
+    return cliques
+
+
+@compiled
+def _grow_clique(adjacent: BoolArray, uncovered: BoolArray, vertex: int) -> IntArray:
+    count = len(adjacent)
+    members, gains = np.empty(count, dtype=np.int64), np.zeros(count, dtype=np.int64)
+    size = 0
+    while vertex >= 0:
+        members[size], best = vertex, -1
+        size += 1
+        for other in range(count):
+            fits = gains[other] >= 0 and adjacent[vertex, other]
+            gains[other] = gains[other] + uncovered[vertex, other] if fits else -1
+            if fits and (best < 0 or gains[other] > gains[best]):
+                best = other
+        vertex = best
+    return members[:size]
+
+
+@inlined
+def _count_bits(word: np.uint64) -> int:
+    count = 0
+    while word:  # The compiler makes this one instruction.
+        word &= word - _ONE
+        count += 1
+    return count
+
+
+@inlined
+def _bit(vertex: int) -> np.uint64:
+    return _ONE << np.uint64(vertex & 63)
+
+
+@helper
+def _list_common(links: KeyArray, a: int, b: int, found: IntArray) -> IntArray:
+    """The vertices that are joined to both, as a view of `found`."""
+    size = 0
+    for index in range(links.shape[1]):
+        word = links[a, index] & links[b, index]
+        while word:
+            found[size] = 64 * index + _count_bits(~word & (word - _ONE))
+            word &= word - _ONE
+            size += 1
+    return found[:size]
+
+
+@compiled
+def _count_lacking(links: KeyArray, scratch: IntArray) -> IntArray:
+    """For each vertex, the pairs of its neighbours that are not joined."""
+    lacking = np.empty(len(links), dtype=np.int64)
+    for vertex in range(len(links)):
+        around, joined = _list_common(links, vertex, vertex, scratch), 0
+        for other in around:
+            for index in range(links.shape[1]):
+                joined += _count_bits(links[vertex, index] & links[other, index])
+        lacking[vertex] = (len(around) * (len(around) - 1) - joined) // 2
+    return lacking
+
+
+@helper
+def _join(
+    links: KeyArray, degrees: IntArray, lacking: IntArray, a: int, b: int, scratch: IntArray
+) -> None:
+    common = _list_common(links, a, b, scratch)
+    for vertex in common:
+        lacking[vertex] -= 1
+    for one, other in ((a, b), (b, a)):
+        lacking[one] += degrees[one] - len(common)
+        degrees[one] += 1
+        links[one, other >> 6] |= _bit(other)
+
+
+@compiled
+def _eliminate(
+    links: KeyArray, degrees: IntArray, lacking: IntArray, completed: BoolArray, most_fill: float
+) -> bool:
+    count, fill = len(links), 0
+    listed, scratch = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
+    for _ in range(count):
+        vertex = int(lacking.argmin())
+        around = _list_common(links, vertex, vertex, listed)
+        fill += lacking[vertex]
+        if fill > most_fill:
+            return False
+        for place, a in enumerate(around):
+            for b in around[: place if lacking[vertex] else 0]:
+                if not completed[a, b]:
+                    completed[a, b] = completed[b, a] = True
+                    _join(links, degrees, lacking, a, b, scratch)
+        for a in around:
+            lacking[a] -= degrees[a] - len(around)
+            degrees[a] -= 1
+            links[a, vertex >> 6] &= ~_bit(vertex)
+        lacking[vertex] = count * count  # More than any vertex that is left.
+    return True
