@@ -106,7 +106,7 @@ def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Ob
     named = header["labels"]
     tuples = {name: tuple(named.get(name, ())) for name in ("covariates", "coords", "namesakes")}
     labels = Labels(**named | tuples | {"space": Space(**named["space"])})
-    said = header["report"]
+    said = {"resolved": {}} | header["report"]
     errors = {name: np.nan if se is None else se for name, se in said["standard_errors"].items()}
     candidates = tuple(Candidate(**line) for line in said["candidates"])
     report = Report(
