@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-BENCHMARKS = ("gpboost_peer", "scaling", "layouts", "visibility", "barriers", "papers")
+BENCHMARKS = ("gpboost_peer", "scaling", "layouts", "visibility", "barriers", "sampling", "papers")
 
 for name in sys.argv[1:] or BENCHMARKS:
     if name not in BENCHMARKS:

@@ -105,7 +105,7 @@ def faults(runs: int) -> pd.DataFrame:
 
 
 def geodesics(water: shapely.Polygon, sources: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(sources, points) lengths of the shortest routes, which bend only at the outline's corners."""
+    """(sources, points) lengths of the shortest routes, which bend only at corners."""
     nodes = np.vstack([sources, shapely.get_coordinates(water)])
     shapely.prepare(water)
 

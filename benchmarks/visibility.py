@@ -4,11 +4,9 @@ Run with ``python -m benchmarks.visibility``. Times are CPU time, the least of a
 arrays of coordinates to an array of answers. Every index is built before the clock starts.
 """
 
-import os
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import geopandas
 import numpy as np

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bigspatial.models.graph import NeighborGraph
     from bigspatial.models.loading import load
     from bigspatial.models.nngp import NNGP
+    from bigspatial.models.posterior import Posterior
     from bigspatial.models.visgp import VisGP
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "Kernel",
     "Matern",
     "NeighborGraph",
+    "Posterior",
     "VisGP",
     "fill",
     "grid",
@@ -56,6 +58,7 @@ _HOMES = {
     "Matern": "covariance.kernels",
     "NNGP": "models.nngp",
     "NeighborGraph": "models.graph",
+    "Posterior": "models.posterior",
     "VisGP": "models.visgp",
     "fill": "filling",
     "grid": "data.grids",

@@ -12,7 +12,10 @@ _COMMON = ("neighbors", "order", "trend", "transform")
 MODELS = {
     "nngp": ("NNGP", _COMMON),
     "boragp": ("BORAGP", (*_COMMON, "search_radius")),
-    "visgp": ("VisGP", (*_COMMON, "search_radius", "max_distance", "likelihood", "predictor")),
+    "visgp": (
+        "VisGP",
+        (*_COMMON, "search_radius", "max_distance", "likelihood", "predictor", "optimizer"),
+    ),
 }
 _DOMAIN_OPTIONS = ("layer", "buffer", "tolerance")
 

@@ -85,6 +85,7 @@ _domain = _together(
         ),
         help="For visgp.",
     ),
+    click.option("--optimizer", type=click.Choice(["fisher", "sgd"]), help="For visgp."),
 )
 
 model = _together(

@@ -17,7 +17,7 @@ from bigspatial.errors import DataError
 from bigspatial.gaussian.averages import gaussian_mean, lognormal_mean
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.rules import Rule
-from bigspatial.gaussian.surroundings import Anchors, Surroundings
+from bigspatial.gaussian.surroundings import Mixture, Surroundings
 
 _FEWEST_POINTS, _MOST_POINTS = 1024, 65_536
 _POINTS_PER_SITE = 4
@@ -30,9 +30,9 @@ def predict_polygons(
     """(polygons, outputs), with NaN for a polygon that lacks an area or a covariate."""
     outputs = np.full((len(polygons), len(marginals.suffixes)), np.nan)
     for indices, covers in _covers(predictor.rule.value, polygons, spacing):
-        around, anchors = predictor.planner(), predictor.anchors()
+        around, mixture = predictor.planner(), predictor.mixture()
         tasks = [
-            task(_areal_mean, around(cover["positions"]), anchors, marginals=marginals, **cover)
+            task(_areal_mean, around(cover["positions"]), mixture, marginals=marginals, **cover)
             for cover in covers
         ]
         outputs[indices] = compute(tasks)
@@ -102,13 +102,15 @@ def _cover(
 
 def _areal_mean(
     around: Surroundings,
-    anchors: Anchors | None,
+    mixture: Mixture,
     positions: FloatArray,
     weights: FloatArray,
     covariates: FloatArray,
     marginals: Marginals,
 ) -> FloatArray:
-    prediction = around.predict(positions, covariates, anchors)
     moments = lognormal_mean if marginals.logarithm else gaussian_mean
-    mean, variance = moments(around, positions, prediction, weights)
-    return marginals(np.array([mean]), np.array([variance]))[0]
+    parts = [
+        moments(near, positions, near.predict(positions, covariates, anchors), weights)
+        for near, anchors in mixture.each(around)
+    ]
+    return marginals(*np.array(parts).T[:, :, None])[0]

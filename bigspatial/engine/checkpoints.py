@@ -1,4 +1,4 @@
-"""A fit's checkpoint: the sums of every likelihood evaluated so far.
+"""A fit's checkpoint: the sums of every likelihood evaluated so far, and any chains.
 
 A fit is deterministic, so a second run asks for the same sums in the same order. It replays
 them at no cost and carries on from where the first was killed, to the very same result.
@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from bigspatial.arrays import IntArray
+from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sums import Sums
 
 FORMAT_VERSION = 1
-_HEADER = "checkpoint.json"
+_HEADER, _HISTORY = "checkpoint.json", "chains.npy"
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,18 @@ class Checkpoint:
 
     def labelled(self, label: str) -> "Checkpoint":
         return replace(self, label=label)
+
+    def load_history(self) -> list[FloatArray]:
+        """The states that the chains have been through, if any were saved."""
+        try:
+            return list(np.load(self.folder / _HISTORY, allow_pickle=False))
+        except (FileNotFoundError, ValueError, EOFError):  # Chains redo a torn one exactly.
+            return []
+
+    def save_history(self, history: list[FloatArray]) -> None:
+        draft = self.folder / f".{_HISTORY}"
+        np.save(draft, np.array(history))
+        draft.replace(self.folder / _HISTORY)
 
     def recall(self, covariance: Covariance, slopes: IntArray, run: Callable[[], Sums]) -> Sums:
         terms = [(t.family, t.shape, t.variance, t.scaling.tolist()) for t in covariance.terms]

@@ -45,10 +45,20 @@ class Likelihood:
             "Check the kernel's parameters, or let the nugget be estimated."
         )
 
+    def sums_of_each(self, covariances: list[Covariance]) -> list[Sums]:
+        """Side by side, in one round of tasks."""
+        found = compute([self._total(covariance, NO_SLOPES) for covariance in covariances])
+        pairs = zip(covariances, found, strict=True)
+        return [self.sums(covariance)[0] if sums.singular else sums for covariance, sums in pairs]
+
     def _reduce(self, covariance: Covariance, slopes: IntArray) -> Sums:
+        return compute([self._total(covariance, slopes)])[0]
+
+    def _total(self, covariance: Covariance, slopes: IntArray) -> Delayed:
         settings = {"trend": self.trend, "covariance": covariance, "slopes": slopes}
-        terms = [task(_likelihood_sums, part, **settings) for part in self.factors.tasks()]
-        return compute([ordered_sum(terms)])[0]
+        return ordered_sum(
+            [task(_likelihood_sums, part, **settings) for part in self.factors.tasks()]
+        )
 
 
 def _likelihood_sums(

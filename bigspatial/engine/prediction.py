@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,10 +21,11 @@ from bigspatial.engine.tasks import Held, Shared, compute, task
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
+from bigspatial.gaussian.surroundings import Anchors, FittedField, Mixture, Surroundings
 
 Chunks = tuple[tuple[int, ...], ...]
 
+_MOMENTS_AT_ONCE = 2**20  # Targets × draws of the parameters.
 _LARGEST_CHUNK = 1024**2
 _SITES_PER_CHUNK = 500_000
 
@@ -42,10 +43,26 @@ class Predictor:
         anchor_positions: FloatArray,
     ) -> None:
         self.partitions, self.rule, self.fitted = partitions, rule, fitted
-        self._settings = {"fitted": fitted, "count": neighbors, "dense": dense}
+        self._dense = dense
         self.neighbors, self._anchor_positions = neighbors, anchor_positions
         self._router = Router(partitions, fitted.metric)
         self._anchors = Held(self._predict_anchors)
+        self.members: list[Predictor] = []
+
+    def averaging(self, fields: Sequence[FittedField]) -> "Predictor":
+        """A predictor of the equal mixture of these fields."""
+        mixture = self._under(self.fitted)
+        mixture.members = [self._under(field) for field in fields]
+        return mixture
+
+    def _under(self, fitted: FittedField) -> "Predictor":
+        settings = self.neighbors, self._dense, self._anchor_positions
+        return Predictor(self.partitions, self.rule, fitted, *settings)
+
+    def mixture(self) -> Delayed:
+        """The `Mixture` that blocks of targets are predicted under."""
+        fields: list[FittedField | None] = [member.fitted for member in self.members] or [None]
+        return task(_mix, *(member.anchors() for member in self.members or [self]), fields=fields)
 
     def anchors(self) -> Delayed:
         """`Anchors`, or None if there are none."""
@@ -62,13 +79,14 @@ class Predictor:
     def planner(self) -> Callable[[FloatArray | Window], Delayed]:
         """Gives blocks their `Surroundings`. Those that need the same partitions share one."""
         parts, rule, made = self.partitions.tasks(), self.rule.task(), {}
+        settings = {"fitted": self.fitted, "count": self.neighbors, "dense": self._dense}
 
         def around(block: FloatArray | Window) -> Delayed:
             needed = self._router.everything
             if not self._router.is_trivial:
                 needed = self._router.route(_probe(block), self.neighbors, self.rule.value.furthest)
             if needed not in made:
-                made[needed] = task(_surround, rule, *(parts[i] for i in needed), **self._settings)
+                made[needed] = task(_surround, rule, *(parts[i] for i in needed), **settings)
             return made[needed]
 
         return around
@@ -76,6 +94,10 @@ class Predictor:
 
 def _probe(block: FloatArray | Window) -> Probes:
     return probe_window(block) if isinstance(block, Window) else probe_points(block)
+
+
+def _mix(*anchors: Anchors | None, fields: list[FittedField | None]) -> Mixture:
+    return Mixture(list(zip(fields, anchors, strict=True)))
 
 
 def _no_anchors() -> None:
@@ -92,12 +114,12 @@ def predict_points(predictor: Predictor, targets: Scattered, marginals: Marginal
     """(targets, outputs), with NaN for a target that is not usable."""
     valid = predictor.usable(targets)
     blocks = [valid[rows] for rows in spatial_blocks(targets.positions[valid])]
-    around, anchors = predictor.planner(), predictor.anchors()
+    around, mixture = predictor.planner(), predictor.mixture()
     tasks = [
         task(
             _predict_block,
             around(targets.positions[rows]),
-            anchors,
+            mixture,
             positions=targets.positions[rows],
             covariates=targets.covariates[rows],
             marginals=marginals,
@@ -113,13 +135,21 @@ def predict_points(predictor: Predictor, targets: Scattered, marginals: Marginal
 
 def _predict_block(
     around: Surroundings,
-    anchors: Anchors | None,
+    mixture: Mixture,
     positions: FloatArray,
     covariates: FloatArray,
     marginals: Marginals,
 ) -> FloatArray:
-    prediction = around.predict(positions, covariates, anchors)
-    return marginals(prediction.mean, prediction.variance(around.fitted.beta_covariance))
+    outputs = np.empty((len(positions), len(marginals.suffixes)))
+    step = _MOMENTS_AT_ONCE // len(mixture.parts)
+    for some in (slice(start, start + step) for start in range(0, len(positions), step)):
+        means, variances = [], []
+        for near, anchors in mixture.each(around):
+            prediction = near.predict(positions[some], covariates[some], anchors)
+            means.append(prediction.mean)
+            variances.append(prediction.variance(near.fitted.beta_covariance))
+        outputs[some] = marginals(np.array(means), np.array(variances))
+    return outputs
 
 
 def predict_lattice(
@@ -127,23 +157,23 @@ def predict_lattice(
 ) -> da.Array:
     """Lazy (rows, columns, outputs). Cells where `measured` is not NaN keep that, exactly."""
     chunks = _chunks(lattice, predictor.partitions.sites)
-    around, anchors = predictor.planner(), predictor.anchors()
+    around, mixture = predictor.planner(), predictor.mixture()
     arrays = [covariate_chunks(lattice, chunks)]
     if measured is not None:
         arrays.append(measured[:, :, None].rechunk((*chunks, 1)))
-    name, layer, inputs = f"predict-{uuid.uuid4().hex}", {}, {anchors.key: anchors}
+    name, layer, inputs = f"predict-{uuid.uuid4().hex}", {}, {mixture.key: mixture}
     for (i, j), window in windows(lattice, chunks):
         near = around(window)
         inputs[near.key] = near
         run = partial(_predict_window, window=window, marginals=marginals)
-        layer[name, i, j, 0] = (run, near.key, anchors.key, *((a.name, i, j, 0) for a in arrays))
+        layer[name, i, j, 0] = (run, near.key, mixture.key, *((a.name, i, j, 0) for a in arrays))
     outputs = (len(marginals.suffixes),)
     return assemble(name, layer, [*inputs.values(), *arrays], (*chunks, outputs))
 
 
 def _predict_window(
     around: Surroundings,
-    anchors: Anchors | None,
+    mixture: Mixture,
     covariates: FloatArray,
     measured: FloatArray | None = None,
     *,
@@ -155,7 +185,7 @@ def _predict_window(
     known = np.full(len(positions), np.nan) if measured is None else measured.ravel()
     outputs = marginals.of_known(known)
     valid = around.rule.usable(positions, covariates) & np.isnan(known)
-    outputs[valid] = _predict_block(around, anchors, positions[valid], covariates[valid], marginals)
+    outputs[valid] = _predict_block(around, mixture, positions[valid], covariates[valid], marginals)
     return outputs.reshape(*window.shape, -1)
 
 

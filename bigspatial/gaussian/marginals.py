@@ -1,38 +1,69 @@
-"""From a Gaussian mean and variance to what users are told, in their own units."""
+"""From Gaussian means and variances to what users are told, in their own units."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from bigspatial.arrays import FloatArray
+
+_BISECTIONS = 18
 
 
 @dataclass(frozen=True)
 class Marginals:
-    """`logarithm` says that the Gaussian quantity is the logarithm of the user's."""
+    """Summaries of an equal mixture of Gaussians; a plain fit has one.
+
+    `logarithm` says that the Gaussian quantity is the logarithm of the user's.
+    """
 
     logarithm: bool
-    added_variance: float = 0.0
+    added_variances: tuple[float, ...] = (0.0,)  # One for each part of the mixture, or for all.
     interval: float | None = None
     median: bool = False
+    threshold: float | None = None
 
     @property
     def suffixes(self) -> list[str]:
-        return ["", "_sd", *([] if self.interval is None else ["_lower", "_upper"])]
+        bounds = [] if self.interval is None else ["_lower", "_upper"]
+        return ["", "_sd", *bounds, *([] if self.threshold is None else ["_exceedance"])]
 
-    def __call__(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
-        """(targets, suffixes)"""
-        variance = variance + self.added_variance
-        centre, sd = mean, np.sqrt(variance)
-        reach = [] if self.interval is None else [-1, 1] * ndtri([(1 + self.interval) / 2])
-        bounds = [mean + sds * sd for sds in reach]
-        if self.logarithm:
-            expected = np.exp(mean + variance / 2)
-            centre = np.exp(mean) if self.median else expected
-            sd, bounds = expected * np.sqrt(np.expm1(variance)), [np.exp(b) for b in bounds]
-        return np.stack([centre, sd, *bounds], axis=-1)
+    def __call__(self, means: FloatArray, variances: FloatArray) -> FloatArray:
+        """(targets, suffixes), from (parts, targets)."""
+        variances = variances + np.array(self.added_variances)[:, None]
+        sds, to_user = np.sqrt(variances), np.exp if self.logarithm else np.asarray
+        expected = np.exp(means + variances / 2) if self.logarithm else means
+        spreads = expected**2 * np.expm1(variances) if self.logarithm else variances
+        centre = to_user(_quantile(means, sds, 0.5)) if self.median else expected.mean(axis=0)
+        outputs = [centre, np.sqrt(spreads.mean(axis=0) + expected.var(axis=0))]
+        if self.interval is not None:
+            tails = (1 - self.interval) / 2, (1 + self.interval) / 2
+            outputs += [to_user(_quantile(means, sds, tail)) for tail in tails]
+        if self.threshold is not None:
+            level = self.threshold
+            if self.logarithm:
+                level = np.log(level) if level > 0 else -np.inf
+            outputs.append(_share_above(means, sds, level))
+        return np.stack(outputs, axis=-1)
 
     def of_known(self, values: FloatArray) -> FloatArray:
         """The same outputs, for values that are already in the user's units and certain."""
-        return np.stack([values - values if end == "_sd" else values for end in self.suffixes], -1)
+        zeros = values - values
+        special = {"_sd": zeros, "_exceedance": zeros + (values > (self.threshold or 0.0))}
+        return np.stack([special.get(end, values) for end in self.suffixes], axis=-1)
+
+
+def _share_above(means: FloatArray, sds: FloatArray, level: FloatArray | float) -> FloatArray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(sds > 0, ndtr((means - level) / sds), means > level).mean(axis=0)
+
+
+def _quantile(means: FloatArray, sds: FloatArray, share: float) -> FloatArray:
+    """It lies among those of the parts."""
+    own = means + ndtri(share) * sds
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(_BISECTIONS if len(means) > 1 else 0):
+        middle = (low + high) / 2
+        below = _share_above(means, sds, middle) > 1 - share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

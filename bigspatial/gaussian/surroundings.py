@@ -1,5 +1,7 @@
 """Predictions for a block of targets, from the observations and anchors around it."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,13 +58,22 @@ class Surroundings(HoldsArrays):
     def __init__(
         self, sites: Sites, rule: Rule, fitted: FittedField, count: int, dense: bool
     ) -> None:
-        self.rule, self.fitted, self.count = rule, fitted, min(count, len(sites))
-        nodes = Pooled(sites, fitted.trend, fitted.covariance).nodes
+        self.rule, self.count, self._sites = rule, min(count, len(sites)), sites
+        self.index = Index(sites.positions, sites.keys, fitted.metric)
+        self._take_up(fitted, dense)
+
+    def _take_up(self, fitted: FittedField, dense: bool) -> None:
+        nodes = Pooled(self._sites, fitted.trend, fitted.covariance).nodes
         columns = nodes.columns
         columns[:, 0] -= mapped(columns[:, 1:], fitted.beta[None])[:, 0]
-        self.nodes = nodes  # Its first column is now the residual.
-        self.index = Index(sites.positions, sites.keys, fitted.metric)
+        self.fitted, self.nodes = fitted, nodes  # The nodes' first column is now the residual.
         self.dense = DenseKriging(nodes, fitted.covariance) if dense else None
+
+    def under(self, fitted: FittedField) -> "Surroundings":
+        """The same sites and metric, with other parameters."""
+        other = copy(self)
+        other._take_up(fitted, self.dense is not None)
+        return other
 
     def predict(
         self, targets: FloatArray, covariates: FloatArray, anchors: Anchors | None
@@ -114,6 +125,17 @@ class Surroundings(HoldsArrays):
         rows, weights, _ = anchored.regress(targets, self.observations(targets), before=chosen)
         known = weighted_sums(weights, np.where(rows < observed, rows, -1), anchored.residuals)
         return known, np.maximum(rows - observed, -1), weights
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(HoldsArrays):
+    """Equally likely fields, each with its anchors. None stands for the surroundings' own."""
+
+    parts: list[tuple[FittedField | None, Anchors | None]]
+
+    def each(self, around: Surroundings) -> Iterator[tuple[Surroundings, Anchors | None]]:
+        for fitted, anchors in self.parts:
+            yield around if fitted is None else around.under(fitted), anchors
 
 
 class _Anchored:

@@ -142,6 +142,7 @@ class Fit:
         interval: float | None = None,
         neighbors: int | None = None,
         statistic: str = "mean",
+        threshold: float | None = None,
         coords: Sequence[str] | None = None,
         crs: Any = None,
     ) -> xr.Dataset:
@@ -159,17 +160,29 @@ class Fit:
             How many observations each target uses. By default, twice the model's `neighbors`.
         statistic
             "mean" or "median". They differ under a transform.
+        threshold
+            Adds ``<value>_exceedance``, the probability of being above it.
         coords, crs
             As in `read`, for targets that do not say where they are.
         """
         targets = self._targets(where, coords, crs)
-        return self._predict(targets, self._marginals(noise, interval, statistic), neighbors)
+        return self._predict(
+            targets, self._marginals(noise, interval, statistic, threshold), neighbors
+        )
 
-    def _marginals(self, noise: bool, interval: float | None, statistic: str) -> Marginals:
+    def _marginals(
+        self, noise: bool, interval: float | None, statistic: str, threshold: float | None = None
+    ) -> Marginals:
         check_interval(interval)
         check_choice("statistic", statistic, ("mean", "median"))
-        nugget = self._estimate.values["nugget"] if noise else 0.0
-        return Marginals(self._model.transform == "log", nugget, interval, statistic == "median")
+        if threshold is not None and not (is_fixed(threshold) and np.isfinite(threshold)):
+            raise DataError(f"threshold must be a number in the value's units, not {threshold!r}.")
+        added, logarithm = self._nuggets() if noise else (0.0,), self._model.transform == "log"
+        level = None if threshold is None else float(threshold)
+        return Marginals(logarithm, added, interval, statistic == "median", level)
+
+    def _nuggets(self) -> tuple[float, ...]:
+        return (self._estimate.values["nugget"],)
 
     def _predict(
         self,
@@ -183,7 +196,8 @@ class Fit:
         value = self._observed.labels.value
         arrays = {value + end: outputs[..., i] for i, end in enumerate(marginals.suffixes)}
         settings: dict[str, Any] = {
-            "noise": marginals.added_variance > 0,
+            "noise": any(marginals.added_variances),
+            "threshold": marginals.threshold,
             "interval": marginals.interval,
         }
         settings |= {"statistic": "median" if marginals.median else "mean"}
@@ -221,16 +235,19 @@ class Fit:
         check_count("seed", seed, least=0)
         targets, predictor = self._targets(where, coords, crs), self._predictor(None)
         wanted = Draws(range(draws), int(seed) % 2**64, self._model.transform == "log")
-        values: Any
-        if isinstance(targets, Lattice):
-            values = simulate_lattice(predictor, targets, wanted)
-        elif isinstance(targets, Scattered):
-            values = simulate_points(predictor, targets, wanted)
-        else:
-            values = simulate_polygons(predictor, targets, self._observed.scales.spacing, wanted)
+        values = self._draws(predictor, targets, wanted)
         result = targets.wrap({self._observed.labels.value: values}, extra_dim="draw")
         result = result.assign_coords(draw=np.arange(draws))
         return self._described(result, predictor, {"seed": int(seed)})
+
+    def _draws(
+        self, predictor: Predictor, targets: Lattice | Scattered | Polygons, draws: Draws
+    ) -> Any:
+        if isinstance(targets, Lattice):
+            return simulate_lattice(predictor, targets, draws)
+        if isinstance(targets, Scattered):
+            return simulate_points(predictor, targets, draws)
+        return simulate_polygons(predictor, targets, self._observed.scales.spacing, draws)
 
     def _targets(
         self, where: Any, coords: Sequence[str] | None = None, crs: Any = None
@@ -250,9 +267,11 @@ class Fit:
         if neighbors is not None:
             check_count("neighbors", neighbors)
         if neighbors not in self._predictors:
-            field = self._estimate.field
-            self._predictors[neighbors] = self._conditioning.predictor(field, neighbors)
+            self._predictors[neighbors] = self._make_predictor(neighbors)
         return self._predictors[neighbors]
+
+    def _make_predictor(self, neighbors: int | None) -> Predictor:
+        return self._conditioning.predictor(self._estimate.field, neighbors)
 
     def _described(
         self, result: xr.Dataset, predictor: Predictor, settings: dict[str, Any]

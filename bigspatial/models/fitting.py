@@ -16,7 +16,6 @@ from bigspatial.errors import ConvergenceWarning, DataError, warn
 from bigspatial.gaussian.sums import profile
 from bigspatial.gaussian.surroundings import FittedField
 from bigspatial.inference.scoring import Optimum
-from bigspatial.models.broad_trend import guarded
 from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.estimation import Evaluation, best_start, climb, evaluate, plain_start
 from bigspatial.models.observed import Observed
@@ -99,7 +98,6 @@ def estimate(
     gls = profile(final.sums, choice.trend.size)
     covariance = parameters.covariance(values, final.jitter)
     field = FittedField(covariance, choice.trend, gls.beta, gls.beta_covariance, metric)
-    field, remarks = guarded(observed, field)
     errors = parameters.standard_errors(optimum.point, final.information)
     report = Report(
         final.log_likelihood,
@@ -107,7 +105,7 @@ def estimate(
         optimum.converged,
         optimum.iterations,
         choice.candidates,
-        (*notes, *remarks),
+        tuple(notes),
         conditioning.resolved(),
     )
     return Estimate(parameters, values, field, report)

@@ -9,7 +9,8 @@ from bigspatial.models import graph
 from bigspatial.models.boragp import BORAGP
 from bigspatial.models.fit import Fit
 from bigspatial.models.nngp import NNGP
-from bigspatial.models.storage import read_fit
+from bigspatial.models.posterior import Posterior
+from bigspatial.models.storage import read_draws, read_fit
 from bigspatial.models.visgp import VisGP
 
 _MODELS = {model.__name__: model for model in (NNGP, BORAGP, VisGP)}
@@ -32,4 +33,6 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         as_fitted = _MODELS[kind](**settings | estimate.report.resolved)
     conditioning = as_fitted._conditioning(observed)
     conditioning.graph(estimate.field.metric)
+    if draws := read_draws(path):
+        return Posterior(model, conditioning, estimate, *draws)
     return Fit(model, conditioning, estimate)

@@ -27,11 +27,13 @@ def describe_result(
         f"{value}_lower": {"long_name": f"lower bound of the {share} interval of {name}"},
         f"{value}_upper": {"long_name": f"upper bound of the {share} interval of {name}"},
     }
+    above = f"probability that {name} exceeds {settings.get('threshold')}"
+    companions[f"{value}_exceedance"] = {"long_name": above, "units": "1"}
     if "standard_name" in attrs:
         companions[f"{value}_sd"]["standard_name"] = f"{attrs['standard_name']} standard_error"
     present = [key for key in companions if key in result]
     for key in present:
-        result[key].attrs |= companions[key] | units
+        result[key].attrs |= units | companions[key]
     result[value].attrs |= {"long_name": name} | attrs
     if present:
         result[value].attrs["ancillary_variables"] = " ".join(present)

@@ -26,6 +26,7 @@ from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.surroundings import FittedField
 from bigspatial.gaussian.trend import Trend
 from bigspatial.geometry.barriers import Barriers, from_arrays, to_arrays
+from bigspatial.models.chains import Chains
 from bigspatial.models.fitting import Estimate, Report
 from bigspatial.models.observed import Labels, Observed
 from bigspatial.models.selection import Candidate
@@ -33,18 +34,34 @@ from bigspatial.models.selection import Candidate
 FORMAT_VERSION = 1
 _ATTRIBUTE = "bigspatial_fit"
 _BARRIERS, _BARRIERS_ATTRIBUTE = "barriers", "bigspatial_barriers"
+_DRAWS, _DRAWS_ATTRIBUTE = "draws", "bigspatial_draws"
 _KERNELS = {"Matern": Matern, "DampedCosine": DampedCosine}
 
 
 def save_fit(
-    path: PathLike, model: Any, observed: Observed, estimate: Estimate, overwrite: bool
+    path: PathLike,
+    model: Any,
+    observed: Observed,
+    estimate: Estimate,
+    overwrite: bool,
+    draws: tuple[Chains, dict[str, str]] | None = None,
 ) -> None:
     with replacing(path, overwrite=overwrite) as draft:
         header = _describe(model, observed, estimate)
+        header["sampled"] = draws is not None
         write_parts(draft, observed.partitions.tasks(), _ATTRIBUTE, header)
         if observed.barriers is not None:
             edges = task(SimpleNamespace, **to_arrays(observed.barriers))
             write_parts(Path(draft, _BARRIERS), [edges], _BARRIERS_ATTRIBUTE, {"format_version": 1})
+        if draws is not None:
+            chains, priors = draws
+            each = [
+                task(Chains, **{name: a[i] for name, a in vars(chains).items()})
+                for i in range(len(chains.beta))
+            ]
+            write_parts(
+                Path(draft, _DRAWS), each, _DRAWS_ATTRIBUTE, {"format_version": 1, "priors": priors}
+            )
 
 
 def _describe(model: Any, observed: Observed, estimate: Estimate) -> dict[str, Any]:
@@ -91,6 +108,17 @@ def read_fit(path: PathLike) -> tuple[dict[str, Any], Observed, Estimate]:
     header = read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit")
     with damage_as_error(path):
         return _restore(header, path)
+
+
+def read_draws(path: PathLike) -> tuple[Chains, dict[str, str]] | None:
+    """A posterior's chains and priors, or None for a plain fit."""
+    if not read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit").get("sampled"):
+        return None
+    header = read_header(Path(path, _DRAWS), _DRAWS_ATTRIBUTE, 1, "posterior")
+    with damage_as_error(path):
+        each = compute(read_parts(Path(path, _DRAWS), header, Chains).tasks())
+        arrays = zip(*(vars(chain).values() for chain in each), strict=True)
+        return Chains(*map(np.stack, arrays)), header["priors"]
 
 
 def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Observed, Estimate]:

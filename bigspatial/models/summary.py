@@ -22,21 +22,13 @@ def coefficients(field: FittedField, covariates: Sequence[str]) -> pd.DataFrame:
 
 
 def summarize(model: object, observed: Observed, estimate: Estimate) -> str:
-    labels, report, partitions = observed.labels, estimate.report, observed.partitions
-    units = f" ({labels.attrs['units']})" if "units" in labels.attrs else ""
-    where = "the sphere" if labels.space.spherical else "a plane"
-    distances = f", distances in {labels.space.units}" if labels.space.units else ""
+    report = estimate.report
     if not report.standard_errors:
         outcome = "all covariance parameters fixed"
     else:
         outcome = "converged" if report.converged else "NOT converged"
         outcome += f" after {report.iterations} iteration{'s' * (report.iterations != 1)}"
-    counts = f"{partitions.observations:,} observations at {partitions.sites:,} sites"
     lines = [
-        f"{model!r} fitted to {labels.value}{units}",
-        f"{counts} on {where}{distances}",
-        f"Kernel: {estimate.parameters.kernel!r}; trend: {trend_name(estimate.field.trend)}",
-        *([f"Known errors: {labels.error}"] if labels.error else []),
         f"Log-likelihood {report.log_likelihood:,.2f}, {outcome}",
         "",
         *_table([("", "estimate", "standard error"), *_estimates(observed, estimate)]),
@@ -45,9 +37,51 @@ def summarize(model: object, observed: Observed, estimate: Estimate) -> str:
         best = report.candidates[0].bic
         rows = [(f"{c.kernel}, {c.trend} trend", f"{c.bic - best:,.1f}") for c in report.candidates]
         lines += ["", *_table([("Models compared", "BIC above best"), *rows])]
-    if report.notes:
-        lines += ["", *(f"Note: {note}" for note in report.notes)]
-    return "\n".join(lines)
+    return _framed(model, observed, estimate, lines)
+
+
+def summarize_posterior(
+    model: object,
+    observed: Observed,
+    estimate: Estimate,
+    table: pd.DataFrame,
+    priors: dict[str, str],
+    shape: tuple[int, ...],
+) -> str:
+    formats = ".5g", ".2g", ".4g", ".4g", ".3f", ",.0f"
+    rows = [(str(name), *map(format, row, formats)) for name, row in table.iterrows()]
+    fixed = [
+        f"{name} = {value:.5g}" for name, value in estimate.values.items() if name not in priors
+    ]
+    lines = [
+        f"Posterior from {shape[0]} chain{'s' * (shape[0] != 1)} of {shape[1]:,} draws",
+        "",
+        *_table([("", *table.columns), *rows]),
+        "",
+        *([f"Held fixed: {', '.join(fixed)}"] if fixed else []),
+        "Priors:",
+        *(f"  {name}: {prior}" for name, prior in priors.items()),
+        "  beta: flat",
+    ]
+    return _framed(model, observed, estimate, lines)
+
+
+def _framed(model: object, observed: Observed, estimate: Estimate, body: list[str]) -> str:
+    """What was fitted to what, then the body, then the notes."""
+    labels, partitions = observed.labels, observed.partitions
+    units = f" ({labels.attrs['units']})" if "units" in labels.attrs else ""
+    where = "the sphere" if labels.space.spherical else "a plane"
+    distances = f", distances in {labels.space.units}" if labels.space.units else ""
+    counts = f"{partitions.observations:,} observations at {partitions.sites:,} sites"
+    notes = [f"Note: {note}" for note in estimate.report.notes]
+    lines = [
+        f"{model!r} fitted to {labels.value}{units}",
+        f"{counts} on {where}{distances}",
+        f"Kernel: {estimate.parameters.kernel!r}; trend: {trend_name(estimate.field.trend)}",
+        *([f"Known errors: {labels.error}"] if labels.error else []),
+        *body,
+    ]
+    return "\n".join([*lines, "", *notes] if notes else lines)
 
 
 def _estimates(observed: Observed, estimate: Estimate) -> list[tuple[str, ...]]:

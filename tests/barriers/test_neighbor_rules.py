@@ -61,7 +61,7 @@ def test_bora_takes_the_nearest_visible_then_the_smallest_detours(maze, radius):
         assert max(found[i], default=-1) < i
         if own and all(first[j] or not found[j] for j in own):  # None came by a waypoint.
             routes = {}
-            for j, k in ((j, k) for j in own for k in first[j] if k not in own):
+            for j, k in [(a, b) for a in own for b in first[a] if b not in own]:
                 routes[k] = min(routes.get(k, np.inf), distances[i, j] + distances[j, k])
             second = sorted(routes, key=lambda k: routes[k] - distances[i, k])[: 8 - len(own)]
             assert found[i][len(own) :][: len(second)] == second

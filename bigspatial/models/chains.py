@@ -1,0 +1,44 @@
+"""What a sampler is asked for, and what it gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.parameters import Values
+
+
+@dataclass(frozen=True)
+class Schedule:
+    draws: int
+    warmup: int
+    chains: int
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Every array begins with (chain, draw)."""
+
+    values: FloatArray  # The covariance parameters, in the order of `params`.
+    beta: FloatArray  # For the trend's own columns.
+    log_likelihood: FloatArray  # At those values and that beta.
+
+    @staticmethod
+    def with_beta(
+        values: list[list[Values]],
+        profile_likelihood: FloatArray,
+        beta_means: FloatArray,
+        beta_roots: FloatArray,
+        seed: int,
+    ) -> "Chains":
+        """Complete draws of the covariance by drawing beta from its normal conditional."""
+        generators = [np.random.default_rng([seed, chain, 0, 1]) for chain in range(len(values))]
+        normals = np.array(
+            [generator.normal(size=beta_means.shape[1:]) for generator in generators]
+        )
+        return Chains(
+            np.array([[list(draw.values()) for draw in chain] for chain in values]),
+            beta_means + np.einsum("cdij,cdj->cdi", beta_roots, normals),
+            profile_likelihood - np.square(normals).sum(axis=2) / 2,
+        )

@@ -1,0 +1,79 @@
+"""From the likelihood fit to a `Posterior`."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.likelihood import Likelihood
+from bigspatial.errors import ConvergenceWarning, DataError, DataWarning, warn
+from bigspatial.models.broad_trend import guarded
+from bigspatial.models.chains import Chains, Schedule
+from bigspatial.models.conditioning import Conditioning
+from bigspatial.models.conjugate import conjugate_prior, sample_conjugate
+from bigspatial.models.fit import Model
+from bigspatial.models.fitting import Estimate
+from bigspatial.models.posterior import FEWEST_EFFECTIVE, WORST_R_HAT, Posterior, field_at
+from bigspatial.models.priors import Priors, describe_prior
+from bigspatial.models.response_sampler import sample_response
+
+
+def sample_posterior(
+    model: Model,
+    conditioning: Conditioning,
+    start: Estimate,
+    schedule: Schedule,
+    conjugate: bool,
+    checkpoint: Checkpoint | None,
+) -> Posterior:
+    observed, parameters = conditioning.observed, start.parameters
+    if observed.featureless:
+        raise DataError("Values without any variation have no posterior to sample. Use fit.")
+    likelihood = Likelihood(conditioning.factors(), start.field.trend)
+    if conjugate:
+        prior = conjugate_prior(parameters, observed.labels.error is not None)
+        chains = sample_conjugate(likelihood, parameters, prior, start.values, schedule)
+        described = {"variance": describe_prior(prior)}
+        described |= {"nugget": "in proportion to the variance"} if start.values["nugget"] else {}
+    else:
+        priors = Priors(parameters)
+        chains = sample_response(likelihood, parameters, priors, start.values, schedule, checkpoint)
+        described = priors.descriptions
+
+    chains = _with_angles_unwrapped(chains, start)
+    medians = dict(zip(start.values, np.median(chains.values, axis=(0, 1)).tolist(), strict=True))
+    medians = parameters.decode(parameters.encode(medians)) if _has_cosine(medians) else medians
+    field = field_at(conditioning, start, medians)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit gave them.
+        notes = [*observed.notes, *conditioning.notes()]
+    if guarded(observed, field)[1]:
+        notes.append(
+            "Wide gaps return to the mean, which a thin sample of the sites contradicts. The "
+            "posterior takes the model as true; `fit` guards against this."
+        )
+        warn(notes[-1])
+    report = replace(start.report, notes=tuple(notes), candidates=())
+    estimate = Estimate(parameters, medians, field, report)
+    posterior = Posterior(model, conditioning, estimate, chains, described)
+    if poor := posterior._poorly_mixed():
+        warn(
+            f"The chains have not settled for {', '.join(poor)}: R-hat is {WORST_R_HAT} or more, "
+            f"or there are under {FEWEST_EFFECTIVE} effective draws. Ask for more draws.",
+            ConvergenceWarning,
+        )
+    return posterior
+
+
+def _has_cosine(values: dict[str, float]) -> bool:
+    """Medians taken one by one could break its bound on range × frequency."""
+    return any(name.endswith("frequency") for name in values)
+
+
+def _with_angles_unwrapped(chains: Chains, start: Estimate) -> Chains:
+    """Angles repeat every 180 degrees, so draws are given within 90 of the likelihood's."""
+    values = chains.values.copy()
+    for index, (name, centre) in enumerate(start.values.items()):
+        if name.endswith("angle"):
+            values[..., index] = centre + (values[..., index] - centre + 90) % 180 - 90
+    return replace(chains, values=values)

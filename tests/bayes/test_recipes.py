@@ -1,0 +1,52 @@
+"""The papers' Bayesian analyses, with the response model."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+
+import bigspatial as bs
+from benchmarks import recipes
+
+SHORT = {"draws": 350, "warmup": 150, "chains": 2, "seed": 0}
+
+
+def scores(posterior, test):
+    found = posterior.predict(test, noise=True)
+    return bs.score(test["z"].to_numpy(), found["z"].data, found["z_sd"].data)
+
+
+def uniform_in_phi(low, high):
+    """The density of range = 1/phi is then proportional to range^-2."""
+    return stats.truncpareto(1, high / low, scale=1 / high)
+
+
+def test_the_nngp_papers_first_table():
+    kernel = oracle.isotropic(0.5, 1.0, 1 / 12)
+    table = oracle.with_field(oracle.sites(2500), kernel, 0.1, mean=1.0)
+    table = table.assign(a=np.random.default_rng(0).normal(size=2500))
+    table["z"] += 5 * table["a"]
+    train, test = table[:2000], table[2000:]
+    priors = bs.Matern(0.5, stats.invgamma(2, scale=1), uniform_in_phi(3, 30))
+    model = bs.NNGP(priors, nugget=stats.invgamma(2, scale=0.1), neighbors=10)
+    posterior = model.sample(train, "z", covariates=["a"], **SHORT)
+    low, high = (posterior.trace.quantile(share, ("chain", "draw")) for share in (0.025, 0.975))
+    for name, truth in {"variance": 1, "range": 1 / 12, "nugget": 0.1, "beta": [1, 5]}.items():
+        assert np.all((low[name] < truth) & (high[name] > truth)), name
+    dense = oracle.Kriging(train, kernel, 0.1, lambda rows: np.c_[np.ones(len(rows)), rows["a"]])
+    found = scores(posterior, test)
+    assert found["rmse"] < 1.02 * np.sqrt(np.mean((dense.predict(test)[0] - test["z"]) ** 2))
+    assert 0.93 <= found["coverage"] <= 0.97
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial.DataWarning")
+@pytest.mark.parametrize(("split", "published"), [(1, 0.1815), (20, 0.1723)])
+def test_novaya_zemlya_with_the_authors_priors(shared_data, split, published):
+    cells, splits, land = recipes.novaya_zemlya_data(shared_data)
+    kernel = bs.Matern(1, stats.invgamma(2, scale=1.269), uniform_in_phi(0.002, 0.007))
+    model = bs.BORAGP(
+        kernel, domain=land, nugget=stats.invgamma(2, scale=0.01), neighbors=15, order="x"
+    )
+    ids = splits[split - 1]
+    posterior = model.sample(cells.loc[ids], "z", **SHORT)
+    assert scores(posterior, cells.drop(ids))["rmse"] == pytest.approx(published, rel=0.02)
