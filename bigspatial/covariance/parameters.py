@@ -35,6 +35,7 @@ class Scales:
     extent: float
     frame: FloatArray  # Rows east and north; on the sphere, up too.
     worldwide: bool
+    most_variance: float = 1e9  # For any part of a kernel, as a multiple of the data's.
 
 
 class _Part:
@@ -45,7 +46,9 @@ class _Part:
         given = {name: getattr(kernel, name, None) for name in names}
         self.fixed = {name: float(value) for name, value in given.items() if is_fixed(value)}  # type: ignore[arg-type]
         self.bounds: Bounds = {}
-        self._add_logarithm("variance", 1e-9 * scales.variance, 1e9 * scales.variance)
+        self._add_logarithm(
+            "variance", 1e-9 * scales.variance, scales.most_variance * scales.variance
+        )
         self._add_logarithm("range", 1e-3 * scales.spacing, 1e3 * scales.extent)
 
     def _add_logarithm(self, name: str, low: float, high: float) -> None:

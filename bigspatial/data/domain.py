@@ -138,7 +138,8 @@ class Domain:
         """
         low, high = np.asarray(low, dtype=np.float64), np.asarray(high, dtype=np.float64)
         barriers, drawn = self._build(space, low, high)
-        if drawn is not None and _misses(barriers, drawn, low, high):
+        placed = any(sheet.is_water for sheet in self._sheets)  # An inside that missed would block.
+        if drawn is not None and not placed and _misses(barriers, drawn, low, high):
             warn(
                 f"The barriers of {self!r} miss the data altogether. They may be in another CRS: "
                 "check both, and name the missing one with crs=. If the shapes outline the water, "

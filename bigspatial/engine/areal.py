@@ -89,6 +89,8 @@ def _cover(
         return None
     step = np.median(KDTree(positions).query(positions, 2)[0][:, 1])
     wanted = min(len(positions) * _POINTS_PER_SITE * (step / spacing) ** 2, most)
+    share = max(rule.is_open(positions).mean(), _FEWEST_POINTS / _MOST_POINTS)
+    wanted = min(max(wanted, len(positions) / share), most)  # Enough on the water, too.
     if wanted > 1.5 * len(positions):
         positions, weights = polygons.quadrature(index, int(wanted))
     water = np.flatnonzero(rule.is_open(positions))

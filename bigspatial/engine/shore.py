@@ -9,7 +9,7 @@ from bigspatial.arrays import HoldsArrays, IntArray
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import compute, task
 from bigspatial.geometry.barriers import Barriers
-from bigspatial.geometry.shore import nearest_open
+from bigspatial.geometry.shore import between_waters, nearest_open
 
 _EXAMPLES = 5
 
@@ -54,7 +54,9 @@ def _given(shore: Shore) -> Shore:
 
 def _refloat(chunk: Rows, shore: Shore) -> tuple[Rows, Landed]:
     positions, afloat = nearest_open(shore.barriers, chunk.positions, shore.tolerance)
-    moves = np.linalg.norm(positions - chunk.positions, axis=1)
+    moved = np.flatnonzero((positions != chunk.positions).any(axis=1))
+    afloat[moved] = ~between_waters(shore.barriers, chunk.positions[moved], positions[moved])
+    moves = np.linalg.norm(positions - chunk.positions, axis=1) * afloat
     counts = int(afloat.sum()), int(np.count_nonzero(moves)), int((~afloat).sum())
     tally = Landed(*counts, float(moves.max()), chunk.rows[~afloat][:_EXAMPLES])
     return replace(chunk, positions=positions).take(np.flatnonzero(afloat)), tally

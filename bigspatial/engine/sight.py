@@ -18,6 +18,7 @@ from bigspatial.engine.tasks import Held, Shared, compute, persist, task
 from bigspatial.gaussian.likelihood import Patch
 from bigspatial.gaussian.rules import DetourRule, VisibleRule
 from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry import hull
 from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
 from bigspatial.graphs.detours import via_waypoint
 from bigspatial.graphs.neighbors import Index, nearest_among
@@ -138,11 +139,20 @@ def _merge(doubts: _Doubts, rule: VisibleRule, *answers: _Answer) -> Patch:
         blind = seen[:, 0] < 0
         hidden = neighbors[doubts.rows[blind]]
         at = sites.positions[own[blind]]
-        seen[blind] = via_waypoint(rule.sight.barriers, at, sites.positions, hidden)
+        seen[blind] = via_waypoint(rule.sight, at, sites.positions, hidden)
         neighbors[doubts.rows] = seen
     else:
         neighbors[doubts.rows] = rule.sight.first_clique(sites.positions, seen, neighbors.shape[1])
     return Patch.trimmed(sites, patch.own, neighbors, patch.weights)
+
+
+def fence_round(partitions: Partitions, frame: FloatArray) -> FloatArray:
+    furthest = compute([task(_reaches, part, frame=frame) for part in partitions.tasks()])
+    return hull.fence(np.max(furthest, axis=0), frame)
+
+
+def _reaches(sites: Sites, frame: FloatArray) -> FloatArray:
+    return hull.reaches(sites.positions, frame)
 
 
 def visibility_patch(partitions: Partitions, rule: Shared[VisibleRule]) -> Held:

@@ -8,6 +8,7 @@ import numpy as np
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.gaussian.kriging import kriging_weights
+from bigspatial.geometry.hull import is_fenced, may_be_crossed
 from bigspatial.geometry.visibility import blocked
 from bigspatial.graphs.detours import add_second_order, via_waypoint
 from bigspatial.graphs.neighbors import Index, Neighbors
@@ -31,6 +32,9 @@ class Rule(HoldsArrays):
     def usable(self, positions: FloatArray, covariates: FloatArray) -> BoolArray:
         """Whether each target is open and has all its covariates."""
         return self.is_open(positions) & np.isfinite(covariates.sum(axis=1))
+
+    def can_anchor(self, positions: FloatArray) -> BoolArray:
+        return self.is_open(positions)
 
     def furthest(self, reach: FloatArray) -> FloatArray:
         """How far `observations` may look, given how far the plain nearest ones are."""
@@ -73,6 +77,15 @@ class VisibleRule(Rule):
         located[located] = ~blocked(self.sight.barriers, positions[located])
         return located
 
+    def can_anchor(self, positions: FloatArray) -> BoolArray:
+        """Anchors outside the data would carry values round a wall that parts them."""
+        fence, is_open = self.sight.fence, self.is_open(positions)
+        return (
+            is_open & is_fenced(fence, positions)
+            if may_be_crossed(fence, self.sight.barriers)
+            else is_open
+        )
+
     def furthest(self, reach: FloatArray) -> FloatArray:
         return np.sqrt(self.sight.limits(reach**2))
 
@@ -112,7 +125,7 @@ class DetourRule(VisibleRule):
         found = self.in_sight(index, targets, nearest, None, sight.limits(nearest.reach))
         rows = found.rows
         if (blind := rows[:, 0] < 0).any():
-            rows[blind] = via_waypoint(sight.barriers, targets[blind], sites, nearest.rows[blind])
+            rows[blind] = via_waypoint(sight, targets[blind], sites, nearest.rows[blind])
         short = (rows[:, 0] >= 0) & (rows[:, least - 1] < 0)
         if short.any():
             firsts = np.setdiff1d(rows[short], [-1])

@@ -108,6 +108,7 @@ class Surroundings(HoldsArrays):
         kriged = weighted_sums(weights, rows, self.nodes.columns)
         if anchored is not None:
             near = anchored.index.nearest(targets, 1, within=found.reach).rows[:, 0] >= 0
+            near &= found.rows[:, 0] >= 0  # One that sees no observation has the prior.
             observed = Neighbors(found.rows[near], found.reach[near])
             rows, weights, _ = anchored.regress(targets[near], observed)
             kriged[near, :1] = weighted_sums(weights, rows, anchored.residuals)

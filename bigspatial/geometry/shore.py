@@ -6,7 +6,7 @@ from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.geometry.barriers import Barriers, in_three_columns
 from bigspatial.geometry.proximity import edges_within, nearest_edges
 from bigspatial.geometry.sphere import EARTH_RADIUS_KM
-from bigspatial.geometry.visibility import blocked
+from bigspatial.geometry.visibility import blocked, visible
 
 _TRIALS_PER_EDGE = 33
 
@@ -31,6 +31,18 @@ def nearest_open(
         trials[k], succeeded[k] = _search_shore(barriers, moved[rows[k]], tolerance)
     moved[rows[succeeded]], is_open[rows[succeeded]] = trials[succeeded], True
     return moved, is_open
+
+
+def between_waters(barriers: Barriers, positions: FloatArray, moved: FloatArray) -> BoolArray:
+    """Whether other water, out of sight of each moved position, was just as near, as on a wall."""
+    here, there = (in_three_columns(p, barriers.spherical) for p in (positions, moved))
+    step = there - here
+    opposite = _settle(barriers, here - 1.02 * step)
+    parted = ~blocked(barriers, opposite) & step.any(axis=1)
+    for turn in (3, -3):  # Off a corner, the two are one water.
+        aside = _settle(barriers, here + turn * np.cross(step, _up(barriers, here)))
+        parted &= ~(visible(barriers, aside, moved) & visible(barriers, aside, opposite))
+    return parted
 
 
 def _search_shore(

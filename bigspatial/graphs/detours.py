@@ -4,10 +4,11 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.geometry.barriers import Barriers
-from bigspatial.geometry.predicates import Point, point_at
+from bigspatial.geometry.predicates import Point, dot, point_at
 from bigspatial.geometry.sphere import EARTH_RADIUS_KM
 from bigspatial.geometry.visibility import sees
 from bigspatial.graphs.kdtree import distance_to_point, in_three_columns
+from bigspatial.graphs.sight import Sight
 from bigspatial.jit import compiled, inlined
 
 # The paper's grid of waypoints has the barrier's thickness as its step, which is zero for a line.
@@ -18,12 +19,23 @@ _MOST_CANDIDATES = 16
 
 
 def via_waypoint(
-    barriers: Barriers, positions: FloatArray, sites: FloatArray, hidden: IntArray
+    sight: Sight, positions: FloatArray, sites: FloatArray, hidden: IntArray
 ) -> IntArray:
-    """Those of each position's `hidden` sites that are seen from its nearest useful waypoint."""
+    """Those of each position's `hidden` sites that are seen from its nearest useful waypoint.
+
+    No waypoint is further outside the data's fence than the position is, so that none leads
+    round the end of a wall that parts the data.
+    """
     proxies = np.full(hidden.shape, -1, dtype=np.int32)
     candidates = np.ascontiguousarray(hidden[:, :_MOST_CANDIDATES])
-    _escape(barriers, in_three_columns(positions), in_three_columns(sites), candidates, proxies)
+    _escape(
+        sight.barriers,
+        sight.fence,
+        in_three_columns(positions),
+        in_three_columns(sites),
+        candidates,
+        proxies,
+    )
     return proxies
 
 
@@ -40,9 +52,19 @@ def _waypoint(spherical: bool, start: Point, heading: float, distance: float) ->
     return x * scale, y * scale, z * scale
 
 
+@inlined
+def _strays(fence: FloatArray, start: Point, waypoint: Point) -> bool:
+    strays = False
+    for side in range(len(fence)):
+        outward = point_at(fence, side)
+        strays |= dot(outward, waypoint) > max(fence[side, 3], dot(outward, start))
+    return strays
+
+
 @compiled
 def _escape(
     barriers: Barriers,
+    fence: FloatArray,
     positions: FloatArray,
     sites: FloatArray,
     hidden: IntArray,
@@ -59,7 +81,7 @@ def _escape(
                 continue
             heading = (turn + 0.3) * 2 * np.pi / _HEADINGS
             waypoint = _waypoint(barriers.spherical, start, heading, _RINGS[ring] * np.sqrt(radius))
-            if not sees(barriers, start, waypoint):
+            if _strays(fence, start, waypoint) or not sees(barriers, start, waypoint):
                 walled |= 1 << turn
                 continue
             for site in hidden[query]:

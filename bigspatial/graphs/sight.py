@@ -26,6 +26,7 @@ class Sight(HoldsArrays):
     """Two sites are adjacent if no barrier is between them and they are within `max_distance`."""
 
     barriers: Barriers
+    fence: FloatArray  # Round the data; see `geometry.hull`.
     search_radius: float
     max_distance: float = np.inf
 

@@ -45,7 +45,7 @@ def guarded(observed: Observed, field: FittedField) -> tuple[FittedField, list[s
     surprise = shift @ information @ shift
     spread = compute(sample.tasks())[0].sites.values[:, 0].std()
     # The columns are standardised, so the shift's length is its typical size over the data.
-    outlandish = surprise > chdtri(broad.sum(), 0.05) and np.linalg.norm(shift) > _SPREADS * spread
+    outlandish = np.linalg.norm(shift) > _SPREADS * spread
     if not outlandish and surprise < _OVERWHELMING:
         doubt = f"Wide gaps return to the mean, which is in doubt: GLS puts it at {levels}."
         return field, [doubt] if surprise > chdtri(broad.sum(), 0.001) else []

@@ -11,7 +11,7 @@ from bigspatial.engine.halos import complete_patch, neighbor_patches
 from bigspatial.engine.implied import implied_covariance
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.prediction import Predictor
-from bigspatial.engine.sight import isolated_sites, visible_patches
+from bigspatial.engine.sight import fence_round, isolated_sites, visible_patches
 from bigspatial.engine.tasks import Held, Shared
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.dense import DENSE_LIMIT
@@ -22,6 +22,7 @@ from bigspatial.graphs.sight import Sight
 from bigspatial.models.observed import Observed
 
 MOST_NEIGHBORS = 500
+_MOST_IN_SIGHT = 1200  # With barriers each site needs a factorisation of its own.
 
 # With all sites as neighbours, one dense factorisation is quicker from about this many.
 _DENSE_FROM = 100
@@ -84,7 +85,7 @@ class Conditioning:
         anchors: FloatArray = np.empty((0, len(scales.frame)))
         if count < sites:
             anchors = anchor_positions(partitions, scales.frame, scales.spacing)
-            anchors = anchors[self.rule.value.is_open(anchors)]
+            anchors = anchors[self.rule.value.can_anchor(anchors)]
         dense = count == sites and self._can_be_dense()
         return Predictor(partitions, self.rule, field, count, dense, anchors)
 
@@ -96,11 +97,13 @@ class Conditioning:
 
     def _limited(self, neighbors: int, available: int) -> int:
         count = int(min(neighbors, available))
-        if count > MOST_NEIGHBORS and not (count == available and self._can_be_dense()):
+        if count > MOST_NEIGHBORS and not (
+            count == available and (self._can_be_dense() or count <= _MOST_IN_SIGHT)
+        ):
             raise DataError(
                 f"neighbors may be at most {MOST_NEIGHBORS}, or else all of up to {DENSE_LIMIT:,} "
-                f"sites with no barriers, but it is {neighbors:,} with {self.partitions.sites:,} "
-                "sites. About 30 is usually enough."
+                f"sites ({_MOST_IN_SIGHT:,} with barriers), but it is {neighbors:,} with "
+                f"{self.partitions.sites:,} sites. About 30 is usually enough."
             )
         return count
 
@@ -115,7 +118,10 @@ def sight_among(
 ) -> Sight:
     assert observed.barriers is not None
     usual = observed.scales.extent * math.sqrt(_SEARCH_SITES / observed.partitions.sites)
-    return Sight(observed.barriers, float(search_radius or usual), float(max_distance or math.inf))
+    fence = fence_round(observed.partitions, observed.scales.frame)
+    return Sight(
+        observed.barriers, fence, float(search_radius or usual), float(max_distance or math.inf)
+    )
 
 
 def isolation_notes(rows: IntArray) -> list[str]:

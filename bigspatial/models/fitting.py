@@ -19,7 +19,7 @@ from bigspatial.inference.scoring import Optimum
 from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.estimation import Evaluation, best_start, climb, evaluate, plain_start
 from bigspatial.models.observed import Observed
-from bigspatial.models.selection import Candidate, Choice, choose, default_kernels
+from bigspatial.models.selection import Candidate, Choice, choose, default_kernels, default_scales
 from bigspatial.models.stochastic import SGD_NOTE, approach
 
 _TOLERANCE = 1e-4  # In log-likelihood: about a hundredth of a standard error.
@@ -60,6 +60,8 @@ def estimate(
     stochastic: bool = False,
 ) -> Estimate:
     check_nugget(observed, nugget)
+    if kernel is None:
+        observed = replace(observed, scales=default_scales(observed.scales))
     factors = conditioning.factors(np.eye(len(observed.scales.frame)))
     choice = _pilot(observed, kernel, nugget, choose_trend, factors, checkpoint, stochastic)
     parameters = choice.parameters

@@ -36,9 +36,9 @@ def place_in_domain(
         )
     if landed.dropped:
         notes.append(
-            f"Dropped {_observations(landed.dropped)} on a barrier and over {tolerance:.3g}{units} "
-            f"from water (first: row {landed.dropped_rows[0]}). The domain's tolerance sets that "
-            "limit."
+            f"Dropped {_observations(landed.dropped)} on a barrier (first: row "
+            f"{landed.dropped_rows[0]}), either midway between two waters or further from water "
+            f"than the domain's tolerance of {tolerance:.3g}{units}."
         )
     for note in notes:
         warn(note)

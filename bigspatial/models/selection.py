@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from bigspatial.covariance.kernels import Kernel, Matern, Parameter
-from bigspatial.covariance.parameters import Parameters, Values
+from bigspatial.covariance.parameters import Parameters, Scales, Values
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.gaussian.sums import profile
 from bigspatial.gaussian.trend import Trend
@@ -15,6 +15,7 @@ PILOT_TOLERANCE = 0.05
 
 # Fewer sites than this cannot tell a smoothness, a second scale or a direction.
 _FEWEST_TO_CHOOSE = 50
+_MOST_VARIANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Choice:
     values: Values
     trend: Trend
     candidates: tuple[Candidate, ...] = ()
+
+
+def default_scales(scales: Scales) -> Scales:
+    """Far up the ridge where only variance/range is known, the likelihood gains little, but the
+    mean and the sd that wide gaps return to become absurd."""
+    return replace(scales, most_variance=_MOST_VARIANCE)
 
 
 def default_kernels(sites: int) -> list[tuple[Kernel, ...]]:

@@ -213,3 +213,48 @@ def test_a_graph_of_other_sites_barriers_or_settings_is_refused():
     ]:
         with pytest.raises(bs.DataError, match=what):
             model.fit(rows, "z", neighbor_graph=graph)
+
+
+@MODELS
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wall_that_only_just_spans_the_data_is_complete(model, seed):
+    grid = xr.Dataset(coords={"y": np.arange(40.0), "x": np.arange(41.0)})
+    wall = (grid["x"] == 20) & (grid["y"] >= 0)
+    cells = grid.coords.to_index(["y", "x"]).to_frame(index=False).query("x != 20")
+    table = oracle.with_waves(cells.query("x < 20 or y < 28").sample(500, random_state=seed))
+    chosen = model(kernel=bs.Matern(0.5, 1, 20), nugget=0.1, domain=bs.Domain(wall), trend="none")
+    west, east = table["x"] < 20, cells.query("x > 20")
+    low, high = (chosen.fit(table.assign(z=table["z"] + jump * west), "z") for jump in (0, 10))
+    assert not low.covariance()[np.ix_(west, ~west)].any()
+    xr.testing.assert_equal(low.predict(east), high.predict(east))
+    assert not chosen.fit(table[west] + np.array([0, 0, 10]), "z").predict(east)["z"].any()
+
+
+@pytest.mark.parametrize(
+    "wall", [shapely.LineString([(10, -9), (10, 99)]), shapely.box(9.9, -9, 10.1, 99)]
+)
+def test_observations_on_a_wall_join_neither_side(wall):
+    table = pd.DataFrame(oracle.layout("lattice", 441), columns=["x", "y"])
+    table["z"] = 10.0 * (table["x"] > 10)
+    corner = shapely.box(20, 20, 30, 30)  # The site on its corner is in one water, and stays.
+    model = bs.BORAGP(bs.Matern(0.5, 1, 20), nugget=0.01, domain=bs.Domain([wall, corner]))
+    with pytest.warns(bs.DataWarning) as caught:
+        fit = model.fit(table, "z")
+    assert [str(w.message).split()[:2] for w in caught] == [["Moved", "1"], ["Dropped", "21"]]
+    assert_allclose(fit.predict([(9.8, 5), (10.2, 5)])["z"], [0, 10], atol=0.5)
+
+
+def test_a_polygon_with_a_sliver_of_water_has_a_mean():
+    fit = bs.BORAGP(**FIXED, domain=bs.Domain(shapely.box(1, -9, 9, 9))).fit(
+        oracle.with_waves(oracle.sites(99)), "z"
+    )
+    mostly_land, water = fit.predict([shapely.box(0.997, 0, x, 1) for x in (1.9, 1)])["z"]
+    assert mostly_land == pytest.approx(water.item(), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::bigspatial.DataWarning")
+def test_lakes_beside_a_real_swath_get_a_sane_prior(shared_data):
+    granule = next((shared_data / "granules").glob("SS_AMSR2*.nc"))
+    filled = bs.fill(granule, "sea_surface_temperature", barriers="land", resolution="0.5deg")
+    assert filled["sea_surface_temperature_sd"].max() < 50
+    assert (abs(filled["sea_surface_temperature"] - 285) > 30).mean() < 0.01

@@ -104,16 +104,17 @@ def test_without_barriers_both_are_the_nngp(kind):
 
 def test_a_site_that_sees_nothing_escapes_round_a_corner_but_not_through_a_wall():
     table = oracle.with_waves(oracle.sites(800)).query("x < 0.5 and y < 0.47")
-    table = pd.concat([table, pd.DataFrame({"x": [0.55], "y": [0.45], "z": [50.0]})])
+    extra = pd.DataFrame({"x": [0.51, 0.55], "y": [0.9, 0.45], "z": [0.0, 50.0]})
+    table, hiding = pd.concat([table, extra]), shapely.box(0.505, 0.8, 0.6, 0.81)
 
     def last_neighbors(end):
-        domain = bs.Domain(shapely.LineString([(0.5, -9), (0.5, end)]))
+        domain = bs.Domain([shapely.LineString([(0.5, -9), (0.5, end)]), hiding])
         assert not domain.visible([0.55, 0.45], table[["x", "y"]][:-1]).any()
         return lists(bs.BORAGP(**FIXED, domain=domain, order="given"), table)[-1]
 
     assert len(last_neighbors(end=0.5)) == 30
     with pytest.warns(
-        bs.DataWarning, match=f"1 site sees no other site .first: row {len(table) - 1}"
+        bs.DataWarning, match=f"2 sites see no other site .first: row {len(table) - 2}"
     ):
         assert last_neighbors(end=9) == []
 

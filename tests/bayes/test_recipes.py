@@ -11,8 +11,8 @@ from benchmarks import recipes
 SHORT = {"draws": 350, "warmup": 150, "chains": 2, "seed": 0}
 
 
-def scores(posterior, test):
-    found = posterior.predict(test, noise=True)
+def scores(posterior, test, neighbors=None):
+    found = posterior.predict(test, noise=True, neighbors=neighbors)
     return bs.score(test["z"].to_numpy(), found["z"].data, found["z_sd"].data)
 
 
@@ -49,4 +49,6 @@ def test_novaya_zemlya_with_the_authors_priors(shared_data, split, published):
     )
     ids = splits[split - 1]
     posterior = model.sample(cells.loc[ids], "z", **SHORT)
-    assert scores(posterior, cells.drop(ids))["rmse"] == pytest.approx(published, rel=0.02)
+    assert scores(posterior, cells.drop(ids), neighbors=15)["rmse"] == pytest.approx(
+        published, rel=0.02
+    )
