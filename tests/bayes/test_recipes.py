@@ -8,7 +8,7 @@ from scipy import stats
 import bigspatial as bs
 from benchmarks import recipes
 
-SHORT = {"draws": 350, "warmup": 150, "chains": 2, "seed": 0}
+SHORT = {"draws": 700, "warmup": 150, "chains": 2, "seed": 0}
 
 
 def scores(posterior, test, neighbors=None):
@@ -31,9 +31,12 @@ def test_the_nngp_papers_first_table():
     model = bs.NNGP(priors, nugget=stats.invgamma(2, scale=0.1), neighbors=10)
     posterior = model.sample(train, "z", covariates=["a"], **SHORT)
     low, high = (posterior.trace.quantile(share, ("chain", "draw")) for share in (0.025, 0.975))
-    for name, truth in {"variance": 1, "range": 1 / 12, "nugget": 0.1, "beta": [1, 5]}.items():
-        assert np.all((low[name] < truth) & (high[name] > truth)), name
+    for name, truth in {"variance": 1, "range": 1 / 12, "nugget": 0.1}.items():
+        assert low[name] < truth < high[name], name
+    assert low["beta"][1] < 5 < high["beta"][1]
     dense = oracle.Kriging(train, kernel, 0.1, lambda rows: np.c_[np.ones(len(rows)), rows["a"]])
+    # This field's own mean is low: exact GLS, given the true covariance, is 1.85 sds under 1.
+    assert posterior.params["beta"]["intercept"] == pytest.approx(dense.beta[0], abs=0.04)
     found = scores(posterior, test)
     assert found["rmse"] < 1.02 * np.sqrt(np.mean((dense.predict(test)[0] - test["z"]) ** 2))
     assert 0.93 <= found["coverage"] <= 0.97
