@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from bigspatial import progress
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.routing import Probes, Router, spatial_blocks
+from bigspatial.engine.routing import Router, spatial_blocks
 from bigspatial.engine.tasks import compute, task
 from bigspatial.gaussian.kriging import add_weighted_rows
 from bigspatial.gaussian.sites import Sites
@@ -33,9 +33,7 @@ def anchor_positions(partitions: Partitions, frame: FloatArray, spacing: float) 
     trees: dict[tuple[int, ...], Delayed] = {}
     placed = []
     for tile in _tiles(whole_tiles(box, frame, spacing), partitions.coarse.positions):
-        centres, radius = tile.probes(16)
-        needed = router.route(Probes(centres, np.full(len(centres), radius)), CROWD)
-        needed = router.everything if router.is_trivial else needed
+        needed = router.route(tile, CROWD)
         if needed not in trees:
             trees[needed] = task(_index, *(parts[index] for index in needed))
         placed.append(task(_place, trees[needed], tile=tile, spacing=spacing))

@@ -16,7 +16,7 @@ from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Lattice, Scattered, Window
 from bigspatial.engine.anchors import predict_anchors
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.routing import Probes, Router, probe_points, probe_window, spatial_blocks
+from bigspatial.engine.routing import Router, spatial_blocks
 from bigspatial.engine.tasks import Held, Shared, compute, task
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.rules import Rule
@@ -82,18 +82,12 @@ class Predictor:
         settings = {"fitted": self.fitted, "count": self.neighbors, "dense": self._dense}
 
         def around(block: FloatArray | Window) -> Delayed:
-            needed = self._router.everything
-            if not self._router.is_trivial:
-                needed = self._router.route(_probe(block), self.neighbors, self.rule.value.furthest)
+            needed = self._router.route(block, self.neighbors, self.rule.value.furthest)
             if needed not in made:
                 made[needed] = task(_surround, rule, *(parts[i] for i in needed), **settings)
             return made[needed]
 
         return around
-
-
-def _probe(block: FloatArray | Window) -> Probes:
-    return probe_window(block) if isinstance(block, Window) else probe_points(block)
 
 
 def _mix(*anchors: Anchors | None, fields: list[FittedField | None]) -> Mixture:

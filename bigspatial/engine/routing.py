@@ -8,9 +8,10 @@ import numpy as np
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Window
 from bigspatial.engine.partitions import Partitions
-from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
+from bigspatial.geometry.linear import balls_by_box, mapped_boxes
+from bigspatial.graphs.anchors import Tile
 from bigspatial.graphs.kdtree import build_tree
-from bigspatial.graphs.neighbors import nearest
+from bigspatial.graphs.neighbors import Index
 
 _FEW_PARTITIONS = 4  # So few that every block may as well share them all.
 _PROBES_ACROSS = 17
@@ -48,6 +49,13 @@ def probe_window(window: Window) -> Probes:
     return Probes(mesh.reshape(_PROBES_ACROSS**2, -1), np.full(_PROBES_ACROSS**2, down + across))
 
 
+def _probe(block: FloatArray | Window | Tile) -> Probes:
+    if isinstance(block, Tile):
+        centres, radius = block.probes(16)
+        return Probes(centres, np.full(len(centres), radius))
+    return probe_window(block) if isinstance(block, Window) else probe_points(block)
+
+
 def spatial_blocks(positions: FloatArray) -> list[IntArray]:
     """The rows in compact groups, each in an order that keeps close rows together."""
     rows = build_tree(positions, np.arange(len(positions))).rows
@@ -59,26 +67,28 @@ def spatial_blocks(positions: FloatArray) -> list[IntArray]:
 
 class Router:
     def __init__(self, partitions: Partitions, metric: FloatArray) -> None:
-        self._metric, self._stretch = metric, np.linalg.norm(metric, 2)
+        self._stretch = np.linalg.norm(metric, 2)
         self._boxes = mapped_boxes(partitions.boxes, metric)
-        self._coarse = build_tree(
-            mapped(partitions.coarse.positions, metric), partitions.coarse.keys
-        )
-        self.everything = tuple(range(len(self._boxes)))
-        self.is_trivial = len(self._boxes) <= _FEW_PARTITIONS
+        self._coarse = Index(partitions.coarse.positions, partitions.coarse.keys, metric)
 
     def route(
-        self, probes: Probes, count: int, furthest: Callable[[FloatArray], FloatArray] = np.asarray
+        self,
+        block: FloatArray | Window | Tile,
+        count: int,
+        furthest: Callable[[FloatArray], FloatArray] = np.asarray,
     ) -> tuple[int, ...]:
-        """Partitions that surely hold the `count` nearest sites of every point in the balls.
+        """Partitions that surely hold the `count` nearest sites of every point of a block.
 
-        The coarse sites near a ball's centre bound how far away those can be. `furthest` widens
+        The coarse sites near a probe's centre bound how far away those can be. `furthest` widens
         that for a search that looks further.
         """
+        if len(self._boxes) <= _FEW_PARTITIONS:
+            return tuple(range(len(self._boxes)))
+        probes = _probe(block)
         if not len(probes.radii):
             return (0,)
-        centres = mapped(probes.centres, self._metric)
-        reach = np.sqrt(nearest(self._coarse, centres, count).reach)
+        centres = self._coarse.in_metric(probes.centres)
+        reach = np.sqrt(self._coarse.nearest(probes.centres, count).reach)
         radii = self._stretch * probes.radii
         reach = furthest(reach + radii) + radii
         return tuple(balls_by_box(centres, reach**2 * (1 + 1e-9), self._boxes))

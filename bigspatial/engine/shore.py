@@ -31,9 +31,11 @@ class Landed:
     dropped_rows: IntArray  # The first few.
 
 
-def refloat(chunks: list[Delayed], shore: Shore) -> tuple[list[Delayed], Landed]:
+def refloat(
+    chunks: list[Delayed], barriers: Barriers, tolerance: float
+) -> tuple[list[Delayed], Landed]:
     """The chunks that still hold any rows, all now in the water."""
-    shared = task(_given, shore=shore)
+    shared = task(Shore, barriers=barriers, tolerance=tolerance)
     results = [task(_refloat, chunk, shared) for chunk in chunks]
     tallies: list[Landed] = compute([task(_tally, result) for result in results])
     total = Landed(
@@ -46,10 +48,6 @@ def refloat(chunks: list[Delayed], shore: Shore) -> tuple[list[Delayed], Landed]
     if not total.moved and not total.dropped:
         return chunks, total
     return [task(_rows, r) for r, tally in zip(results, tallies, strict=True) if tally.kept], total
-
-
-def _given(shore: Shore) -> Shore:
-    return shore
 
 
 def _refloat(chunk: Rows, shore: Shore) -> tuple[Rows, Landed]:

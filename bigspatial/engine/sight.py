@@ -161,15 +161,10 @@ def visibility_patch(partitions: Partitions, rule: Shared[VisibleRule]) -> Held:
 
 
 def _whole_graph(partitions: Partitions, rule: Shared[VisibleRule]) -> list[Delayed]:
-    sites = task(_in_order, *partitions.tasks())
+    sites = task(Sites.in_order, *partitions.tasks())
     starts = range(0, partitions.sites, _ADJACENCY_ROWS)
     blocks = [task(_adjacent_earlier, sites, rule.task(), start=start) for start in starts]
     return [task(_stack, sites, *blocks)]
-
-
-def _in_order(*parts: Sites) -> Sites:
-    sites = Sites.join(parts)
-    return sites.take(np.argsort(sites.keys))
 
 
 def _adjacent_earlier(sites: Sites, rule: VisibleRule, start: int) -> IntArray:

@@ -49,6 +49,12 @@ class Sites(HoldsArrays):
         )
 
     @staticmethod
+    def in_order(*parts: "Sites") -> "Sites":
+        """All of them, by key."""
+        sites = Sites.join(parts)
+        return sites.take(np.argsort(sites.keys))
+
+    @staticmethod
     def union(parts: Sequence["Sites"]) -> tuple["Sites", list[IntArray]]:
         """Each site once, those of the first part staying where they are, and each part's rows.
 

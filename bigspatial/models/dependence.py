@@ -20,11 +20,6 @@ from bigspatial.models.conditioning import Conditioning
 CORRELATION_LIMIT = 2_000_000
 
 
-def _sites_by_key(partitions: Partitions) -> Sites:
-    sites = Sites.join(compute(partitions.tasks()))
-    return sites.take(np.argsort(sites.keys))
-
-
 def observation_covariance(conditioning: Conditioning, field: FittedField) -> FloatArray:
     """In the order of the rows."""
     partitions, covariance = conditioning.partitions, field.covariance
@@ -33,7 +28,7 @@ def observation_covariance(conditioning: Conditioning, field: FittedField) -> Fl
             f"A dense covariance is for checks on at most {DENSE_LIMIT:,} observations, but there "
             f"are {partitions.observations:,}. Fit a subset."
         )
-    sites = _sites_by_key(partitions)
+    sites = Sites.in_order(*compute(partitions.tasks()))
     pooled_noise = Pooled(sites, field.trend, covariance).nodes.noise
     # A replicate is its site's mean, plus a scatter that is independent of all the means.
     among = conditioning.covariance(field) - np.diag(pooled_noise)
@@ -57,7 +52,7 @@ def correlation_predictor(
             f"A map of correlation takes the whole graph, of at most {CORRELATION_LIMIT:,} sites, "
             f"but there are {partitions.sites:,}. Fit the region round the site."
         )
-    sites, rule = _sites_by_key(partitions), conditioning.rule.value
+    sites, rule = Sites.in_order(*compute(partitions.tasks())), conditioning.rule.value
     count = min(conditioning.neighbors + 1, len(sites))
     around = Surroundings(sites, rule, field, count, dense=False)
     rows, weights, own_variance = around.regress(site, around.observations(site).rows)

@@ -5,7 +5,7 @@ from dask.delayed import Delayed
 
 from bigspatial.data.domain import Domain
 from bigspatial.data.space import Space
-from bigspatial.engine.shore import Shore, refloat
+from bigspatial.engine.shore import refloat
 from bigspatial.engine.survey import survey
 from bigspatial.errors import DataError, warn
 from bigspatial.geometry.barriers import Barriers
@@ -20,7 +20,7 @@ def place_in_domain(
     found = survey(chunks, rate=0.0)
     barriers = domain._resolve(space, *found.box)
     tolerance = domain._tolerance(space, float(np.linalg.norm(np.ptp(found.box, axis=0))))
-    chunks, landed = refloat(chunks, Shore(barriers, tolerance))
+    chunks, landed = refloat(chunks, barriers, tolerance)
     if landed.moved + landed.dropped >= _NEARLY_ALL * found.count:
         raise DataError(
             f"The barriers of {domain!r} cover {landed.moved + landed.dropped:,} of the "
