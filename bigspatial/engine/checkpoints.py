@@ -2,12 +2,14 @@
 
 A fit is deterministic, so a second run asks for the same sums in the same order. It replays
 them at no cost and carries on from where the first was killed, to the very same result.
+Each file carries its own checksum, since the folder grows a file at a time.
 """
 
 import hashlib
 import io
 import json
 import os
+import re
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,8 +25,11 @@ from bigspatial.data.places import Place, place, read_arrays, write_arrays, writ
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sums import Sums
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_UNCHECKED_VERSION = 1
+_CHECKSUM, _TRAILER = "checksum", 32  # A key of a JSON file, and the last bytes of the history.
 _HEADER, _HISTORY = "checkpoint.json", "chains.npy"
+_OWN_FILES = re.compile(r"[0-9a-f]{32}\.json|chains\.npy|\w[\w-]*\.npz")
 
 
 @dataclass(frozen=True)
@@ -43,16 +48,22 @@ class Checkpoint:
             if isinstance(folder, Path):
                 folder.mkdir(parents=True, exist_ok=True)
             _write(folder / _HEADER, header)
-        elif (stored := _read(folder / _HEADER) or {}) != header:
-            if (version := stored.get("bigspatial_checkpoint", FORMAT_VERSION)) != FORMAT_VERSION:
-                raise DataError(
-                    f"The checkpoint {folder} has format version {version!r}, but this release "
-                    f"reads version {FORMAT_VERSION}. Upgrade bigspatial."
-                )
+            return Checkpoint(folder)
+        stored = _read(folder / _HEADER)
+        if not isinstance(stored, dict) or not stored.keys() >= header.keys():
+            raise _damaged(folder / _HEADER)
+        if (version := stored["bigspatial_checkpoint"]) not in range(1, FORMAT_VERSION + 1):
+            raise DataError(
+                f"The checkpoint {folder} has format version {version!r}, but this release "
+                f"reads versions up to {FORMAT_VERSION}. Upgrade bigspatial."
+            )
+        if stored["job"] != header["job"]:
             raise DataError(
                 f"The checkpoint {folder} was made from other data or another model. "
                 "Delete it, or name a new folder."
             )
+        if version != _UNCHECKED_VERSION:
+            _check_files(folder)
         return Checkpoint(folder)
 
     def labelled(self, label: str) -> "Checkpoint":
@@ -72,7 +83,8 @@ class Checkpoint:
     def save_history(self, history: list[FloatArray]) -> None:
         packed = io.BytesIO()
         np.save(packed, np.array(history))
-        write_whole(self.folder / _HISTORY, packed.getvalue())
+        content = packed.getvalue()
+        write_whole(self.folder / _HISTORY, content + hashlib.sha256(content).digest())
 
     def recall(self, covariance: Covariance, slopes: IntArray, run: Callable[[], Sums]) -> Sums:
         terms = [(t.family, t.shape, t.variance, t.scaling.tolist()) for t in covariance.terms]
@@ -80,16 +92,14 @@ class Checkpoint:
         noise = [*covariance.other_nuggets, covariance.shared]
         path = self.folder / f"{_digest(json.dumps([question, noise]))}.json"
         if stored := _read(path):
+            stored.pop(_CHECKSUM, None)
             arrays: Any = {k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()}
             return Sums(**arrays)
         sums = run()
-        _write(
-            path,
-            {
-                k: {"shape": np.shape(v), "data": np.ravel(v).tolist()}
-                for k, v in vars(sums).items()
-            },
-        )
+        plain: dict[str, Any] = {
+            k: {"shape": np.shape(v), "data": np.ravel(v).tolist()} for k, v in vars(sums).items()
+        }
+        _write(path, plain | {_CHECKSUM: _digest(json.dumps([path.name, plain]))})
         return sums
 
     def recall_arrays(self, question: str, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -105,6 +115,34 @@ def may_hold_checkpoint(folder: Place) -> bool:
         return False
     entries = folder.iterdir() if folder.exists() else ()
     return (folder / _HEADER).exists() or all(entry.name.startswith(".") for entry in entries)
+
+
+def _check_files(folder: Place) -> None:
+    for file in folder.iterdir():
+        if _OWN_FILES.fullmatch(file.name):
+            if not (content := file.read_bytes()):  # As a power cut leaves it. The work is redone.
+                file.unlink()
+            elif not _is_whole(file.name, content):
+                raise _damaged(file)
+
+
+def _is_whole(name: str, content: bytes) -> bool:
+    if name == _HISTORY:
+        return hashlib.sha256(content[:-_TRAILER]).digest() == content[-_TRAILER:]
+    try:
+        if name.endswith(".npz"):
+            return zipfile.ZipFile(io.BytesIO(content)).testzip() is None
+        stored = json.loads(content)
+        return stored.pop(_CHECKSUM) == _digest(json.dumps([name, stored]))
+    except Exception:  # Damage can make a parser raise anything.
+        return False
+
+
+def _damaged(file: Place) -> DataError:
+    return DataError(
+        f"The checkpoint {file.parent} is damaged: {file.name} has changed since it was written. "
+        "Copy it again, or delete it to start afresh."
+    )
 
 
 def _digest(text: str) -> str:

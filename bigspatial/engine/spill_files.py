@@ -1,13 +1,14 @@
 """The files of a scratch: numbered values, each of which can be read without the others.
 
-A file is a header, a table of (label, start, stop), and the values. A value is the length of a
-JSON outline, the outline, and the bytes of its arrays. Only this package's own holders of arrays
-are rebuilt from an outline, so nothing is unpickled.
+A file is a header, a table of (label, start, stop), and the values. A value is the length and
+CRC of a JSON outline, the outline, and the bytes of its arrays, whose CRCs the outline holds. Only
+this package's own holders of arrays are rebuilt from an outline, so nothing is unpickled.
 """
 
 import io
 import json
 import uuid
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -24,13 +25,15 @@ from bigspatial.gaussian.sites import Sites
 from bigspatial.graphs.kdtree import Tree
 from bigspatial.graphs.neighbors import Neighbors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"bigspatial spill" + FORMAT_VERSION.to_bytes(8, "little")
 _TUPLES: dict[str, Any] = {kind.__name__: kind for kind in (Tree, Neighbors)}
 # A new worker's first task may read one of these. Any other is read by its own module's tasks.
 _LASTING = (Patch, Rows, Sites)
 _WORD = np.dtype("<i8")
 _HEAD = 2**13  # Bytes that hold the table, as a rule.
+_LONGEST_TABLE = 2**28
+_CHANGED = "it has changed since it was written"
 
 
 def write_values(where: Place, values: Mapping[int, Any]) -> None:
@@ -58,15 +61,21 @@ def read_value(where: Place, label: int) -> Any:
     with _stretch(where, 0, _HEAD) as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             raise ValueError("it has another format")
-        size = 24 * int.from_bytes(file.read(8), "little")
+        if (size := 24 * int.from_bytes(file.read(8), "little")) > _LONGEST_TABLE:
+            raise ValueError(_CHANGED)
         table = file.read(size)
     if len(table) < size:
         with _stretch(where, len(_MAGIC) + 8, size) as file:
             table = file.read(size)
     entries = np.frombuffer(table, _WORD).reshape(-1, 3)
     _, start, stop = entries[entries[:, 0] == label][0].tolist()
+    if not 0 < start < stop:
+        raise ValueError(_CHANGED)
     with _stretch(where, start, stop - start) as file:
-        return _rebuilt(json.loads(file.read(int.from_bytes(file.read(8), "little"))), file)
+        length, crc = np.frombuffer(file.read(8), "<u4").tolist()
+        if zlib.crc32(outline := file.read(min(length, stop - start))) != crc:
+            raise ValueError(_CHANGED)
+        return _rebuilt(json.loads(outline), file)
 
 
 def _stretch(where: Place, start: int, size: int) -> IO[bytes]:
@@ -82,7 +91,7 @@ def _stretch(where: Place, start: int, size: int) -> IO[bytes]:
 def _encoded(value: Any) -> list[Any]:
     arrays: list[Any] = []
     outline = json.dumps(_outline(value, arrays)).encode()
-    return [len(outline).to_bytes(8, "little") + outline, *arrays]
+    return [np.array([len(outline), zlib.crc32(outline)], "<u4").tobytes() + outline, *arrays]
 
 
 def _outline(value: Any, arrays: list[Any]) -> Any:
@@ -90,7 +99,7 @@ def _outline(value: Any, arrays: list[Any]) -> Any:
         return value
     if isinstance(value, np.ndarray):
         arrays.append(_as_bytes(np.ascontiguousarray(value)))
-        return ["array", [value.dtype.str, value.shape]]
+        return ["array", [value.dtype.str, value.shape, zlib.crc32(arrays[-1])]]
     if isinstance(value, dict):
         return ["dict", [[key, _outline(one, arrays)] for key, one in value.items()]]
     fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
@@ -108,6 +117,8 @@ def _rebuilt(outline: Any, file: Any) -> Any:
         array = np.empty(content[1], dtype)
         if array.size and file.readinto(_as_bytes(array)) != array.nbytes:
             raise ValueError("it is cut short")
+        if zlib.crc32(_as_bytes(array)) != content[2]:
+            raise ValueError(_CHANGED)
         return array
     if kind == "dict":
         return {key: _rebuilt(one, file) for key, one in content}

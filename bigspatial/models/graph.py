@@ -10,18 +10,23 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.data.outputs import replacing
 from bigspatial.engine.implied import whole_graph
 from bigspatial.engine.lookups import keys_by_partition, rows_of_keys
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.stores import damage_as_error, read_header, read_parts, write_parts
+from bigspatial.engine.stores import (
+    check_seal,
+    damage_as_error,
+    read_header,
+    read_parts,
+    saving,
+    write_parts,
+)
 from bigspatial.engine.tasks import Held, compute, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.likelihood import Patch
 from bigspatial.gaussian.sites import Sites
 from bigspatial.models.conditioning import Conditioning
 
-FORMAT_VERSION = 1
 ATTRIBUTE = "bigspatial_graph"
 
 
@@ -59,12 +64,8 @@ class NeighborGraph:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr store, which `load` opens and `fit(neighbor_graph=...)` takes."""
-        header = {
-            "format_version": FORMAT_VERSION,
-            "identity": self._identity,
-            "metric": self._metric,
-        }
-        with replacing(path, overwrite=overwrite) as draft:
+        header = {"identity": self._identity, "metric": self._metric}
+        with saving(path, overwrite) as draft:
             write_parts(draft, self._outlines.tasks(), ATTRIBUTE, header)
 
 
@@ -74,7 +75,8 @@ def graph_of(conditioning: Conditioning) -> NeighborGraph:
 
 
 def load_graph(path: str | os.PathLike[str]) -> NeighborGraph:
-    header = read_header(path, ATTRIBUTE, FORMAT_VERSION, "neighbour graph")
+    check_seal(path)
+    header = read_header(path, ATTRIBUTE, "neighbour graph")
     with damage_as_error(path):
         outlines = read_parts(path, header, _Outline)
         compute([task(_check_rows, outline) for outline in outlines.tasks()])

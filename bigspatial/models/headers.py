@@ -66,8 +66,8 @@ def restored(header: dict[str, Any]) -> tuple[Labels, Trend, Scales]:
 
 
 def restored_labels(named: Any) -> Labels:
-    tuples = {name: tuple(named.get(name, ())) for name in ("covariates", "coords", "namesakes")}
-    clock = Clock(**named["clock"]) if named.get("clock") else None
+    tuples = {name: tuple(named[name]) for name in ("covariates", "coords", "namesakes")}
+    clock = Clock(**named["clock"]) if named["clock"] else None
     return Labels(**named | tuples | {"space": Space(**named["space"]), "clock": clock})
 
 

@@ -4,7 +4,7 @@ import os
 from importlib import import_module
 from typing import Any
 
-from bigspatial.engine.stores import damage_as_error, stored_header
+from bigspatial.engine.stores import check_seal, damage_as_error, stored_header
 from bigspatial.errors import DataError
 from bigspatial.models import graph
 from bigspatial.models.boragp import BORAGP
@@ -37,6 +37,7 @@ def is_saved_fit(path: str | os.PathLike[str]) -> bool:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
+    check_seal(path)
     fit = _without_steps(path)
     fit._steps = load_steps(path)
     return fit

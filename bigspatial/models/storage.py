@@ -9,7 +9,6 @@ from dask.delayed import Delayed
 
 from bigspatial.covariance.noise import FittedNoise
 from bigspatial.covariance.parameters import Parameters
-from bigspatial.data.outputs import replacing
 from bigspatial.data.places import Place, place
 from bigspatial.data.space import Space
 from bigspatial.data.waters import Water
@@ -19,6 +18,7 @@ from bigspatial.engine.stores import (
     damage_as_error,
     read_header,
     read_parts,
+    saving,
     stored_header,
     write_parts,
 )
@@ -40,7 +40,6 @@ from bigspatial.models.observed import Observed
 from bigspatial.models.selection import Candidate
 from bigspatial.models.uneven.storage import read_surfaces, write_surfaces
 
-FORMAT_VERSION = 1
 _ATTRIBUTE = "bigspatial_fit"
 _BARRIERS, _BARRIERS_ATTRIBUTE = "barriers", "bigspatial_barriers"
 _DRAWS, _DRAWS_ATTRIBUTE = "draws", "bigspatial_draws"
@@ -54,7 +53,7 @@ def save_fit(
     overwrite: bool,
     draws: tuple[Chains, dict[str, str]] | None = None,
 ) -> None:
-    with replacing(path, overwrite=overwrite) as draft:
+    with saving(path, overwrite) as draft:
         header = _describe(estimate)
         header["sampled"] = draws is not None
         header["uneven"] = estimate.field.covariance.uneven is not None
@@ -67,9 +66,7 @@ def save_fit(
                 task(Chains, **{name: a[i] for name, a in vars(chains).items()})
                 for i in range(len(chains.beta))
             ]
-            write_parts(
-                draft / _DRAWS, each, _DRAWS_ATTRIBUTE, {"format_version": 1, "priors": priors}
-            )
+            write_parts(draft / _DRAWS, each, _DRAWS_ATTRIBUTE, {"priors": priors})
 
 
 def write_observed(
@@ -102,14 +99,13 @@ def write_sites(
     if barriers is not None:
         states, changes = as_epochs(barriers)
         edges = [task(SimpleNamespace, **to_arrays(one)) for one in states]
-        about = {"format_version": 1, "changes": changes}
+        about = {"changes": changes}
         write_parts(place(path) / _BARRIERS, edges, _BARRIERS_ATTRIBUTE, about)
 
 
 def _describe(estimate: Estimate) -> dict[str, Any]:
     field = estimate.field
     return {
-        "format_version": FORMAT_VERSION,
         "kernel": settings_of(estimate.parameters.kernel),
         "values": estimate.values,
         "jitter": field.covariance.jitter,
@@ -127,16 +123,16 @@ def is_fit(path: PathLike) -> bool:
 
 def read_fit(path: PathLike) -> tuple[dict[str, Any], Observed, Estimate]:
     """The model's settings, with its `type`, and all else that makes a `Fit`."""
-    header = read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit")
+    header = read_header(path, _ATTRIBUTE, "fit")
     with damage_as_error(path):
         return _restore(header, path)
 
 
 def read_draws(path: PathLike) -> tuple[Chains, dict[str, str]] | None:
     """A posterior's chains and priors, or None for a plain fit."""
-    if not read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit").get("sampled"):
+    if not read_header(path, _ATTRIBUTE, "fit")["sampled"]:
         return None
-    header = read_header(place(path) / _DRAWS, _DRAWS_ATTRIBUTE, 1, "posterior")
+    header = read_header(place(path) / _DRAWS, _DRAWS_ATTRIBUTE, "posterior")
     with damage_as_error(path):
         each = compute(read_parts(place(path) / _DRAWS, header, Chains).tasks())
         arrays = zip(*(vars(chain).values() for chain in each), strict=True)
@@ -150,7 +146,7 @@ def read_observed(
     labels, trend, scales = restored(header)
     settings = header["model"] | {"kernel": restored_kernel(header["model"]["kernel"])}
     settings, barriers = with_domain(path, header, settings, labels.space)
-    if header.get("fixed_noise"):
+    if header["fixed_noise"]:
         settings["nugget"] = FittedNoise(settings["nugget"], header["fixed_noise"])
     partitions = Partitions(read_parts(path, header, checked_sites), settings["order"])
     digest = int(header["digest"])
@@ -166,15 +162,15 @@ def with_domain(
     from bigspatial.data.saved_domain import SavedDomain
 
     barriers = _read_barriers(place(path) / _BARRIERS)
-    waters = [Water(tuple(box), *rest) for box, *rest in header.get("waters", ())]
-    domain = SavedDomain(settings["domain"], barriers, space, header.get("tolerance"), waters)
+    waters = [Water(tuple(box), *rest) for box, *rest in header["waters"]]
+    domain = SavedDomain(settings["domain"], barriers, space, header["tolerance"], waters)
     return settings | {"domain": domain}, barriers
 
 
 def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Observed, Estimate]:
     settings, observed = read_observed(path, header, tuple(header["report"]["notes"]))
     scales, trend = observed.scales, observed.trend
-    said = {"resolved": {}} | header["report"]
+    said = header["report"]
     errors = restored_errors(said["standard_errors"])
     candidates = tuple(Candidate(**line) for line in said["candidates"])
     report = Report(
@@ -185,8 +181,8 @@ def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Ob
     kernel = restored_kernel(header["kernel"])
     assert kernel is not None
     parameters = Parameters(kernel, settings["nugget"], scales)
-    surfaces = read_surfaces(path) if header.get("uneven") else None
-    if settings.get("uneven", False) is None:  # The model had them from an earlier fit.
+    surfaces = read_surfaces(path) if header["uneven"] else None
+    if settings["uneven"] is None:  # The model had them from an earlier fit.
         settings["uneven"] = surfaces
     field = FittedField(
         replace(parameters.covariance(header["values"], header["jitter"]), uneven=surfaces),
@@ -199,7 +195,7 @@ def _restore(header: dict[str, Any], path: PathLike) -> tuple[dict[str, Any], Ob
 
 
 def _read_barriers(path: Place) -> Barriers | Epochs:
-    header = read_header(path, _BARRIERS_ATTRIBUTE, 1, "fit")
+    header = read_header(path, _BARRIERS_ATTRIBUTE, "fit")
     each = [
         from_arrays(vars(p)) for p in compute(read_parts(path, header, SimpleNamespace).tasks())
     ]

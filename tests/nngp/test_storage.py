@@ -2,7 +2,6 @@ import json
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import oracle
@@ -10,12 +9,9 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
-from numpy.testing import assert_allclose
 
 import bigspatial as bs
 from bigspatial.engine.likelihood import Likelihood
-
-STORES = Path(__file__).parents[1] / "stores"
 
 
 @pytest.fixture(scope="module")
@@ -77,15 +73,6 @@ def test_foreign_newer_and_damaged_stores_are_refused(store, tmp_path):
     (store / "zarr.json").write_text(json.dumps(header))
     with pytest.raises(bs.DataError, match=r"version 99.*Upgrade"):
         bs.load(store)
-
-
-def test_a_store_of_format_1_still_predicts_by_dense_algebra():
-    fit = bs.load(STORES / "nngp-format-1.zarr")
-    kernel, targets = oracle.isotropic(1.5, 2.0, 0.2), oracle.sites(10, 1)
-    rows = pd.read_csv(STORES / "observations.csv")
-    found = fit.predict(targets)
-    expected = oracle.Kriging(rows, kernel, 0.1).predict(targets)
-    assert_allclose([found["z"], found["z_sd"]], expected, atol=1e-6)
 
 
 def test_an_interrupted_fit_resumes_without_repeating_itself(table, tmp_path, monkeypatch):

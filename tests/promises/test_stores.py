@@ -10,6 +10,7 @@ from promises import stores
 from promises.stores import CHECKPOINT, DATA, DRAWS, EXPECTED, PARAMETERS, STORE, TARGETS
 
 import bigspatial as bs
+from bigspatial.engine.checkpoints import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial.ConvergenceWarning")
 
@@ -65,6 +66,8 @@ def test_a_checkpoint_resumes(name, monkeypatch):
         Path.read_bytes,
     )
     monkeypatch.setattr(Path, "read_bytes", lambda file: read.add(file.name) or read_bytes(file))
+    opened = Checkpoint.open  # It reads every file to check it, which is no sign of resuming.
+    monkeypatch.setattr(Checkpoint, "open", lambda *given: (opened(*given), read.clear())[0])
     job, table = stores.CHECKPOINTS[name], stores.read_table(DATA)
     if name.endswith("chains"):
         trace = job(table, checkpoint=CHECKPOINT, **stores.SHORT | {"draws": 8}).trace

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from bigspatial.data.crs import Conversion
 from bigspatial.data.domain import Domain
-from bigspatial.data.outputs import replacing
 from bigspatial.data.places import Place, place
 from bigspatial.data.saved_domain import SavedDomain
 from bigspatial.engine.fused.batches import Batches
@@ -21,6 +20,7 @@ from bigspatial.engine.stores import (
     damage_as_error,
     read_header,
     read_parts,
+    saving,
     write_parts,
 )
 from bigspatial.engine.tasks import inline
@@ -42,7 +42,6 @@ from bigspatial.models.fgp.tilings.squares import Squares
 from bigspatial.models.fgp.tilings.tiling import Chart
 from bigspatial.models.headers import restored_errors, restored_labels, restored_trend, tupled
 
-FORMAT_VERSION = 1
 _ATTRIBUTE, _OBSERVATIONS = "bigspatial_fgp", "bigspatial_fgp_observations"
 _SETTINGS = (FGP, Bisquare, CAR, DefaultField, SAR, SavedCells, SavedDomain)
 _TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_SETTINGS, Squares, Hexagons, Shapes)}
@@ -57,7 +56,6 @@ def save_fit(
     """The workers write the arrays: the cells as one part, and the observations in batches."""
     problem, ground = system.problem, system.problem.ground
     header = {
-        "format_version": FORMAT_VERSION,
         "model": _described(model),
         "tiling": ground.sketch.kind,
         "conversion": asdict(ground.sketch.chart.conversion),
@@ -70,9 +68,9 @@ def save_fit(
     inputs = ground.cells.task(), ground.structure.task()
     cells = inline(_ground_arrays, *inputs, free_root=estimate.free_root)
     rows = [inline(_batch_arrays, batch) for batch in system.patchwork.measurements()]
-    with replacing(path, overwrite=overwrite) as draft:
+    with saving(path, overwrite) as draft:
         write_parts(draft, [cells], _ATTRIBUTE, header)
-        write_parts(draft / "observations", rows, _OBSERVATIONS, {"format_version": FORMAT_VERSION})
+        write_parts(draft / "observations", rows, _OBSERVATIONS, {})
 
 
 def _ground_arrays(cells: Cells, structure: Structure, free_root: Any) -> SimpleNamespace:
@@ -128,7 +126,7 @@ def _made(described: Any) -> Any:
 
 
 def load_fit(path: PathLike) -> FusedFit:
-    header = read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit")
+    header = read_header(path, _ATTRIBUTE, "fit")
     with damage_as_error(path):
         store, said = place(path).resolve(), tupled(header["estimate"])
         groups: Resident[Groups] = Resident(partial(_read, store, header, _grouped))
@@ -149,7 +147,7 @@ def _problem(store: Place, header: dict[str, Any], groups: Resident[Groups]) -> 
     cells = Resident.of(_cells, groups, kind=header["tiling"], chart=chart)
     ground = Ground(cells, Resident.of(_structure, groups, cells))
     rows = store / "observations"
-    listing = read_header(rows, _OBSERVATIONS, FORMAT_VERSION, "fit")
+    listing = read_header(rows, _OBSERVATIONS, "fit")
     make = partial(_read, rows, listing, partial(_batch, ground.sketch.cells))
     batches = Batches(make, max(len(plain["sensors"]), 1))
     trend = restored_trend(header["trend"], ground.sketch.basis.positions.shape[1])

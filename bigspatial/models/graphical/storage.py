@@ -10,10 +10,16 @@ from dask.delayed import Delayed
 
 from bigspatial.covariance.kernels import Matern
 from bigspatial.data.domain import Domain
-from bigspatial.data.outputs import replacing
 from bigspatial.data.places import Place, place
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.stores import PathLike, damage_as_error, read_header, read_parts, write_parts
+from bigspatial.engine.stores import (
+    PathLike,
+    damage_as_error,
+    read_header,
+    read_parts,
+    saving,
+    write_parts,
+)
 from bigspatial.engine.tasks import Held, Remade, compute, task
 from bigspatial.engine.variables import all_parts
 from bigspatial.gaussian.shares import spans
@@ -28,14 +34,12 @@ from bigspatial.models.graphical.records import Record, flattened, state_of
 from bigspatial.models.headers import described, restored, restored_errors
 from bigspatial.models.storage import checked_sites, with_domain, write_sites
 
-FORMAT_VERSION = 1
 _ATTRIBUTE, _ARRAYS = "bigspatial_graphical", "bigspatial_arrays"
 
 
 def save_fit(fit: GraphicalFit, path: PathLike, overwrite: bool) -> None:
     measured, (state, beta_covariance, report) = fit._problem.measured, vars(fit._estimate).values()
     header = {
-        "format_version": FORMAT_VERSION,
         "model": _plain_model(fit._model),
         "variables": list(map(described, measured.labels, measured.trends, measured.scales)),
         "parts": [len(one.outlines) for one in measured.partitions],
@@ -45,7 +49,7 @@ def save_fit(fit: GraphicalFit, path: PathLike, overwrite: bool) -> None:
     arrays = {"state": flattened(state, len(state.graph.edges)), "beta_covariance": beta_covariance}
     if isinstance(fit, GraphicalPosterior):
         header["priors"], arrays = fit._priors, vars(fit._record)
-    with replacing(path, overwrite=overwrite) as draft:
+    with saving(path, overwrite) as draft:
         write_sites(
             draft, _ATTRIBUTE, header, all_parts(measured.partitions), fit._model, measured.barriers
         )
@@ -55,11 +59,11 @@ def save_fit(fit: GraphicalFit, path: PathLike, overwrite: bool) -> None:
 def _write_arrays(path: Place, arrays: Mapping[str, Any]) -> None:
     flat = task(SimpleNamespace, **{name: array.ravel() for name, array in arrays.items()})
     shapes = {name: array.shape for name, array in arrays.items()}
-    write_parts(path, [flat], _ARRAYS, {"format_version": FORMAT_VERSION, "shapes": shapes})
+    write_parts(path, [flat], _ARRAYS, {"shapes": shapes})
 
 
 def _read_arrays(path: Place) -> dict[str, Any]:
-    header = read_header(path, _ARRAYS, FORMAT_VERSION, "fit")
+    header = read_header(path, _ARRAYS, "fit")
     flat = vars(compute(read_parts(path, header, SimpleNamespace).tasks())[0])
     return {name: flat[name].reshape(shape) for name, shape in header["shapes"].items()}
 
@@ -99,7 +103,7 @@ def _some(parts: Held, chosen: slice) -> list[Delayed]:
 
 
 def load_fit(path: PathLike) -> GraphicalFit:
-    header = read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit")
+    header = read_header(path, _ATTRIBUTE, "fit")
     with damage_as_error(path):
         settings = {name: _setting(one) for name, one in header["model"].items()}
         labels, trends, scales = map(list, zip(*map(restored, header["variables"]), strict=True))

@@ -18,13 +18,13 @@ from bigspatial.models.headers import restored, restored_kernel
 from bigspatial.models.latent.fit import LatentEstimate, LatentFit
 from bigspatial.models.latent.posterior import LatentDraws, LatentPosterior
 from bigspatial.models.latent.problem import Naming, Problem, Reference
-from bigspatial.models.latent.storing import ATTRIBUTE, FORMAT_VERSION, PART_ATTRIBUTE
+from bigspatial.models.latent.storing import ATTRIBUTE, PART_ATTRIBUTE
 from bigspatial.models.nngp import NNGP
 from bigspatial.models.storage import checked_sites, read_observed
 
 
 def load_fit(path: PathLike) -> Fit:
-    header = read_header(path, ATTRIBUTE, FORMAT_VERSION, "fit")
+    header = read_header(path, ATTRIBUTE, "fit")
     with damage_as_error(path):
         problem, said = _problem(path, header), header["outcome"]
         kernel = restored_kernel(header["kernel"])
@@ -47,7 +47,7 @@ def load_fit(path: PathLike) -> Fit:
 
 def _part(path: PathLike, name: str, kind: Any) -> Held:
     where = place(path) / name
-    return read_parts(where, read_header(where, PART_ATTRIBUTE, 1, "fit"), kind)
+    return read_parts(where, read_header(where, PART_ATTRIBUTE, "fit"), kind)
 
 
 def _problem(path: PathLike, header: dict[str, Any]) -> Problem:

@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bigspatial.data.outputs import replacing
-from bigspatial.engine.stores import PathLike, write_parts
+from bigspatial.engine.stores import PathLike, saving, write_parts
 from bigspatial.engine.tasks import Held, task
 from bigspatial.models.headers import described, settings_of
 from bigspatial.models.latent.problem import Problem
 from bigspatial.models.latent.unknowns import Unknowns
 from bigspatial.models.storage import write_observed
 
-FORMAT_VERSION = 1
 ATTRIBUTE, PART_ATTRIBUTE = "bigspatial_latent", "bigspatial_latent_part"
 
 
@@ -31,7 +29,6 @@ def save_latent(
     chains = {name: a for name, a in vars(outcome).items() if np.ndim(a) == 3}
     slopes = varying if isinstance(varying, Mapping) else {}
     header = {
-        "format_version": FORMAT_VERSION,
         "responses": [*map(described, naming.labels, layout.trends, naming.scales)],
         "size": naming.size,
         "days": layout.days,
@@ -49,7 +46,7 @@ def save_latent(
             dict(zip(chains, arrays, strict=True)) for arrays in zip(*chains.values(), strict=True)
         )
         parts |= {"fields": known.tasks(), "draws": [task(SimpleNamespace, **one) for one in each]}
-    with replacing(path, overwrite=overwrite) as draft:
+    with saving(path, overwrite) as draft:
         write_observed(draft, ATTRIBUTE, problem.model, problem.observed, header)
         for name, tasks in parts.items():
-            write_parts(draft / name, tasks, PART_ATTRIBUTE, {"format_version": 1})
+            write_parts(draft / name, tasks, PART_ATTRIBUTE, {})

@@ -19,14 +19,21 @@ from bigspatial.data.rasters.layers import Layers
 from bigspatial.data.space import Space
 from bigspatial.data.targets import as_targets
 from bigspatial.deferred import zarr
-from bigspatial.engine.stores import PathLike, damage_as_error, read_header, stored_header
+from bigspatial.engine.stores import (
+    CODECS,
+    FORMAT_VERSION,
+    PathLike,
+    damage_as_error,
+    read_header,
+    seal,
+    stored_header,
+)
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import warn
 from bigspatial.models.steps.at_points import as_task
 from bigspatial.models.steps.at_targets import probes
 from bigspatial.models.steps.record import Rejected, Steps, coordinates
 
-FORMAT_VERSION = 1
 _ATTRIBUTE, _GROUP = "bigspatial_steps", "steps"
 _MOST_SAVED = 2**26  # Values of one raster. A larger one is cut to the data's surroundings.
 _MARGIN, _CHUNK = 0.5, 1024
@@ -35,6 +42,7 @@ _MARGIN, _CHUNK = 0.5, 1024
 def save_steps(fit: Any, store: Place) -> None:
     with zarr_store(store) as target:
         _save(fit, zarr.open_group(target, mode="r+", zarr_format=3))
+    seal(store)
 
 
 def _save(fit: Any, root: Any) -> None:
@@ -58,7 +66,9 @@ def _save(fit: Any, root: Any) -> None:
 def _save_arrays(group: Any, arrays: dict[str, np.ndarray]) -> None:
     for name, array in arrays.items():
         chunks = tuple(max(size, 1) for size in array.shape)
-        stored = group.create_array(name, shape=array.shape, dtype=array.dtype, chunks=chunks)
+        stored = group.create_array(
+            name, shape=array.shape, dtype=array.dtype, chunks=chunks, compressors=CODECS
+        )
         stored.with_config({"write_empty_chunks": True})[...] = array
 
 
@@ -88,7 +98,9 @@ def _save_raster(raster: Raster, group: Any) -> dict[str, Any]:
     grid, count = raster.grid, len(raster.layers.keys) or 1
     _save_arrays(group, {"first": grid.first, "second": grid.second})
     chunks = (1, *(min(size, _CHUNK) for size in grid.shape))
-    values = group.create_array("values", shape=(count, *grid.shape), dtype=float, chunks=chunks)
+    values = group.create_array(
+        "values", shape=(count, *grid.shape), dtype=float, chunks=chunks, compressors=CODECS
+    )
     node, values = as_task(raster), values.with_config({"write_empty_chunks": True})
     compute([task(_save_chunk, node, to=values, at=at) for at in np.ndindex(values.cdata_shape)])
     return {
@@ -109,7 +121,7 @@ def _save_chunk(raster: Raster, to: Any, at: tuple[int, ...]) -> None:
 def load_steps(path: PathLike) -> Steps:
     if stored_header(path, _ATTRIBUTE) is None:
         return Steps()
-    header = read_header(path, _ATTRIBUTE, FORMAT_VERSION, "fit")
+    header = read_header(path, _ATTRIBUTE, "fit")
     with damage_as_error(path), zarr_store(place(path).resolve() / _GROUP) as source:
         group: Any = zarr.open_group(source, mode="r", zarr_format=3)
         clock = Clock(**header["clock"]) if header["clock"] else None

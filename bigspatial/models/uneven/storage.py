@@ -14,13 +14,12 @@ _GROUP, _ATTRIBUTE = "surfaces", "bigspatial_surfaces"
 
 
 def write_surfaces(path: Place, surfaces: Unevenness) -> None:
-    header = {"format_version": 1, **asdict(surfaces.mesh)}
     parts = [task(SimpleNamespace, logs=one.ravel()) for one in surfaces.logs]
-    write_parts(path / _GROUP, parts, _ATTRIBUTE, header)
+    write_parts(path / _GROUP, parts, _ATTRIBUTE, asdict(surfaces.mesh))
 
 
 def read_surfaces(path: PathLike) -> Unevenness:
-    header = read_header(place(path) / _GROUP, _ATTRIBUTE, 1, "fit")
+    header = read_header(place(path) / _GROUP, _ATTRIBUTE, "fit")
     parts = compute(read_parts(place(path) / _GROUP, header, SimpleNamespace).tasks())
     axes, origin = (np.array(header[name], dtype=float) for name in ("axes", "origin"))
     mesh = Mesh(axes, origin, float(header["step"]), tuple(header["shape"]))
