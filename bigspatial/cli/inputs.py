@@ -38,13 +38,23 @@ def earlier_fits(flags: Flags) -> list[str]:
 def supporting_files(flags: Flags) -> list[str]:
     """Targets, outlines and rasters. A change to one starts a job afresh."""
     outlines = [one for flag in ("barriers", "inside") for one in flags.get(flag, ())]
-    maybe = (flags.get(flag) for flag in ("cells", "region", "grid"))  # Or a length, box or CRS.
+    maybe = [flags.get(flag) for flag in ("cells", "region", "grid")]  # Or a length, box or CRS.
     targets = [] if flags.get("at") is None else [flags["at"]]
+    if flags.get("append"):  # A store may lend its own cells, which an append does not change.
+        maybe = [one for one in maybe if not _is_output(one, flags)]
+        targets = [one for one in targets if not _is_output(one, flags)]
     return [
         *(one for one in outlines if one != "land"),
         *(one for one in maybe if isinstance(one, str) and os.path.exists(one)),
         *expand([*targets, *_rasters(flags)]),
     ]
+
+
+def _is_output(given: object, flags: Flags) -> bool:
+    if not isinstance(given, str):
+        return False
+    one, other = (os.path.realpath(os.path.expanduser(path)) for path in (given, flags["out"]))
+    return one == other
 
 
 def _rasters(flags: Flags) -> list[str]:

@@ -73,8 +73,11 @@ class Update:
 
     def stamped(self, filled: xr.Dataset) -> xr.Dataset:
         """A map of place alone is given its time."""
-        if self.plan.when.every is not None or own_time(filled) is not None:
+        name = own_time(filled)  # A column of the targets' dates is not the map's time.
+        if self.plan.when.every is not None or (name and filled[name].dims in ((), (name,))):
             return filled
+        if TIME in filled.coords:
+            filled = filled.rename({TIME: f"target_{TIME}"})
         return filled.assign_coords({TIME: self.times[0]})
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from production.production_tools import KERNEL, raster, survey
 
 import bigspatial as bs
@@ -207,3 +208,46 @@ def test_several_values_and_series_are_appended(run, days):
     assert maps().w.sizes == {"time": 2, "y": 4, "x": 4}
     wanted = bs.load("fit.zarr").predict("sites.csv", times=["2020-01-01", "2020-01-02"])
     np.testing.assert_allclose(maps("at.zarr").v, wanted.v)
+
+
+@pytest.mark.filterwarnings("ignore:Object at")
+@pytest.mark.parametrize("consolidated", [True, False])
+def test_what_a_user_adds_to_a_store_outlives_appends(tmp_path, consolidated):
+    store = tmp_path / "map.zarr"
+    bs.write(layers(2).assign_attrs(title="run", batch="first"), store, append=True)
+    root = zarr.open_group(store, mode="a", use_consolidated=False)
+    root.attrs.update(title="Bay", contact={"name": "Ana", "public": True})
+    root["v"].attrs["comment"] = "checked"
+    root.create_group("buoys/north").create_array("sst", data=np.arange(3.0))
+    root.create_array("bare", data=np.arange(4))
+    for name, dim, values in (("weight", "x", np.arange(root["x"].size)), ("score", "time", [7])):
+        root.create_array(name, data=np.array(values), fill_value=None)
+        root[name].attrs["_ARRAY_DIMENSIONS"] = [dim]
+    if consolidated:
+        zarr.consolidate_metadata(store)
+    for name in ("notes.partial", "v/notes.txt"):
+        (store / name).write_text(name)
+    (store / "latest").symlink_to("buoys")
+    for number in (3, 1, 2):
+        bs.write(layers(number).assign_attrs(title="run"), store, append=True)
+
+    root = zarr.open_consolidated(store, mode="r")
+    assert (root.attrs["title"], root.attrs["contact"]) == ("Bay", {"name": "Ana", "public": True})
+    assert "batch" not in root.attrs  # A run wrote that, and the last did not.
+    assert root["v"].attrs["comment"] == "checked"
+    np.testing.assert_equal(root["v"][:], layers(1, 2, 3).v.to_numpy())
+    np.testing.assert_equal(root["score"][:], [np.nan, 7, np.nan])
+    assert [root[name][2] for name in ("buoys/north/sst", "bare", "weight")] == [2, 2, 2]
+    assert all((store / name).read_text() == name for name in ("notes.partial", "v/notes.txt"))
+    assert (store / "latest").readlink() == Path("buoys")
+
+
+def test_a_store_lends_its_grid_to_its_own_append(run, days):
+    days(1, 2)
+    run(f"fill day01.csv {DAILY} --append --out map.zarr")
+    job = "fill day02.csv --value v --model fit.zarr --every 1D --grid ./map.zarr --out map.zarr"
+    assert "would change the input" in run(f"{job} --overwrite", status=2).stderr
+    assert "1 added" in run(f"{job} --append").stdout
+    assert "0 added, 0 redone, 1 up to date" in run(f"{job} --append").stdout
+    assert maps().v.notnull().all()
+    assert maps().sizes["time"] == 2

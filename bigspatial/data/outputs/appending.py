@@ -7,9 +7,8 @@ chunks that stay, and the two then change places. A kill at any moment leaves on
 import hashlib
 import json
 import os
-import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,15 @@ import numpy as np
 import xarray as xr
 
 from bigspatial.data.clock import Clock
+from bigspatial.data.crs import grid_mapping_name
+from bigspatial.data.outputs.additions import (
+    Written,
+    at_new_times,
+    keep_additions,
+    link,
+    open_as_it_stands,
+    record_of,
+)
 from bigspatial.data.outputs.chunks import lay_out, write_chunks
 from bigspatial.data.outputs.conventions import FORMAT_VERSION, as_output
 from bigspatial.data.outputs.exchanging import exchange, recover
@@ -53,6 +61,7 @@ class Archive:
     path: Path
     maps: xr.Dataset | None
     entries: Sequence[Entry] = ()
+    written: Written = field(default_factory=dict)
 
     @staticmethod
     def open(path: Path) -> "Archive":
@@ -60,7 +69,7 @@ class Archive:
         if not path.exists():
             return Archive(path, None)
         try:
-            maps = xr.open_zarr(path, zarr_format=2, consolidated=True, decode_timedelta=False)
+            maps = open_as_it_stands(path)
             ledger = json.loads(maps.attrs.get(LEDGER, "{}"))
             versions = maps.attrs["bigspatial_output_format"], ledger.get("format_version", 1)
         except (OSError, ValueError, KeyError, AttributeError):
@@ -72,7 +81,8 @@ class Archive:
             raise DataError(f"{path} is of a later format than this release's. Upgrade bigspatial.")
         maps = with_time_dim(maps, str(path))
         count, entries = maps.sizes[time_dim(maps)], ledger.get("maps", [])
-        return Archive(path, maps, entries if len(entries) == count else [{}] * count)
+        entries = entries if len(entries) == count else [{}] * count
+        return Archive(path, maps, entries, ledger.get("written", {}))
 
     def places(self, times: Any, entries: Sequence[Entry]) -> list[int]:
         """For each new map, the one in the store that it would replace, or -1."""
@@ -105,8 +115,9 @@ class Archive:
         """Work in `folder`, going on from whatever the same append left there before."""
         new = as_output(with_time_dim(dataset, "The result"), command)
         new = new.rename(storable_names(new))
-        dim, old = time_dim(new), self.maps
+        dim, old, added = time_dim(new), self.maps, xr.Dataset()
         if old is not None:
+            old, added = self._apart(old, new)
             check_joins(old, new, self.path)
         entries = [{}] * new.sizes[dim] if entries is None else entries
         made_with = {"parameters": new.attrs.get("bigspatial_parameters")}
@@ -115,13 +126,15 @@ class Archive:
             raise DataError("Two of the maps to append have the same time. Drop one.")
 
         # The old maps are numbered first, and then the new ones.
-        stay = np.setdiff1d(np.arange(len(old_days)), self.places(new[dim], entries))
+        places = self.places(new[dim], entries)
+        stay = np.setdiff1d(np.arange(len(old_days)), places)
         order = np.r_[stay, len(old_days) + np.arange(len(new_days))]
         order = order[np.argsort(np.r_[old_days, new_days][order])]
         every = [*self.entries, *({**entry, **made_with} for entry in entries)]
         whole = _joined(old, new, dim, order)
+        whole = _with_added(whole, added, dim, np.r_[: len(old_days), places][order])
         ledger = {"format_version": LEDGER_VERSION, "maps": [every[i] for i in order]}
-        whole.attrs[LEDGER] = json.dumps(ledger)
+        whole.attrs[LEDGER] = json.dumps(ledger | {"written": record_of(new)})
 
         draft = Path(str(folder), f"{CHUNKS}-{self._state(new_days, order)}")
         whole = lay_out(whole, draft)
@@ -129,11 +142,26 @@ class Archive:
             _link_chunks(
                 self.path,
                 draft,
-                whole,
+                whole[[*new.data_vars]],
                 {int(i): at for at, i in enumerate(order) if i < len(old_days)},
             )
         write_chunks(whole, draft)
+        if self.maps is not None:
+            keep_additions(self.path, draft, self.maps, new, self.written)
         exchange(draft, self.path)
+
+    def _apart(self, maps: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+        """The maps that runs wrote, and the variables that their user added."""
+        dim = time_dim(maps)
+        maps = maps.set_coords([name for name in new.coords if name in maps.variables])
+
+        def is_a_map(name: Any) -> bool:
+            is_known = name in self.written or not self.written
+            return is_known and name in maps.data_vars and dim in maps[name].dims
+
+        own = {*new.variables, *new.dims, dim, grid_mapping_name(maps)}
+        added = [name for name in maps.variables if name not in own and not is_a_map(name)]
+        return maps.drop_vars(added), maps.drop_vars({*maps.variables} - {*added})
 
     def _state(self, *arrays: np.ndarray) -> str:
         """Work that was begun on another state of the store is never taken up."""
@@ -164,6 +192,18 @@ def _joined(old: xr.Dataset | None, new: xr.Dataset, dim: str, order: np.ndarray
     return xr.Dataset(data, variables, new.attrs)
 
 
+def _with_added(whole: xr.Dataset, added: xr.Dataset, dim: str, sources: np.ndarray) -> xr.Dataset:
+    """Only coordinates and what runs along time are written anew. The rest is linked as it is."""
+    for name, variable in added.variables.items():
+        if dim in variable.dims:
+            variable = at_new_times(variable, dim, sources)
+        if name in added.coords and {*variable.dims} <= {*whole.dims}:
+            whole = whole.assign_coords({name: variable.compute()})
+        elif dim in variable.dims:
+            whole = whole.assign({name: variable})
+    return whole
+
+
 def _link_chunks(store: Path, draft: Path, whole: xr.Dataset, moves: dict[int, int]) -> None:
     """A variable that was stored in another way is left to be copied."""
     dim = time_dim(whole)
@@ -176,18 +216,9 @@ def _link_chunks(store: Path, draft: Path, whole: xr.Dataset, moves: dict[int, i
             index = file.name.split(".")
             if all(map(str.isdigit, index)) and int(index[axis]) in moves:
                 index[axis] = str(moves[int(index[axis])])
-                _link(file, target / ".".join(index))
+                link(file, target / ".".join(index))
 
 
 def _encoding(array: Path) -> Any:
     described = json.loads((array / ".zarray").read_text()) | {"shape": None}
     return described, json.loads((array / ".zattrs").read_text())["_ARRAY_DIMENSIONS"]
-
-
-def _link(file: Path, name: Path) -> None:
-    if name.exists():
-        return
-    try:
-        os.link(file, name)
-    except OSError:  # The file system has no hard links.
-        os.replace(shutil.copyfile(file, f"{name}.partial"), name)
