@@ -417,3 +417,19 @@ def test_replacing_keeps_an_output_that_appeared_meanwhile(tmp_path):
 )
 def test_credentials_are_cut_from_urls(url):
     assert outputs.without_credentials(f"read '{url}' now") == "read 's3://example.org/a.nc' now"
+
+
+@pytest.mark.parametrize("separators", [(",", ":"), (", ", ": ")])
+def test_json_loses_only_its_credentials(separators):
+    def record(url):
+        inner = json.dumps({"from": url, "n": 1}, separators=separators)
+        others = {"home": "https://a.org", "mail": "me@a.org", "blog": "https://a.org/@me"}
+        return json.dumps({"files": [url, url], "inner": inner} | others, separators=separators)
+
+    secret = record('https://me:pa"ss@a.org/b.nc?token=secret')
+    assert outputs.without_credentials(secret) == record("https://a.org/b.nc")
+
+
+def test_what_closes_a_quoted_url_is_kept():
+    text = "Model(Domain(['https://a.org/b.gpkg{}']), neighbors=8)"
+    assert outputs.without_credentials(text.format("?key=it's")) == text.format("")
