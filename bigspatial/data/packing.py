@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,17 @@ _STORAGE_ATTRS = {
     *("scale_factor_err", "add_offset_err", "calibrated_nt"),
     *("coordinates", "grid_mapping", "bounds"),
 }
+# What NetCDF leaves in cells that were never written. Bytes have no number to spare.
+_DEFAULT_FILLS = {
+    **{"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295},
+    **{"i8": -9223372036854775806, "u8": 18446744073709551614},
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+}
+# In a variable's encoding: the type in its file, where a mask has made floats of it.
+UNMASKED_DTYPE = "bigspatial_unmasked_dtype"
+# For judging a range by the values: how many are looked at, how many distinct ones can be codes,
+# and the share of measurements that a sound range may reject.
+_SAMPLE, _MOST_CODES, _STRAYS = 2**16, 12, 0.02
 
 
 @dataclass(frozen=True)
@@ -25,17 +37,21 @@ class Packing:
 
     name: str
     fills: tuple[float, ...] = ()
-    unsigned: bool = False
+    # Whether signed integers stand for unsigned ones, or the reverse.
+    flips_sign: bool = False
     scale: float = 1.0
     offset: float = 0.0
     low: float = -np.inf
     high: float = np.inf
     # What stood where xarray has put NaN, if that was a real value.
     for_gaps: float | None = None
+    # The scale and offset of packed integers, whether or not xarray has applied them.
+    steps: tuple[float, float] | None = None
+    remark: str | None = None
 
     @property
     def is_plain(self) -> bool:
-        return (self.scale, self.offset, self.unsigned) == (1.0, 0.0, False)
+        return (self.scale, self.offset, self.flips_sign) == (1.0, 0.0, False)
 
     @property
     def has_range(self) -> bool:
@@ -46,14 +62,32 @@ class Packing:
         values = as_numbers(stored, self.name, first_row)
         stored = stored if is_numeric(stored) else values
         is_missing = np.False_ if self._lacks_fills(stored) else self.is_fill(stored)
-        if self.unsigned and stored.dtype.kind == "i":
-            values = np.where(values < 0, values + 2.0 ** (8 * stored.itemsize), values)
+        if self.flips_sign and stored.dtype.kind in "iu":
+            values = _wrapped(values, stored.itemsize, is_signed=stored.dtype.kind == "u")
         if (self.scale, self.offset) != (1.0, 0.0):
             values *= self.scale
             values += self.offset
         if is_missing.any():
             values[is_missing] = np.nan
         return values
+
+    def decimal_values(self, stored: np.ndarray) -> FloatArray:
+        """Unpacked for comparison with a number as typed: 75 steps of a float32 0.01 are 0.75."""
+        values = self.unpack(stored, None)
+        if self.steps is not None:
+            scale, offset = self.steps
+            counts = np.rint((values - offset) / scale)
+            meant = np.round(
+                counts * _as_meant(scale) + _as_meant(offset),
+                6 - math.floor(math.log10(abs(scale))),
+            )
+            # Arithmetic in place keeps the encoding, but takes the values off its steps.
+            slack = 2.0**-21 * (np.abs(values) + abs(offset))
+        elif stored.dtype == np.float32:  # Perhaps unpacked by xarray, which rounds twice.
+            meant, slack = np.round(values, 4), 2.0**-23 * np.abs(values)
+        else:
+            return values
+        return np.where(np.abs(meant - values) <= slack, meant, values)
 
     def _lacks_fills(self, stored: np.ndarray) -> bool:
         """A quick look at the least and the greatest, which usually settles it."""
@@ -85,7 +119,7 @@ class Packing:
 
     def stored_out_of_range(self, stored: np.ndarray) -> BoolArray:
         """Integers that are out of range, found without unpacking them. Others are not judged."""
-        if stored.dtype.kind not in "iu" or self.unsigned or not self.scale or not self.has_range:
+        if stored.dtype.kind not in "iu" or self.flips_sign or not (self.scale and self.has_range):
             return np.zeros(1, bool)
         low, high = sorted((end - self.offset) / self.scale for end in (self.low, self.high))
         return (stored < math.floor(low + 0.75)) | (stored > math.ceil(high - 0.75))
@@ -99,19 +133,29 @@ class Packing:
 
 def packing_of(name: str, variable: xr.Variable) -> Packing:
     """xarray moves what it has applied from `attrs` to `encoding`, and never applies the range."""
-    attrs = variable.attrs
+    attrs, steps = variable.attrs, _steps(variable)
+    flips_sign = _flips_sign(attrs, variable.dtype)
     fills = np.concatenate([numbers_in(attrs.get(key)) for key in ("_FillValue", "missing_value")])
+    if flips_sign:  # Files give them with either sign.
+        fills = _wrapped(fills, variable.dtype.itemsize, is_signed=variable.dtype.kind == "i")
     if variable.dtype == np.float32:
         with np.errstate(over="ignore"):
             fills = fills.astype(np.float32)
-    return Packing(
+    packing = Packing(
         name,
         tuple(float(fill) for fill in fills),
-        _is_unsigned(attrs),
+        flips_sign,
         _number(attrs.get("scale_factor"), 1.0),
         _number(attrs.get("add_offset"), 0.0),
         *_valid_range(variable),
+        steps=steps if _stored_dtype(variable).kind in "iu" else None,
     )
+    packing = _without_stale_range(packing, variable)
+    unwritten = _unwritten(variable) if steps else np.empty(0)
+    # A declared range that admits such a number says that it is a real value.
+    if packing.has_range:
+        unwritten = unwritten[packing.out_of_range(packing.unpack(unwritten))]
+    return replace(packing, fills=(*packing.fills, *map(float, unwritten)))
 
 
 def descriptive_attrs(variable: xr.Variable) -> dict[str, Any]:
@@ -119,20 +163,18 @@ def descriptive_attrs(variable: xr.Variable) -> dict[str, Any]:
     return {str(key): value for key, value in variable.attrs.items() if key not in _STORAGE_ATTRS}
 
 
-def _is_unsigned(attrs: dict[Any, Any]) -> bool:
-    return str(attrs.get("_Unsigned")).lower() == "true"
-
-
 def numbers_in(attribute: Any) -> np.ndarray:
+    """Text gives integers if it is written as integers."""
     array = np.ravel(() if attribute is None else attribute)
     if array.dtype.kind in "iuf":
         return array
-    try:
-        words = " ".join(map(str, array)).replace(",", " ").split()
-        # SMAP writes the types' letters too, as in "1s, 2s".
-        return np.array([re.sub(r"(?<=[\d.])[sbfL]$", "", word) for word in words], np.float64)
-    except ValueError:
-        return np.empty(0)
+    words = re.sub(r"[,(){}\[\]]", " ", " ".join(map(str, array))).split()
+    # SMAP writes the types' letters too, as in "1s, 2s".
+    words = [re.sub(r"(?<=[\d.])[sbfL]$", "", word) for word in words]
+    for dtype in (np.int64, np.float64):
+        with suppress(ValueError, OverflowError):
+            return np.array(words, dtype)
+    return np.empty(0)
 
 
 def _number(attribute: Any, default: float) -> float:
@@ -140,33 +182,126 @@ def _number(attribute: Any, default: float) -> float:
     return float(numbers[0]) if numbers.size else default
 
 
-def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+def _declared(variable: xr.Variable) -> dict[Any, Any]:
+    return {**variable.encoding, **variable.attrs}
+
+
+def _stored_dtype(variable: xr.Variable) -> np.dtype:
+    encoding = variable.encoding
+    stored = encoding.get(UNMASKED_DTYPE, encoding.get("dtype", variable.dtype))
+    return np.dtype(stored) if is_numeric(variable) else np.dtype(object)
+
+
+def _flips_sign(attrs: dict[Any, Any], dtype: np.dtype) -> bool:
+    return (dtype.kind, str(attrs.get("_Unsigned")).lower()) in (("i", "true"), ("u", "false"))
+
+
+def _wrapped(numbers: np.ndarray, size: int, is_signed: bool) -> FloatArray:
+    """What the same bits mean in a signed or an unsigned integer of `size` bytes."""
+    span = 2.0 ** (8 * size)
+    if is_signed:
+        return np.where((numbers >= span / 2) & (numbers < span), numbers - span, numbers)
+    return np.where((numbers < 0) & (numbers >= -span / 2), numbers + span, numbers)
+
+
+def _steps(variable: xr.Variable) -> tuple[float, float] | None:
+    """The scale and offset of a packed variable."""
+    declared = _declared(variable)
+    scale = _number(declared.get("scale_factor"), 1.0)
+    offset = _number(declared.get("add_offset"), 0.0)
+    is_packed = scale and math.isfinite(scale + offset) and (scale, offset) != (1.0, 0.0)
+    return (scale, offset) if is_packed else None
+
+
+def _as_meant(number: float) -> float:
+    """The short decimal, or the fraction such as 1/255, of which this is the single precision."""
+    guesses = [float(f"{number:.6g}"), *([1 / round(1 / number)] if 0 < abs(number) < 1 else [])]
+    return next((guess for guess in guesses if math.isclose(guess, number, rel_tol=6e-8)), number)
+
+
+def _unwritten(variable: xr.Variable) -> np.ndarray:
+    """What a packed variable with no _FillValue holds where nothing was written."""
+    declared, stored = _declared(variable), _stored_dtype(variable)
+    if "_FillValue" in declared or _flips_sign(declared, stored):
+        return np.empty(0)
+    # Zarr's own is 0 unless someone chose it, and 0 is an ordinary count.
+    fills = [_DEFAULT_FILLS.get(stored.str[1:]), variable.encoding.get("fill_value")]
+    cells = np.array([fill for fill in fills if fill], stored).astype(variable.dtype)
+    if cells.dtype.kind == "f":  # In xarray's own order and precision, to get the same bits.
+        with np.errstate(over="ignore"):
+            cells *= variable.encoding.get("scale_factor", 1)
+            cells += variable.encoding.get("add_offset", 0)
+    return cells
+
+
+def _limits(variable: xr.Variable) -> list[np.ndarray]:
     both = numbers_in(variable.attrs.get("valid_range"))
     if both.size == 2:
-        limits = [both[:1], both[1:]]
-    else:
-        limits = [numbers_in(variable.attrs.get(key)) for key in ("valid_min", "valid_max")]
-    low, high = sorted(
-        _unpacked_limit(variable, limit, side) for limit, side in zip(limits, (-1, 1), strict=True)
-    )
+        return [both[:1], both[1:]]
+    return [numbers_in(variable.attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    ends = zip(_limits(variable), (-1, 1), strict=True)
+    low, high = sorted(_unpacked_limit(variable, limit, side) for limit, side in ends)
     return low, high
 
 
 def _unpacked_limit(variable: xr.Variable, limit: np.ndarray, side: int) -> float:
     """One end of the valid range in the units of the values, widened to absorb rounding."""
-    declared = {**variable.encoding, **variable.attrs}
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    scale = _number(declared.get("scale_factor"), 1.0)
-    offset = _number(declared.get("add_offset"), 0.0)
+    stored, (scale, offset) = _stored_dtype(variable), _steps(variable) or (1.0, 0.0)
     is_whole = limit.dtype.kind in "iu"
-    if stored.kind in "iu" and not is_whole and limit.size:
-        scale, offset = 1.0, 0.0  # A range in floats over packed integers is already unpacked.
-    # Arithmetic in xarray drops the packing but keeps the packed range, which then means nothing.
-    is_stale = is_whole and limit.itemsize <= 2 and stored.kind == "f" and not variable.encoding
-    if not limit.size or is_stale:
+    if not limit.size:
         return float(side * np.sign(scale) * np.inf)
+    if stored.kind in "iu" and not is_whole:
+        scale, offset = 1.0, 0.0  # A range in floats over packed integers is already unpacked.
+    if is_whole and _flips_sign(_declared(variable), stored):
+        limit = _wrapped(limit, stored.itemsize, is_signed=stored.kind == "u")
     value = float(limit[0])
-    if is_whole and value < 0 and _is_unsigned(declared):
-        value += 2.0 ** (8 * stored.itemsize)
     slack = 0.5 if is_whole and stored.kind in "iu" else 2e-7 * abs(value)
     return (value + side * slack) * scale + offset
+
+
+def _without_stale_range(packing: Packing, variable: xr.Variable) -> Packing:
+    """xarray keeps a range through log10 as through `where`, so only the values can tell.
+
+    Both drop the encoding. A variable that has one, or is still packed, is as its file had it.
+    """
+    limits = [limit for limit in _limits(variable) if limit.size]
+    is_as_stored = "dtype" in variable.encoding or not packing.is_plain
+    if not limits or is_as_stored or not is_numeric(variable):
+        return packing
+    values = packing.unpack(_sample(variable))
+    values, unbounded = values[~np.isnan(values)], replace(packing, low=-np.inf, high=np.inf)
+    is_packed_range = all(end.dtype.kind in "iu" and end.itemsize <= 2 for end in limits)
+    is_longitude = str(variable.attrs.get("units")).lower() in ("degrees_east", "degree_east")
+    if is_longitude or (is_packed_range and (values % 1).any()):
+        return unbounded
+    outside = values[packing.out_of_range(values)]
+    distinct = np.unique(outside)
+    are_few = distinct.size <= _MOST_CODES
+    if 2 * outside.size > values.size:
+        holds = are_few and (outside.size >= 2 * distinct.size or not (distinct % 1).any())
+    else:
+        # Plain numbers on a variable that nothing describes were typed for these very values.
+        given = [variable.attrs.get(key) for key in ("valid_range", "valid_min", "valid_max")]
+        is_typed = not any(isinstance(end, np.ndarray | np.generic | str) for end in given)
+        is_typed &= not variable.attrs.keys() & {"long_name", "standard_name"}
+        holds = are_few or is_typed or outside.size <= _STRAYS * values.size
+    if holds:
+        return packing
+    return replace(
+        unbounded,
+        remark=f"The valid range of {packing.name!r}, {packing.low:.6g} to {packing.high:.6g}, "
+        f"was not applied. It would reject {outside.size / values.size:.0%} of the values, so it "
+        "seems to date from before some arithmetic. If so, delete the attribute. If it still "
+        "holds, mask the values outside it with `where`.",
+    )
+
+
+def _sample(variable: xr.Variable) -> np.ndarray:
+    """Cells from all over the variable, in strides that are as even as its shape allows."""
+    strides = [1] * variable.ndim
+    while math.prod(lengths := -(-np.array(variable.shape) // strides)) > _SAMPLE:
+        strides[int(np.argmax(lengths))] *= 2
+    return variable[tuple(slice(None, None, stride) for stride in strides)].to_numpy().ravel()

@@ -9,6 +9,7 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bigspatial.errors import DataError
 
@@ -21,8 +22,6 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.In: np.isin,
-    ast.NotIn: lambda left, right: ~np.isin(left, right),
 }
 _BITWISE: dict[type, Callable[[Any, Any], Any]] = {
     ast.BitAnd: operator.and_,
@@ -40,7 +39,7 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
 _ALLOWED = (
     *(_COMPARISONS | _BITWISE | _ARITHMETIC),
     *(ast.BoolOp, ast.And, ast.Or, ast.UnaryOp, ast.Not, ast.Invert, ast.USub, ast.BinOp),
-    *(ast.Compare, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List),
+    *(ast.Compare, ast.In, ast.NotIn, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List),
 )
 _LONGEST = 2000
 _EXAMPLES = "'quality_level >= 4', 'flags & 3 == 0' or 'not LAND and not CLDICE'"
@@ -120,7 +119,7 @@ def _value(node: ast.expr, columns: Columns) -> Any:
         case ast.Name(id=name):
             return columns[name]
         case ast.Constant(value=constant):
-            return constant
+            return constant.decode() if isinstance(constant, bytes) else constant
         case ast.Tuple(elts=items) | ast.List(elts=items):
             return [_value(item, columns) for item in items]
         case ast.BoolOp(op=op, values=parts):
@@ -131,9 +130,9 @@ def _value(node: ast.expr, columns: Columns) -> Any:
         case ast.UnaryOp(op=ast.Invert(), operand=operand):
             return ~_bits(_value(operand, columns))
         case ast.UnaryOp(operand=operand):
-            return -_value(operand, columns)
+            return -_numbers(_value(operand, columns))
         case ast.BinOp(left=left, op=op, right=right):
-            sides = _value(left, columns), _value(right, columns)
+            sides = _numbers(_value(left, columns)), _numbers(_value(right, columns))
             if type(op) in _BITWISE:
                 return _BITWISE[type(op)](*map(_bits, sides))
             return _ARITHMETIC[type(op)](*sides)
@@ -144,7 +143,35 @@ def _value(node: ast.expr, columns: Columns) -> Any:
 def _comparisons(node: ast.Compare, columns: Columns) -> Iterator[Any]:
     terms = [_value(term, columns) for term in (node.left, *node.comparators)]
     for op, left, right in zip(node.ops, terms, terms[1:], strict=False):
-        yield _COMPARISONS[type(op)](left, right)
+        if isinstance(op, ast.In | ast.NotIn):
+            choices = right if isinstance(right, list) else [right]
+            matches = (operator.eq(*_alike(left, choice)) for choice in choices)
+            yield reduce(np.logical_or, matches, np.False_) ^ isinstance(op, ast.NotIn)
+        else:
+            yield _COMPARISONS[type(op)](*_alike(left, right))
+
+
+def _is_text(term: Any) -> bool:
+    return np.asarray(term).dtype.kind in "OU"
+
+
+def _alike(left: Any, right: Any) -> tuple[Any, Any]:
+    """Text beside a number is read as one, so that the flag '4' and the flag 4 are the same."""
+    if _is_text(left) == _is_text(right):
+        return left, right
+    text, other = (left, right) if _is_text(left) else (right, left)
+    # Floats may be digits that were stored as characters, among which a letter can occur.
+    if isinstance(text, str) and np.asarray(other).dtype.kind != "f" and np.isnan(_numbers(text)):
+        raise ValueError(f"it compares numbers with the text {text!r}")
+    return _numbers(left), _numbers(right)
+
+
+def _numbers(term: Any) -> Any:
+    """With NaN for text that is no number."""
+    if not _is_text(term):
+        return term
+    numbers = pd.to_numeric(np.ravel(term).astype(object), errors="coerce")
+    return numbers.reshape(np.shape(term)) if np.ndim(term) else float(numbers[0])
 
 
 def _bits(values: Any) -> np.ndarray:

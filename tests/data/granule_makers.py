@@ -13,6 +13,7 @@ _HDF4_TYPES = {
     "i2": SDC.INT16,
     "u2": SDC.UINT16,
     "f4": SDC.FLOAT32,
+    "S1": SDC.CHAR8,
 }
 
 

@@ -1,5 +1,6 @@
 """GeoTIFF, with a variable for each band."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -18,10 +19,18 @@ from bigspatial.data.granules.contents import (
     check_size,
     unread,
 )
+from bigspatial.data.granules.hdf4 import HDF4_PACKING
+from bigspatial.data.packing import UNMASKED_DTYPE, numbers_in
 from bigspatial.data.space import Space
+from bigspatial.data.variables import AUXILIARY
 from bigspatial.errors import DataError
 
-_BAND_TAGS = ("long_name", "standard_name", "units", "scale_factor", "add_offset", "time")
+_SCALING, _RANGE = ("scale_factor", "add_offset"), ("valid_range", "valid_min", "valid_max")
+_STORAGE = (*_SCALING, *_RANGE, "_FillValue", "missing_value", "_Unsigned")
+# Tags that hold for every band if the file has them, and those that only a band can have.
+_FILE_TAGS = (*_STORAGE, "units", "flag_values", "flag_masks", "flag_meanings")
+_BAND_TAGS = (*_FILE_TAGS, "long_name", "standard_name", "time")
+_GLANCE = 256  # Cells each way.
 
 
 def _open(path: Path) -> Any:
@@ -44,12 +53,22 @@ def _contents(file: Any, handle: Handle, is_wanted: Wanted) -> Contents:
     dims = ("line", "column") if is_turned else space.names[::-1]
     sizes = dict(zip(dims, file.shape, strict=True))
     variables: dict[str, xr.Variable] = {}
+    remarks, alphas = {}, [band for band in file.indexes if _is_alpha(file, band)]
     for band in file.indexes:
         name = (file.descriptions[band - 1] or "").replace("/", "_")
         name = name if name and name not in (*variables, *space.names) else f"band_{band}"
-        read, dtype = partial(handle.read, str(band)), _dtype(file, band)
-        variables[name] = unread(read, sizes, dtype, _attrs(file, band), file.block_shapes[0])
-        variables[name].encoding["band"] = band
+        masks = [] if band in alphas else alphas
+        read = partial(handle.read, " ".join(map(str, [band, *masks])))
+        attrs, remark = ({}, None) if band in alphas else _attrs(file, band, name)
+        variables[name] = unread(
+            read, sizes, _dtype(file, band, masks), attrs, file.block_shapes[0]
+        )
+        variables[name].encoding |= {"band": band, UNMASKED_DTYPE: file.dtypes[band - 1]}
+        if "_FillValue" not in attrs:
+            variables[name].encoding["_FillValue"] = None  # NetCDF's default does not hold here.
+        if band in alphas:
+            variables[name].encoding[AUXILIARY] = True
+        remarks |= {name: remark} if remark else {}
     check_size(variables, label)
     a, b, c, d, e, f = file.transform[:6]
     steps = (b, a, c), (e, d, f)
@@ -61,7 +80,12 @@ def _contents(file: Any, handle: Handle, is_wanted: Wanted) -> Contents:
         variables[name] = unread(partial(_centres, terms), own, np.float64, attrs)
     if crs:
         variables[GRID_MAPPING] = grid_mapping(crs)
-    return Contents(variables, {k: v for k, v in file.tags().items() if k != "AREA_OR_POINT"})
+    spent = ("AREA_OR_POINT", *_STORAGE)
+    tags = {key: tag for key, tag in file.tags().items() if key.rpartition("#")[2] not in spent}
+    # GDAL copies the tags of an HDF4 file as they are, but a band's own scale is as CF has it.
+    if "HDFEOSVersion" in tags and {*file.scales, *file.offsets} == {1, 0}:
+        tags[HDF4_PACKING] = True
+    return Contents(variables, tags, remarks)
 
 
 def _centres(terms: tuple[float, ...], window: Window) -> np.ndarray:
@@ -70,31 +94,69 @@ def _centres(terms: tuple[float, ...], window: Window) -> np.ndarray:
     return np.asarray(terms[-1] + sum(step * at for step, at in zip(terms, cells, strict=False)))
 
 
+def _is_alpha(file: Any, band: int) -> bool:
+    if file.colorinterp[band - 1].name != "alpha" or file.count == 1:
+        return False
+    if (file.count, band, file.dtypes[0]) != (4, 4, "uint8"):
+        return True
+    # GDAL calls any fourth band of bytes alpha. A true one is mostly either clear or opaque.
+    cells = file.read(band, out_shape=tuple(min(size, _GLANCE) for size in file.shape))
+    return bool(np.isin(cells, (0, 255)).mean() > 0.5)
+
+
 def _has_mask(file: Any, band: int) -> bool:
-    return any(flag.name == "per_dataset" for flag in file.mask_flag_enums[band - 1])
+    """Other than an alpha band, which GDAL heeds only in some layouts and never beside nodata."""
+    return {flag.name for flag in file.mask_flag_enums[band - 1]} == {"per_dataset"}
 
 
-def _dtype(file: Any, band: int) -> np.dtype:
+def _dtype(file: Any, band: int, alphas: Sequence[int]) -> np.dtype:
     stored = np.dtype(file.dtypes[band - 1])
-    return np.result_type(stored, np.float32) if _has_mask(file, band) else stored
+    return np.result_type(stored, np.float32) if alphas or _has_mask(file, band) else stored
 
 
-def _attrs(file: Any, band: int) -> dict[str, Any]:
-    tags = file.tags(band)
-    attrs: dict[str, Any] = {key: tags[key] for key in _BAND_TAGS if key in tags}
+def _attrs(file: Any, band: int, name: str) -> tuple[dict[str, Any], str | None]:
+    """And a remark, if the file has a scale that cannot be trusted."""
+    tags, whole = file.tags(band), file.tags()
+    own: dict[str, Any] = {key: tags[key] for key in _BAND_TAGS if key in tags}
     scale, offset, fill = (each[band - 1] for each in (file.scales, file.offsets, file.nodatavals))
     if (scale, offset) != (1, 0):
-        attrs |= {"scale_factor": scale, "add_offset": offset}
-    if fill is not None:
-        attrs["_FillValue"] = fill
-    return attrs | ({"units": file.units[band - 1]} if file.units[band - 1] else {})
+        own |= {"scale_factor": scale, "add_offset": offset}
+    if file.units[band - 1]:
+        own["units"] = file.units[band - 1]
+    prefixes = "", f"{tags.get('NETCDF_VARNAME', name)}#"  # GDAL's way with NetCDF's attributes.
+    shared = {key: whole[p + key] for p in prefixes for key in _FILE_TAGS if p + key in whole}
+    remark, unused = None, list[str]()
+    if own.keys() & {*_SCALING}:
+        unused += _SCALING
+    elif file.dtypes[band - 1].startswith("float") and _is_scaled(shared):
+        unused += [*_SCALING, *_RANGE]
+        remark = (
+            f"{name!r} holds floats, so it was taken as unpacked already, and the scale and valid "
+            "range in its file's tags were not applied. If they hold, set them on the band."
+        )
+    unused += _RANGE if own.keys() & {*_RANGE} else ()
+    attrs = {key: tag for key, tag in shared.items() if key not in unused} | own
+    # Tools that change nodata leave the old tags, whose numbers may still be in the cells.
+    codes = [numbers_in(attrs.pop(key, None)) for key in ("_FillValue", "missing_value")]
+    if (missing := np.concatenate(codes)).size:
+        attrs["missing_value"] = missing
+    return attrs | ({} if fill is None else {"_FillValue": fill}), remark
+
+
+def _is_scaled(tags: dict[str, str]) -> bool:
+    scale, offset = (numbers_in(tags.get(key)) for key in _SCALING)
+    return bool((scale != 1).any() or offset.any())
 
 
 def _read(file: Any, name: str, window: Window) -> np.ndarray:
-    band, edges = int(name), tuple((part.start, part.stop) for part in window)
-    cells = file.read(band, window=edges, out_dtype=_dtype(file, band))
+    """`name` is the number of a band, and then those of the alpha bands that mask it."""
+    band, *alphas = map(int, name.split())
+    edges = tuple((part.start, part.stop) for part in window)
+    cells = file.read(band, window=edges, out_dtype=_dtype(file, band, alphas))
     if _has_mask(file, band):
         cells[file.read_masks(band, window=edges) == 0] = np.nan
+    for alpha in alphas:
+        cells[file.read(alpha, window=edges) == 0] = np.nan
     return cells
 
 

@@ -21,8 +21,9 @@ from bigspatial.data.granules.contents import (
 from bigspatial.errors import DataError
 
 _LOCK = threading.Lock()
-_TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
 _TEXT = 4
+_TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
+_TYPES[_TEXT] = "S1"  # Flags may be characters.
 _IN_STORED_UNITS = ("valid_range", "valid_min", "valid_max", "_FillValue")
 _INVENTORY = re.compile(
     r"=\s*(SHORTNAME|RANGE\w+|\w+BOUNDINGCOORDINATE|ASSOCIATED\w+SHORTNAME)\s+"
@@ -112,7 +113,7 @@ def _file_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
 def _attrs(attrs: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
     for key in attrs.keys() & {*_IN_STORED_UNITS}:
         numbers = np.asarray(attrs[key])
-        if numbers.dtype.kind == "i" or (numbers.dtype.kind == dtype.kind == "f"):
+        if numbers.dtype.kind + dtype.kind in ("ii", "iu", "if", "ff"):
             attrs[key] = numbers.astype(dtype)
     limits = np.ravel(attrs.get("valid_range", ()))
     if dtype.kind == "i" and limits.size == 2 and limits[0] > limits[1]:

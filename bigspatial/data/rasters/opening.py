@@ -18,9 +18,9 @@ from bigspatial.data.rasters.layers import Layers, find_layers
 from bigspatial.data.rasters.sampling import Raster
 from bigspatial.data.sources import open_parts, open_source
 from bigspatial.data.space import Space
-from bigspatial.data.variables import check_names, surplus_dims, time_name, value_names
+from bigspatial.data.variables import REMARK, check_names, surplus_dims, time_name, value_names
 from bigspatial.data.wording import listed
-from bigspatial.errors import DataError
+from bigspatial.errors import DataError, warn
 
 _MOST_HELD = 2**22  # Values. A larger raster stays in its file.
 
@@ -68,8 +68,10 @@ def open_raster(
     stored = variable.isel({dim: 0 for dim in variable.dims if dim not in (*extra, *dims)})
     stored = stored.transpose(*extra, *dims)
     stored = stored.compute() if stored.size <= _MOST_HELD else stored
-    units = variable.attrs.get("units")
-    return Raster(label, units and str(units), stored, packing_of(name, variable), grid, layers)
+    units, packing = variable.attrs.get("units"), packing_of(name, variable)
+    for remark in filter(None, (packing.remark, variable.encoding.get(REMARK))):
+        warn(f"{label}: {remark}")
+    return Raster(label, units and str(units), stored, packing, grid, layers)
 
 
 def _variable(
