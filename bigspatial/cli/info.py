@@ -11,7 +11,7 @@ from bigspatial.cli.wording import for_command_line
 from bigspatial.data.credentials import without_credentials
 from bigspatial.data.describe import describe
 from bigspatial.data.roles import split_unit
-from bigspatial.errors import DataError
+from bigspatial.errors import DataError, warn
 
 _BOOKKEEPING = {
     *("id", "index", "unnamed", "flag", "flags", "quality", "year", "month"),
@@ -32,6 +32,8 @@ def report(flags: Flags) -> str:
     found = describe(sources, flags["value"], **reading.keywords(flags))
     if not found.values:
         raise DataError(f"Found nothing that can be mapped.\n{found.text}")
+    for warning in found.warnings:
+        warn(warning)
     command = ["fill", *typed, "--value", min(found.values, key=_is_bookkeeping)]
     command += reading.as_typed(flags)
     command += ["--error", found.error] if found.error else []

@@ -36,11 +36,15 @@ _LONGEST_NAME = 60
 
 @dataclass(frozen=True)
 class Description:
-    """`values` could be mapped, the likeliest first. `error` goes with that one."""
+    """`values` could be mapped, the likeliest first. `error` goes with that one.
+
+    `warnings` tell of screening that the product needs but cannot have.
+    """
 
     text: str
     values: Sequence[str] = ()
     error: str | None = None
+    warnings: Sequence[str] = ()
 
 
 def describe(source: Any, value: str | None = None, **reading: Any) -> Description:
@@ -70,14 +74,21 @@ def describe(source: Any, value: str | None = None, **reading: Any) -> Descripti
     lines += _section("Other variables, shown with --value", [_elsewhere(first)])
     lines += _section("Flags", _flags(first.dataset))
     screened = survey_items(items, Request([main], options))[0] if main and census.kept else None
-    if screened is not None and screened.plans[0].rules.checks:
-        lines += _section(f"Screening of {main}", _screening(screened))
+    unflagged = [text for text in _remarks(screened) if text not in _remarks(census)]
+    if screened is not None:
+        lines += _section(f"Screening of {main}", _screening(screened, unflagged))
     remarks = [note.text for note in notes if note.is_repair]
     remarks += choose_space(census, options.distance)[1] if census.kept else []
     lines += _section("Notes", remarks)
     error = error_of(first.dataset, main) if main else None
     is_whole = error in names and main in names and census.valid(error) >= 0.99 * census.valid(main)
-    return Description("\n".join(lines), [main] if main else names, error if is_whole else None)
+    values = [main] if main else names
+    return Description("\n".join(lines), values, error if is_whole else None, unflagged)
+
+
+def _remarks(census: Census | None) -> list[str]:
+    plans = () if census is None else census.plans
+    return list(dict.fromkeys(remark for plan in plans for remark in plan.remarks))
 
 
 def _section(title: str, entries: Sequence[str]) -> list[str]:
@@ -131,11 +142,12 @@ def _flags(dataset: xr.Dataset) -> list[str]:
     return entries
 
 
-def _screening(census: Census) -> list[str]:
+def _screening(census: Census, unflagged: Sequence[str]) -> list[str]:
     removed = [note.text for note in census.notes() if note.text.startswith("Quality: ")]
     rules = " and ".join(check.text for check in census.plans[0].rules.checks)
     entries = [text.removeprefix("Quality: ").replace("left", "Leaves", 1) for text in removed]
-    return [f"Keeps {counted(census.kept, 'row')}, where {rules}.", *entries]
+    kept = [f"Keeps {counted(census.kept, 'row')}, where {rules}."] if rules else []
+    return [*kept, *entries, *(f"{text.partition('. ')[0]}." for text in unflagged)]
 
 
 def _times(times: xr.DataArray) -> str:

@@ -52,7 +52,7 @@ def at(text):
             "sur_refl_b01_1",
             14643,
             0.834283,
-            76,
+            3,
             (179.9, -80.41, 187.3, -80),
             "2008-10-22",
         ),
@@ -63,6 +63,8 @@ def test_real_granules(shared_data, pattern, name, count, mean, screened, box, d
     path = shared_data / "granules" / pattern
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*declares no scale")
+        if pattern in ("SS_MODIS*", "MOD13A1*"):  # These extracts have lost their flags.
+            warnings.filterwarnings("ignore", ".*was not screened")
         points = bs.read(path, name, quality=False).compute()
         assert bs.read(path, name).sizes["point"] == screened
     assert points.sizes["point"] == count

@@ -5,60 +5,113 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from bigspatial.data.granules.contents import Contents, Wanted, last_name
 from bigspatial.data.granules.hdf4 import HDF4_PACKING
-from bigspatial.data.packing import numbers_in
-from bigspatial.data.quality import names_in
+from bigspatial.data.packing import UNMASKED_DTYPE, numbers_in
+from bigspatial.data.points import is_points
+from bigspatial.data.variables import AUXILIARY, surplus_dims
 
 
 class Screen(NamedTuple):
-    """`rule` applies to values whose names match, wherever its variables are present."""
+    """`rule` applies to values whose names match, wherever its flag is present.
+
+    In the rule, {} is each of `flags`: the names that one flag has in a family of products.
+    Where other data use the value's name too, a missing flag is remarked on only if `sign` is
+    found in the dataset's `_identity`.
+    """
 
     product: str
     values: str
+    flags: tuple[str, ...]
     rule: str
+    sign: str = ""
 
 
 _GHRSST, _COLOUR, _OCEAN = "GHRSST", "NASA ocean colour", "NASA ocean temperature"
+_JPL, _RSS = "SMAP salinity (JPL)", "SMAP salinity (RSS)"
+_TEMPERATURE, _REFLECTANCE, _AEROSOL = "MODIS temperature", "MODIS reflectance", "MODIS aerosol"
+# Analyses and most maps have no flags to lose, so these signs are of swaths and GHRSST's Level 3.
+_IS_GHRSST = r"\bsst_dtime\b|gds_version_id=.*processing_level=L[23]"
+_IS_OCEAN_SWATH = r"processing_level=L2 .*OBPG|\bmsec\b"
+_IS_JPL_SWATH = r"\brow_time\b|REV_START_YEAR="
+_IS_LST, _IS_VIIRS_INDEX = r"M[OY]D(11|21)|V(NP|J\d)21", r"V(NP|J\d)13"
+_BAND = r"sur_refl_b0\d"
+_STATES = ("sur_refl_state_500m", "sur_refl_state_250m")
+_RELIABILITY = (r"\1pixel reliability", r"\1pixel_reliability")
+# Bits 0 and 1 are the cloud state, where 3 is "assumed clear". Bit 2 is shadow, and bit 10 is
+# the cloud that the product's own algorithm found.
+_CLEAR, _NO_INTERNAL_CLOUD = "{} & 7 in (0, 3)", "{} & 1024 == 0"
+_VEGETATION = Screen(
+    "MODIS vegetation",
+    r"(.*?)(NDVI|EVI2?)",
+    _RELIABILITY,
+    "0 <= {} <= 1",
+    r"M[OYC]D13|(16.days|[Mm]onthly).(NDVI|EVI)",
+)
+# VIIRS ranks the same variable from 0 to 11, and its "marginal" is 3.
+_VIIRS_VEGETATION = _VEGETATION._replace(product="VIIRS vegetation", rule="0 <= {} <= 3", sign="")
 SCREENS = (
-    Screen(_GHRSST, r"sst|(adjusted_)?sea_surface_temperature", "quality_level >= 4"),
-    Screen(_GHRSST, r"sea_surface_temperature_4um", "quality_level_4um >= 4"),
-    Screen(_OCEAN, r"(sst4?|sst_triple)", r"qual_\1 <= 2"),
-    Screen("SMAP soil moisture", r"soil_moisture(?!_error)(.*)", r"retrieval_qual_flag\1 & 1 == 0"),
-    Screen("SMAP salinity (JPL)", r"smap_sss", "quality_flag & 1 == 0"),
-    Screen("SMAP salinity (JPL)", r"smap_high_spd", "quality_flag & 512 == 0"),
-    # Bits 0 to 7 and 10: no retrieval, strong land or ice, glint, the galaxy, a poor fit.
-    Screen("SMAP salinity (RSS)", r"sss_smap(_40km)?", "iqc_flag & 1279 == 0"),
-    Screen("MODIS temperature", r"LST_(Day|Night)(_\d+km|_CMG)?", r"QC_\1 & 3 == 0"),
-    Screen("MODIS temperature", r"LST", "QC & 3 == 0"),
-    Screen("MODIS vegetation", r"(.*?)(NDVI|EVI2?)", r"0 <= `\1pixel reliability` <= 1"),
-    Screen("MODIS vegetation", r"(.*?)(NDVI|EVI2?)", r"0 <= `\1pixel_reliability` <= 1"),
-    Screen("MODIS leaf area", r"(Lai|Fpar)_\w+", "FparLai_QC & 1 == 0"),
-    Screen("MODIS reflectance", r"sur_refl_b0\d_1", "QC_500m_1 & 3 == 0"),
-    Screen("MODIS reflectance", r"sur_refl_b0\d_1", "QC_250m_1 & 3 == 0"),
-    Screen("MODIS reflectance", r"sur_refl_b0\d_1", "state_1km_1 & 7 in (0, 3)"),
-    Screen("MODIS reflectance", r"sur_refl_b0\d", "sur_refl_qc_500m & 3 == 0"),
-    Screen("MODIS reflectance", r"sur_refl_b0\d", "sur_refl_state_500m & 7 in (0, 3)"),
     Screen(
-        "MODIS aerosol", r"(Image_)?Optical_Depth_Land_And_Ocean", "Land_Ocean_Quality_Flag >= 1"
+        _GHRSST,
+        r"sst|(adjusted_)?sea_surface_temperature",
+        ("quality_level",),
+        "{} >= 4",
+        _IS_GHRSST,
     ),
-    Screen("MODIS aerosol", r"(AOD_550_Dark_Target_Deep_Blue_Combined)", r"\1_QA_Flag >= 1"),
-    Screen("MODIS aerosol", r"(Deep_Blue_Aerosol_Optical_Depth_550_Land)", r"\1_QA_Flag >= 2"),
+    Screen(_GHRSST, r"sea_surface_temperature_4um", ("quality_level_4um",), "{} >= 4"),
+    Screen(_OCEAN, r"(sst4?|sst_triple)", (r"qual_\1",), "{} <= 2", _IS_OCEAN_SWATH),
+    Screen(
+        "SMAP soil moisture",
+        r"soil_moisture(?!_error|_std)(.*)",
+        (r"retrieval_qual_flag\1",),
+        "{} & 1 == 0",
+        r"SPL[23]SM|L[23]_SM_P|\btb_time_seconds",
+    ),
+    Screen(_JPL, r"smap_sss", ("quality_flag",), "{} & 1 == 0", _IS_JPL_SWATH),
+    Screen(_JPL, r"smap_high_spd", ("quality_flag",), "{} & 512 == 0", _IS_JPL_SWATH),
+    # Bits 0 to 10: no retrieval, strong or moderate land or ice, glint, the galaxy, a poor fit.
+    Screen(_RSS, r"sss_smap(_40km)?", ("iqc_flag",), "{} & 2047 == 0", r"\bcellat\b|level=L2C"),
+    Screen(_TEMPERATURE, r"LST_(Day|Night)_(\d+(?i:km)|CMG)", (r"QC_\1",), "{} & 3 == 0"),
+    Screen(_TEMPERATURE, r"LST_(Day|Night)", (r"QC_\1",), "{} & 3 == 0", _IS_LST),
+    Screen(_TEMPERATURE, r"LST_1(?i:km)", ("QC",), "{} & 3 == 0"),
+    Screen(_TEMPERATURE, r"LST", ("QC",), "{} & 3 == 0", _IS_LST),
+    _VEGETATION,
+    Screen("MODIS leaf area", r"(Lai|Fpar)_(500m|1km)", ("FparLai_QC",), "{} & 1 == 0"),
+    Screen(_REFLECTANCE, rf"{_BAND}_1", ("QC_500m_1", "QC_250m_1"), "{} & 3 == 0"),
+    Screen(_REFLECTANCE, rf"{_BAND}_1", ("state_1km_1",), _CLEAR),
+    Screen(_REFLECTANCE, rf"{_BAND}_1", ("state_1km_1",), _NO_INTERNAL_CLOUD),
+    Screen(_REFLECTANCE, _BAND, ("sur_refl_qc_500m", "sur_refl_qc_250m"), "{} & 3 == 0"),
+    Screen(_REFLECTANCE, _BAND, _STATES, _CLEAR),
+    Screen(_REFLECTANCE, _BAND, _STATES, _NO_INTERNAL_CLOUD),
+    Screen(
+        _AEROSOL, r"(Image_)?Optical_Depth_Land_And_Ocean", ("Land_Ocean_Quality_Flag",), "{} >= 1"
+    ),
+    Screen(_AEROSOL, r"(AOD_550_Dark_Target_Deep_Blue_Combined)", (r"\1_QA_Flag",), "{} >= 1"),
+    Screen(_AEROSOL, r"(Deep_Blue_Aerosol_Optical_Depth_550_Land)", (r"\1_QA_Flag",), "{} >= 2"),
 )
-# The flags that NASA's own Level 3 ocean colour leaves out.
-_COLOUR_FLAGS = (
-    *("ATMFAIL", "LAND", "HIGLINT", "HILT", "HISATZEN", "STRAYLIGHT", "CLDICE", "COCCOLITH"),
-    *("HISOLZEN", "LOWLW", "CHLFAIL", "NAVWARN", "MAXAERITER", "CHLWARN", "ATMWARN", "NAVFAIL"),
-    "FILTER",
+# The flags that NASA's own Level 3 ocean colour leaves out, and their bits.
+_COLOUR_FLAGS = {
+    **{"ATMFAIL": 0, "LAND": 1, "HIGLINT": 3, "HILT": 4, "HISATZEN": 5, "STRAYLIGHT": 8},
+    **{"CLDICE": 9, "COCCOLITH": 10, "HISOLZEN": 12, "LOWLW": 14, "CHLFAIL": 15, "NAVWARN": 16},
+    **{"MAXAERITER": 19, "CHLWARN": 21, "ATMWARN": 22, "NAVFAIL": 25, "FILTER": 26},
+}
+_CALCITE = r"pic|calcite"
+# A bright bloom of coccolithophores sets these, and it is what calcite measures.
+_BLOOM_FLAGS = ("HILT", "COCCOLITH", "CHLFAIL", "MAXAERITER", "CHLWARN")
+_COLOUR_VALUES = (
+    rf"chl\w*|Rrs\w*|nLw_\d+|Kd_\w+|poc|{_CALCITE}|nflh|aot_\d+|angstrom|ipar"
+    r"|(a|bb|aph|adg|bbp)_\d+\w*"
 )
-_COLOUR_VALUES = r"chl\w*|Rrs\w*|Kd_\w+|poc|nflh|aot_\d+|angstrom|ipar|(a|bb|aph|adg|bbp)_\d+\w*"
+# In a variable's encoding: the product that its file is named after.
+_NAMED_AS = "bigspatial_named_as"
 
 SHORT_NAMES = {"sea_surface_temperature": "sst", "analysed_sst": "sst"}
 _MAIN_VALUES = (
     r"sea_surface_temperature|analysed_sst|chlor_a|sst|soil_moisture|smap_sss|sss_smap",
-    r"LST|LST_Day_(\d+km|CMG)|.*NDVI|Optical_Depth_Land_And_Ocean|sur_refl_b01(_1)?",
+    r"LST|LST_1KM|LST_Day_(\d+(?i:km)|CMG)|.*NDVI|Optical_Depth_Land_And_Ocean|sur_refl_b01(_1)?",
 )
 # Among the variables of those products, any that can place, time or screen a pixel.
 _SUPPORTING = re.compile(
@@ -88,15 +141,67 @@ _UNDECLARED = (
 
 def recommended_rules(dataset: xr.Dataset, value: str) -> Iterator[tuple[str, str]]:
     """The product's name and a rule, for each that applies to this value."""
+    for screen in _screens(dataset, value):
+        for flag in screen.flags:
+            if flag in dataset.variables and "`" not in flag:
+                yield (
+                    screen.product,
+                    screen.rule.format(flag if flag.isidentifier() else f"`{flag}`"),
+                )
+
+
+def missing_flags(dataset: xr.Dataset, value: str, dims: Sequence[str]) -> list[str]:
+    """A remark, if this is a known product and flags of its screening are not on its pixels."""
+    if is_points(dataset) or f"{value}_sd" in dataset.variables:  # Read or mapped here already.
+        return []
+    lacking = [
+        screen
+        for screen in _screens(dataset, value)
+        if not any(
+            flag in dataset.variables and not surplus_dims(dataset.variables[flag], dims)
+            for flag in screen.flags
+        )
+        and re.search(screen.sign, _identity(dataset, value))
+    ]
+    if not lacking:
+        return []
+    flags = dict.fromkeys(" or ".join(map(repr, screen.flags)) for screen in lacking)
+    return [
+        f"{value!r} was not screened by {', nor by '.join(flags)}, which {lacking[0].product} "
+        "needs and these pixels lack. Cloudy or poor values may remain. Get the data with the "
+        "flags, or pass quality=False to take the values as they are."
+    ]
+
+
+def _screens(dataset: xr.Dataset, value: str) -> Iterator[Screen]:
+    """Those for this value, with the names of their flags spelt out."""
     for screen in SCREENS:
         if match := re.fullmatch(screen.values, value):
-            rule = match.expand(screen.rule)
-            is_readable = "`" not in value and ("`" in rule or value.isidentifier())
-            if is_readable and all(name in dataset.variables for name in names_in(rule)):
-                yield screen.product, rule
-    if "l2_flags" in dataset.variables and re.fullmatch(_COLOUR_VALUES, value):
-        meanings = str(dataset.variables["l2_flags"].attrs.get("flag_meanings")).split()
-        yield from ((_COLOUR, f"not {flag}") for flag in _COLOUR_FLAGS if flag in meanings)
+            if screen is _VEGETATION and re.match(_IS_VIIRS_INDEX, product_name(dataset.attrs)):
+                screen = _VIIRS_VEGETATION
+            yield screen._replace(flags=tuple(map(match.expand, screen.flags)))
+    if re.fullmatch(_COLOUR_VALUES, value):
+        for rule in _colour_rules(dataset, value):
+            yield Screen(_COLOUR, value, ("l2_flags",), rule, _IS_OCEAN_SWATH)
+
+
+def _colour_rules(dataset: xr.Dataset, value: str) -> list[str]:
+    """By the flags' names, or by their bits if the names have been lost."""
+    spared = _BLOOM_FLAGS if re.fullmatch(_CALCITE, value) else ()
+    bits = {flag: bit for flag, bit in _COLOUR_FLAGS.items() if flag not in spared}
+    attrs = dataset.variables["l2_flags"].attrs if "l2_flags" in dataset.variables else {}
+    if meanings := str(attrs.get("flag_meanings", "")).replace(",", " ").split():
+        return [f"not {flag}" for flag in bits if flag in meanings]
+    return [f"l2_flags & {sum(1 << bit for bit in bits.values())} == 0"]
+
+
+def _identity(dataset: xr.Dataset, value: str) -> str:
+    """The names and attributes by which a product can be told."""
+    attrs = dataset.attrs
+    keys = ("gds_version_id", "processing_level", "project", "REV_START_YEAR")
+    names = [product_name(attrs), dataset.variables[value].encoding.get(_NAMED_AS, "")]
+    stated = [f"{key}={attrs[key]}" for key in keys if key in attrs]
+    return " ".join([*names, *stated, *map(str, dataset.variables)])
 
 
 def main_value(names: list[str]) -> str | None:
@@ -157,16 +262,16 @@ def _says_offset_last(variable: xr.Variable) -> bool:
 
 def _supply_scale(contents: Contents, file_name: str) -> None:
     band = contents.variables.get("band_1")
-    if band is None or "band_2" in contents.variables or re.search(r"Q[AC]|[Qq]ual", file_name):
+    second = contents.variables.get("band_2")
+    is_alone = second is None or AUXILIARY in second.encoding
+    if band is None or not is_alone or re.search(r"Q[AC]|[Qq]ual", file_name):
         return
     for pattern, scale, units in _UNDECLARED:
         if match := re.match(pattern, file_name):
             contents.variables = {match[1]: contents.variables.pop("band_1"), **contents.variables}
-            if (
-                band.dtype.kind in "iu"
-                and band.dtype.itemsize == 2
-                and "scale_factor" not in band.attrs
-            ):
+            band.encoding[_NAMED_AS] = file_name
+            stored = np.dtype(band.encoding.get(UNMASKED_DTYPE, band.dtype))
+            if stored.kind in "iu" and stored.itemsize == 2 and "scale_factor" not in band.attrs:
                 band.attrs |= {"scale_factor": scale, "units": units}
                 contents.remarks[match[1]] = (
                     f"{match[1]!r} declares no scale, but its file is named as MODIS's, so its "
