@@ -53,7 +53,7 @@ def _contents(file: Any, handle: Handle, is_wanted: Wanted) -> Contents:
     dims = ("line", "column") if is_turned else space.names[::-1]
     sizes = dict(zip(dims, file.shape, strict=True))
     variables: dict[str, xr.Variable] = {}
-    remarks, alphas = {}, [band for band in file.indexes if _is_alpha(file, band)]
+    remarks, alphas = dict[str, str](), [band for band in file.indexes if _is_alpha(file, band)]
     for band in file.indexes:
         name = (file.descriptions[band - 1] or "").replace("/", "_")
         name = name if name and name not in (*variables, *space.names) else f"band_{band}"
