@@ -23,6 +23,7 @@ BENCHMARKS = (
     "sweeps",
     "forests",
     "outliers",
+    "wild_values",
     "series",
     "regions",
 )

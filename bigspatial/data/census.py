@@ -13,7 +13,13 @@ import numpy as np
 from bigspatial.data import screening
 from bigspatial.data.blocks import Slab
 from bigspatial.data.coordinates import check_degrees
-from bigspatial.data.fill_codes import Spread, degree_fills, planar_fills, value_fills
+from bigspatial.data.fill_codes import (
+    Spread,
+    axis_of_failed_fixes,
+    degree_fills,
+    planar_fills,
+    value_fills,
+)
 from bigspatial.data.plans import Plan
 from bigspatial.data.screening import Reason, Rules, Tally
 from bigspatial.data.wording import counted
@@ -117,8 +123,10 @@ def take_census(plans: Sequence[Plan], known: Sequence[Sequence[Tally] | None]) 
     coordinate_fills = [_coordinate_fills(census, axis) for axis in (0, 1)]
     numeric = [name for name in plans[0].rules.variables if name in plans[0].rules.packings]
     fills = {name: _variable_fills(census, name) for name in numeric}
+    notes = [_fill_note(census, name, codes) for name, codes in fills.items() if codes]
+    if (axis := _failed_fixes(census)) is not None:
+        coordinate_fills[axis] += (0.0,)
     if any((*coordinate_fills, *fills.values())):
-        notes = [_fill_note(census, name, codes) for name, codes in fills.items() if codes]
         for plan in plans:
             places = dict(zip(plan.rules.layout.names, coordinate_fills, strict=True))
             plan.rules = replace(plan.rules, fills=fills | places)
@@ -148,6 +156,14 @@ def _coordinate_fills(census: Census, axis: int) -> tuple[float, ...]:
     if layout.space.spherical:
         return degree_fills(spread, is_latitude=axis == 1)
     return () if layout.is_lattice else planar_fills(spread)
+
+
+def _failed_fixes(census: Census) -> int | None:
+    layouts = [plan.rules.layout for plan in census.plans]
+    if any(one.is_lattice or one.space.spherical != layouts[0].space.spherical for one in layouts):
+        return None
+    spreads = census.coordinate_spread(0), census.coordinate_spread(1)
+    return axis_of_failed_fixes(*spreads, layouts[0].space.spherical)
 
 
 def _variable_fills(census: Census, name: str) -> tuple[float, ...]:
@@ -211,5 +227,7 @@ def _explain(reason: Reason, count: int, first_row: int, census: Census) -> Note
         advice = " To keep them, pass quality=False." if not census.kept else ""
         return Note(f"Quality: left out {rows} by {name}.{advice}", False)
     if cause == screening.NO_PLACE:
-        return Note(f"Dropped {rows} with a coordinate that is missing or a fill value {first}.")
+        origin = any(0.0 in codes for codes in census.plans[0].rules.fills.values())
+        what = "missing or a fill value" + ", such as (0, 0)" * origin
+        return Note(f"Dropped {rows} with a coordinate that is {what} {first}.")
     return Note(f"Dropped {rows} with a value but no {name!r} {first}.")

@@ -1,7 +1,8 @@
 """Spots numbers such as -9999 that stand for "missing" though nothing declares them."""
 
+import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _CODES = np.array(
     dtype=np.float32,
 )
 _NEVER_A_PLACE = 1e19
+# One digit over and over, nines, or the last values of an integer type, at any decimal scale.
+_CODE_DIGITS = re.compile(r"(\d)\1\1+\d?|99|25[345]|3276[678]|6553[345]")
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,18 @@ class Spread:
     low: float = np.inf
     high: float = -np.inf
     codes: Counter[float] = field(default_factory=Counter)
+    count: int = 0  # Of those other values.
+    zeros: int = 0
+    nonzero: tuple[float, float] = (np.inf, -np.inf)  # Their range without the zeros.
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(
-            min(self.low, other.low), max(self.high, other.high), self.codes + other.codes
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.codes + other.codes,
+            self.count + other.count,
+            self.zeros + other.zeros,
+            (min(self.nonzero[0], other.nonzero[0]), max(self.nonzero[1], other.nonzero[1])),
         )
 
     @property
@@ -48,11 +59,27 @@ def spread_of(values: FloatArray) -> Spread:
     codes: Counter[float] = Counter()
     is_code = np.isin(_single(values), possible) if possible.size else np.False_
     if not is_code.any():
-        return Spread(float(ends[0]), float(ends[1]))
+        return _without_codes(values, *ends.tolist())
     found, counts = np.unique(values[is_code], return_counts=True)
     codes.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
     values = values[~is_code]
-    return Spread(float(values.min(initial=np.inf)), float(values.max(initial=-np.inf)), codes)
+    return replace(_without_codes(values, *_ends(values)), codes=codes)
+
+
+def _without_codes(values: FloatArray, low: float, high: float) -> Spread:
+    zeros = values.size - np.count_nonzero(values) if low <= 0 <= high else 0
+    nonzero = _ends(values[values != 0]) if 0 in (low, high) else (low, high)
+    return Spread(low, high, Counter(), values.size, int(zeros), nonzero)
+
+
+def _ends(values: FloatArray) -> tuple[float, float]:
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
+
+def looks_like_a_code(value: float) -> bool:
+    """Whether someone might have chosen it to stand for "missing", as -8888 or -327.68."""
+    digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
+    return bool(_CODE_DIGITS.fullmatch(digits) or _single(np.array(value)) in _CODES)
 
 
 def value_fills(spread: Spread) -> tuple[float, ...]:
@@ -81,6 +108,23 @@ def planar_fills(spread: Spread) -> tuple[float, ...]:
         return abs(code) > 900 and (gap > spread.high - spread.low or code < 0 <= spread.low)
 
     return tuple(filter(is_fill, sorted(spread.codes)))
+
+
+def axis_of_failed_fixes(first: Spread, second: Spread, spherical: bool) -> int | None:
+    """Receivers write (0, 0) when they have no position. This is an axis on which that is far off.
+
+    The fewer the other rows, the wider a gap among them may be by chance. A plane's origin is
+    often a real corner of a survey, so it must lie further off.
+    """
+    spreads = first, second
+    span = max(one.nonzero[1] - one.nonzero[0] for one in spreads)
+    for axis, own in enumerate(spreads):
+        others, gap = own.count - own.zeros, max(own.nonzero[0], -own.nonzero[1])
+        if not (0 < own.zeros <= spreads[1 - axis].zeros and others > 2 and span > 0):
+            continue
+        if gap > span * ((0.25 if spherical else 2.0) + 20 / others):
+            return axis
+    return None
 
 
 def is_unmistakable(values: FloatArray) -> BoolArray:

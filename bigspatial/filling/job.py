@@ -40,7 +40,7 @@ def fill(
     mask: Any = None,
     covariates: Any = (),
     background: Any = None,
-    outliers: float | None = None,
+    outliers: float | str | None = "auto",
     error: str | None = None,
     trials: str | None = None,
     exposure: str | None = None,
@@ -72,10 +72,11 @@ def fill(
         The map's CRS; or a lattice, or its file, whose cells to take.
     at
         Targets in place of a map, as in `Fit.predict`: a table of sites, or polygons, which give
-        the means of the noise-free field.
+        the means of the noise-free field. Sites that have times are predicted at those.
     every
         A map for each period of this length, such as ``"1D"``, from one model in space and
-        time. A cube has its own times by default. Other data give one map, of all their times.
+        time. A cube has its own times by default, and data whose `time` is named, with no
+        `period`, get daily maps. Other data give one map, of all their times.
     times, window
         As in `Fit.predict`: the instants to map instead, and the data that each map may use.
     model
@@ -92,8 +93,12 @@ def fill(
         A probability, such as 0.95, for which to add lower and upper bounds.
     limits, mask
         As in `Fit.predict`.
-    background, outliers
-        As in `NNGP.fit`. They add ``<value>_anomaly`` and ``<value>_rejected``.
+    background
+        As in `NNGP.fit`. It adds ``<value>_anomaly``.
+    outliers
+        "auto" leaves out, with a warning, a few wild values: those far beyond all the rest, which
+        their neighbours do not bear out. None keeps every value. A number of sds, such as 4, is
+        the closer screening of `NNGP.fit`, and adds ``<value>_rejected``.
     covariates, error, trials, exposure, sensor, shared_error, average, start, checkpoint
         As in `NNGP.fit`.
     footprint

@@ -1,5 +1,6 @@
 """Several variables, each filled with help from the others."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,14 @@ import xarray as xr
 from bigspatial.data.grids import names_a_lattice
 from bigspatial.data.reading import open_source, read_variables
 from bigspatial.data.targets import narrowed
+from bigspatial.errors import DataWarning
 from bigspatial.filling.clipping import clipped, with_margin
 from bigspatial.filling.new_grid import new_grid, water_of, with_rejections
 from bigspatial.filling.own_grid import fill_lattice
 from bigspatial.filling.plan import check_new_grid_serves, keeps_its_grid, measurements
 from bigspatial.filling.request import Request
 from bigspatial.filling.timing import When
+from bigspatial.models.design import has_several_times
 from bigspatial.models.graphical import GraphicalGP
 from bigspatial.models.graphical.fit import GraphicalFit
 from bigspatial.models.graphical.sources import listed_values
@@ -38,6 +41,11 @@ class JointPlan:
         data = open_source(request.data, names, **reading)
         timing = request.every, request.times, request.window
         When.asked(model, data, *timing, reading).model_for(model)  # Refuses anything in time.
+        if request.asks_for_time:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will.
+                points = read_variables(data, names[:1], **reading)
+            if has_several_times(points):
+                When.daily(reading).model_for(model)
         if request.region is not None:
             reading["region"] = with_margin(request.region)
         return JointPlan(request, model, data, names, reading)
@@ -61,7 +69,8 @@ class JointPlan:
             where = fit.grid(request.resolution)
         else:
             where = new_grid(request, self.model, _cells(fit.grid(), self.names), self.names[0])
-        filled = with_rejections(fit.predict(where, **request.predicting), fit)
+        filled = fit.predict(where, **request.predicting)
+        filled = with_rejections(filled, fit) if request.flags_outliers else filled
         return clipped(filled, request.region, None, None, crop=names_a_lattice(request.grid))
 
     def _on_own_grid(self, view: GraphicalFit, own: xr.Dataset) -> xr.Dataset:

@@ -36,7 +36,8 @@ def fill_lattice(
     values, flags = points.data, {}
     if (rejected := fit._steps.rejected.get(value)) is not None:
         is_out = among(points[ROW].data, rejected.rows)
-        flags["rejected"] = in_cells(da.where(is_out, values, np.nan))[1]
+        if request.flags_outliers:
+            flags["rejected"] = in_cells(da.where(is_out, values, np.nan))[1]
         values = da.where(is_out, np.nan, values)
     measured, seen = in_cells(values)
     finish = fit._finish(targets, request.predicting["limits"], request.predicting["mask"])

@@ -13,7 +13,7 @@ from bigspatial.data.point_edits import without_rows
 from bigspatial.data.points import TIME, key_of
 from bigspatial.data.reading import coords_of, read_variables, space_of
 from bigspatial.data.stacks import own_time
-from bigspatial.data.targets import as_targets, has_own_times, is_lattice, narrowed
+from bigspatial.data.targets import as_targets, is_lattice, narrowed
 from bigspatial.errors import DataError, DataWarning
 from bigspatial.filling.clipping import clipped, with_margin
 from bigspatial.filling.new_grid import new_grid, with_rejections
@@ -22,9 +22,10 @@ from bigspatial.filling.request import Request
 from bigspatial.filling.timing import When
 from bigspatial.models.arguments import variable_names
 from bigspatial.models.conditional_fit import ConditionalFit
-from bigspatial.models.design import Design, clock_of, read_for
+from bigspatial.models.design import Design, clock_of, has_several_times, read_for
 from bigspatial.models.fit import Fit
 from bigspatial.models.steps.options import split_covariates
+from bigspatial.models.steps.wild_values import has_void
 
 # Arguments of `fit` that name a number which each observation needs.
 _QUANTITIES = ("error", "trials", "exposure")
@@ -56,15 +57,18 @@ class Plan:
         )
         covariates = [name for name in names if name not in rasters]
         when = When.asked(model, data, request.every, request.times, request.window, reading)
-        model, source = when.model_for(model), when.time_first(data)
-        reading |= when.margin()
         if request.region is not None:
             reading["region"] = with_margin(request.region)
-
-        groupings = map(fitting.get, ("sensor", "shared_error", "average"))
-        design = Design(when.every is not None, None, *groupings)
-        others = [fitting[name] for name in _QUANTITIES if name in fitting]
-        points = read_for(design, source, [value, *covariates, *others], reading)
+        groupings = [*map(fitting.get, ("sensor", "shared_error", "average"))]
+        wanted = [value, *covariates, *(fitting[name] for name in _QUANTITIES if name in fitting)]
+        source = when.time_first(data)
+        if when.every is None and request.asks_for_time and not getattr(model, "dynamic", False):
+            with warnings.catch_warnings(action="ignore", category=DataWarning):  # Given below.
+                points = read_for(Design(False, None, *groupings), source, wanted, reading)
+            when = When.daily(reading) if has_several_times(points) else when
+        model, design = when.model_for(model), Design(when.every is not None, None, *groupings)
+        reading |= when.margin()
+        points = read_for(design, source, wanted, reading)
         if "footprint" in fitting:  # Points have no room for shapes, so the model reads the source.
             fitting |= reading
         if (clock := clock_of(points, design)) is not None:
@@ -126,12 +130,18 @@ class Plan:
                     suppress(DataError),
                 ):
                     within = replace(plan, points=without_rows(self.points, outside, ""))
-                    made = plan._map(within.fit())
-                    one = one.copy(
-                        data={name: made[name].transpose(*a.dims).data for name, a in one.items()}
-                    )
+                    if within._may_reject_otherwise(fit):
+                        made = plan._map(within.fit())
+                        layers = {name: made[name].transpose(*a.dims) for name, a in one.items()}
+                        one = one.copy(data={name: a.data for name, a in layers.items()})
             maps.append(one)
         return xr.concat(maps, time, data_vars="minimal", coords="minimal", compat="override")
+
+    def _may_reject_otherwise(self, whole: Fit) -> bool:
+        """Than the fit to all the data did. Wild values are rare, and quick to rule out."""
+        if self.request.flags_outliers or whole._steps.rejected:
+            return True
+        return has_void(self.points, self.value)
 
     def _map(self, fit: Fit) -> xr.Dataset:
         request, when = self.request, self.when
@@ -144,7 +154,7 @@ class Plan:
                 )
             where = fit.grid() if self.where is None else self.where
             filled = fit.predict(where, window=request.window, **request.predicting, **timing)
-            filled = with_rejections(filled, fit)
+            filled = with_rejections(filled, fit) if request.flags_outliers else filled
             return clipped(filled, request.region, None, None, crop=names_a_lattice(request.grid))
         coords, crs = self.reading["coords"], self.reading.get("crs")
         targets = fit._timed_targets(self.own, coords, crs, when.times_for(fit, own_grid=True))
@@ -162,9 +172,7 @@ class Plan:
 
 def _has_own_times(request: Request) -> bool:
     """Targets that have times are predicted at those, unless others were asked for."""
-    if request.every is not None or request.times is not None:
-        return False
-    return has_own_times(request.at, request.reading.get("time"))
+    return request.every is None and request.times is None and request.has_dated_targets
 
 
 def measurements(source: Any, value: str, reading: dict[str, Any]) -> xr.DataArray:

@@ -7,6 +7,7 @@ from bigspatial.data.periods import as_period
 from bigspatial.data.polygons import as_polygon_table
 from bigspatial.data.regions import as_region
 from bigspatial.data.sources import open_source
+from bigspatial.data.targets import has_own_times
 from bigspatial.errors import DataError
 from bigspatial.models.arguments import check_interval
 from bigspatial.models.steps.at_points import Core
@@ -49,6 +50,7 @@ class Request:
         """Whatever no other step takes is for `read`, which refuses what it does not know."""
         names = [one.name for one in fields(Request)[2:-3]]
         own = {name: arguments.pop(name) for name in names if name in arguments}
+        arguments.setdefault("outliers", "auto")
         fitting = {name: one for name in FITTING if (one := arguments.pop(name, None)) is not None}
         predicting = {name: arguments.pop(name, usual) for name, usual in PREDICTING.items()}
         check_interval(predicting["interval"])
@@ -67,6 +69,22 @@ class Request:
     @property
     def region(self) -> Any:
         return self.reading.get("region")
+
+    @property
+    def flags_outliers(self) -> bool:
+        """Only on request, so that every day's map in a series has the same variables."""
+        return self.fitting.get("outliers") != "auto"
+
+    @property
+    def has_dated_targets(self) -> bool:
+        return self.at is not None and has_own_times(self.at, self.reading.get("time"))
+
+    @property
+    def asks_for_time(self) -> bool:
+        """A `period` with a named time asks for one map of that period."""
+        time, period = self.reading.get("time"), self.reading.get("period")
+        is_named = isinstance(time, str) and period is None
+        return is_named or (time is not False and self.has_dated_targets)
 
     @property
     def core(self) -> Core:

@@ -56,12 +56,18 @@ class When:
             When.lags if window is None else as_window(window),
         )
 
+    @staticmethod
+    def daily(reading: dict[str, Any]) -> "When":
+        period = None if reading.get("period") is None else as_period(reading["period"])
+        return When(Every.parse("1D"), period=period)
+
     def model_for(self, model: Any) -> Any:
         if self.every is None or has_kernel_in_time(model):
             return model
         if not isinstance(model, ConditionalModel):
             raise DataError(
-                f"{type(model).__name__} maps one time. Select one, or use NNGP, BORAGP or VisGP."
+                f"{type(model).__name__} maps one time. Select one, or use NNGP, BORAGP or VisGP. "
+                "To pool the rows of a table into one map, pass time=False."
             )
         return replace(model, kernel=SpaceTime(model.kernel))  # type: ignore[type-var]
 

@@ -24,6 +24,7 @@ from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_point
 from bigspatial.errors import DataError, DataWarning, warn
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sums import profile
+from bigspatial.gaussian.trend import Trend
 from bigspatial.models.arguments import check_count, given_coefficients, overridden
 from bigspatial.models.conditioning import Conditioning
 from bigspatial.models.dependence import correlation_predictor, observation_covariance
@@ -67,6 +68,10 @@ class ConditionalFit(Fit):
     def neighbor_graph(self) -> NeighborGraph:
         """The sites that each site is conditioned on. It can be saved, and given to a fit."""
         return graph_of(self._conditioning)
+
+    @property
+    def _trend(self) -> Trend:
+        return self._estimate.field.trend
 
     def _coefficients(self) -> pd.DataFrame:
         return coefficients(self._estimate.field, self._observed.labels.covariates)

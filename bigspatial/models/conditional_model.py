@@ -23,7 +23,7 @@ from bigspatial.models.broad_trend import guarded
 from bigspatial.models.chains import Schedule
 from bigspatial.models.conditional_fit import ConditionalFit
 from bigspatial.models.conditioning import MOST_NEIGHBORS, Conditioning
-from bigspatial.models.design import Design, read_for
+from bigspatial.models.design import Design, check_time_is_used, read_for
 from bigspatial.models.fit import Fit
 from bigspatial.models.fitting import Estimate, estimate
 from bigspatial.models.graph import NeighborGraph, lend_graph
@@ -270,8 +270,11 @@ class ConditionalModel(Model):
             self._is_timed(data, reading), time if isinstance(time, str) else None, **own
         )
         wanted = [value, *covariates, *([error] if error else [])]
+        points = read_for(design, data, wanted, reading)
+        if not design.timed:
+            check_time_is_used(type(self).__name__, points, reading)
         return observe(
-            read_for(design, data, wanted, reading),
+            points,
             value,
             covariates,
             error,

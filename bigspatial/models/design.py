@@ -11,7 +11,7 @@ import xarray as xr
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.durations import duration_in_days
-from bigspatial.data.clock import Clock
+from bigspatial.data.clock import SAME_INSTANT, Clock
 from bigspatial.data.lengths import parse_length
 from bigspatial.data.points import TIME, alias_of, is_checked, key_of
 from bigspatial.data.reading import read_variables
@@ -78,6 +78,43 @@ def clock_of(points: xr.Dataset, design: Design) -> Clock | None:
             "variable that holds them with time=."
         )
     return Clock.of(points[TIME], design.time)
+
+
+def first_and_last(points: xr.Dataset) -> tuple[float, float] | None:
+    """The days that the points span, if any has a time."""
+    if TIME not in points.coords:
+        return None
+    days = Clock.of(points[TIME]).count(points[TIME].data)
+    ends = (da.where(da.isnan(days), end, days) for end in (np.inf, -np.inf))
+    first, last = computed(next(ends).min(), next(ends).max())
+    return (float(first), float(last)) if first <= last else None
+
+
+def has_several_times(points: xr.Dataset) -> bool:
+    span = first_and_last(points)
+    return span is not None and span[1] - span[0] > SAME_INSTANT
+
+
+def pooled_period(points: xr.Dataset) -> tuple[tuple[str, ...], list[str]]:
+    """For a fit of place alone: its data's first and last times, and a note if those differ."""
+    if (span := first_and_last(points)) is None:
+        return (), []
+    first, last = map(Clock.of(points[TIME]).describe, span)
+    note = f"The observations, from {first} to {last}, are pooled: their times are not used."
+    return (first, last), [note] * (first != last)
+
+
+def check_time_is_used(model: str, points: xr.Dataset, reading: dict[str, Any]) -> None:
+    """For a model of place alone. A named time may still choose a period, or a raster's layers."""
+    time, steps = reading.get("time"), reading.get("steps")
+    if not isinstance(time, str) or reading.get("period") is not None:
+        return
+    if not (steps and steps.uses_times) and has_several_times(points):
+        raise DataError(
+            f"time={time!r} has several times, but this {model} maps one time. To "
+            "use them, fit an NNGP, a BORAGP or a VisGP whose kernel is None or a bs.SpaceTime. "
+            "To pool them, leave time= out, or say which to pool with period=."
+        )
 
 
 def seasons(clock: Clock | None, duration: float) -> tuple[float, ...]:

@@ -26,7 +26,7 @@ from bigspatial.gaussian.trend import Trend
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.epochs import Epochs
 from bigspatial.geometry.sphere import EARTH_RADIUS_KM, local_frame
-from bigspatial.models.design import Design, clock_of, plan_stamps, position_width
+from bigspatial.models.design import Design, clock_of, plan_stamps, pooled_period, position_width
 from bigspatial.models.placing import place_in_domain
 from bigspatial.models.steps.logarithms import counting_zeros, skewness_notes
 from bigspatial.models.steps.wild_values import wild_value_notes
@@ -57,6 +57,7 @@ class Labels:
     clock: Clock | None = None  # For a fit in time.
     sensor: str | None = None
     shared_error: str | None = None
+    period: Sequence[str] = ()  # The first and the last time that a fit of place alone pools.
 
     @property
     def width(self) -> int:
@@ -94,8 +95,11 @@ def observe(
     check_enough(count, "valid observation", value)
     design, barriers, notes = design or Design(), None, notes_of(points)
     clock = clock_of(points, design)
+    period, pooling = ((), []) if design.timed else pooled_period(points)
+    notes += pooling
     labels = replace(
         labels_of(points, value, covariates, error),
+        period=period,
         clock=clock,
         sensor=design.sensor,
         shared_error=design.shared_error,
@@ -129,7 +133,7 @@ def observe(
             barriers,
             not (counts or error),
         )
-    notes += _merging_notes(observed.partitions, design, TIME in points.coords)
+    notes += _merging_notes(observed.partitions, design)
     if not (logarithm or counts):
         notes += skewness_notes(value, observed.partitions.coarse.values[:, 0])
     if len(sensors) > 1:
@@ -215,7 +219,7 @@ def frame_of(survey: Survey, spherical: bool) -> tuple[FloatArray, bool]:
     )
 
 
-def _merging_notes(partitions: Partitions, design: Design, has_times: bool) -> list[str]:
+def _merging_notes(partitions: Partitions, design: Design) -> list[str]:
     if design.average is not None:
         return [
             f"Averaged {partitions.observations:,} observations into {partitions.sites:,} cells "
@@ -223,10 +227,9 @@ def _merging_notes(partitions: Partitions, design: Design, has_times: bool) -> l
         ]
     if partitions.observations == partitions.sites:
         return []
-    times = " Their times are not used." if has_times and not design.timed else ""
     return [
         f"{partitions.observations - partitions.sites:,} observations repeat a site, and were "
-        f"merged with it exactly, as replicates.{times}"
+        "merged with it exactly, as replicates."
     ]
 
 

@@ -149,4 +149,6 @@ class Predicting(Targeting, ABC):
 
     def _described(self, result: xr.Dataset, settings: dict[str, Any]) -> xr.Dataset:
         made_by = {"model": repr(self._model), **self._provenance()}
-        return describe_result(result, self._labels, made_by, self.params, settings)
+        result = describe_result(result, self._labels, made_by, self.params, settings)
+        ends = zip(("start", "end"), self._labels.period, strict=False)
+        return result.assign_attrs({f"time_coverage_{e}": at.replace(" ", "T") for e, at in ends})

@@ -9,10 +9,12 @@ from bigspatial.data.schedules import EVERY_OR_TIMES, Every
 from bigspatial.data.stacks import Stack, Timing
 from bigspatial.data.targets import Lattice, Polygons, Scattered, as_timed_targets, open_targets
 from bigspatial.errors import DataError
+from bigspatial.gaussian.trend import Trend
 from bigspatial.models.observed import Labels
 from bigspatial.models.steps.at_targets import with_rasters
 from bigspatial.models.steps.finishing import Finish
 from bigspatial.models.steps.record import Steps
+from bigspatial.models.steps.target_codes import without_codes
 
 Targets = Lattice | Scattered | Polygons
 
@@ -28,6 +30,10 @@ class Targeting:
     _model: Model
     _labels: Labels
     _steps = Steps()
+
+    @property
+    def _trend(self) -> Trend | None:
+        return None
 
     def _schedule(self, every: Every) -> xr.Variable:
         """The times of maps that span the observations."""
@@ -86,7 +92,10 @@ class Targeting:
             namesakes=labels.namesakes,
             may_be_lazy=may_be_lazy,
         )
-        return with_rasters(targets, where, labels, steps, self._model.transform == "log")
+        targets = with_rasters(targets, where, labels, steps, self._model.transform == "log")
+        if self._trend is None or {*labels.covariates} <= {*steps.covariates}:
+            return targets
+        return without_codes(targets, labels.covariates, self._trend)
 
     def _finish(self, targets: Any, limits: Any = None, mask: Any = None) -> Finish:
         has_background = self._labels.value in self._steps.backgrounds

@@ -34,9 +34,13 @@ flags = together(
     ),
     click.option(
         "--outliers",
-        type=float,
-        metavar="SDS",
-        help="Reject observations this far from what the others predict. 4 is usual.",
+        default="auto",
+        callback=lambda _, __, text: (
+            None if text.lower() == "none" else values.number_or_text(text.lower())
+        ),
+        metavar="auto|none|SDS",
+        help="By default only wild values are left out. A number, often 4, rejects all that are "
+        "so many sds from what the others predict.",
     ),
     click.option("--error", metavar="NAME", help="A variable of known standard deviations."),
     click.option("--trials", metavar="NAME", help="For binomial counts: their numbers of trials."),

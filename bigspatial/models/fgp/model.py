@@ -11,7 +11,7 @@ from bigspatial.data.domain import Domain
 from bigspatial.data.lengths import parse_length
 from bigspatial.errors import DataError
 from bigspatial.models.arguments import check_choice, check_count, check_domain, variable_names
-from bigspatial.models.design import Design, read_for
+from bigspatial.models.design import Design, check_time_is_used, read_for
 from bigspatial.models.fgp.choosing import is_length
 from bigspatial.models.fgp.components import Bisquare, DefaultField, Field
 from bigspatial.models.fgp.estimation import SEMIVARIOGRAM, estimate
@@ -153,6 +153,7 @@ class FGP(Model):
         data, value, covariates = variable_names(data, value, covariates, error, **reading)
         others = [name for name in (error, footprint if shapes is None else None) if name]
         points = read_for(design, data, [value, *covariates, *others], reading)
+        check_time_is_used("FGP", points, reading)
         request = Request(value, covariates, error, sensor, footprint, shapes, reading.get("crs"))
         guesses = {} if start is None else start._estimate.values
         return FusedFit(*estimate(self, pose(self, points, request), checkpoint, guesses))

@@ -24,6 +24,7 @@ from bigspatial.gaussian.trend import Trend
 from bigspatial.geometry.barriers import Barriers, fingerprint
 from bigspatial.models.arguments import variable_names
 from bigspatial.models.conditioning import sight_among
+from bigspatial.models.design import check_time_is_used
 from bigspatial.models.graphical.copies import check_distinct
 from bigspatial.models.observed import Labels, Observed, observe
 
@@ -94,6 +95,7 @@ def measure(
                 *(reading.get("select") or ()),
             }
             points = read_variables(_without(data, others, wanted), wanted, **reading)
+            check_time_is_used("GraphicalGP", points, reading)
             one = observe(
                 points, value, covariates, own_error, order="random", domain=domain, **settings
             )

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.errors import DataError
+from bigspatial.models.uneven.arguments import is_auto
 
 STEPS_DOC = """
         background
@@ -16,7 +17,9 @@ STEPS_DOC = """
             be by ``month``, ``dayofyear`` or ``time``. Several values take a mapping.
         outliers
             Reject the observations that are more than this many sds from what the others
-            predict, with or without their close surroundings. `Fit.rejected` lists them.
+            predict, with or without their close surroundings. "auto" rejects only wild values:
+            those far beyond all the rest, which their neighbours do not bear out.
+            `Fit.rejected` lists them.
         """
 
 
@@ -43,8 +46,12 @@ def is_by_name(background: Any) -> bool:
 
 
 def check_steps(model: Any, background: Any, outliers: Any) -> None:
+    outliers = None if is_auto(outliers) else outliers
     if outliers is not None and not (is_fixed(outliers) and 2 <= outliers < math.inf):
-        raise DataError(f"outliers= is a number of sds, at least 2 and often 4, not {outliers!r}.")
+        raise DataError(
+            f'outliers= is a number of sds, at least 2 and often 4; or "auto", or None. It cannot '
+            f"be {outliers!r}."
+        )
     if getattr(model, "family", "gaussian") == "gaussian":
         return
     if background is not None:

@@ -20,10 +20,13 @@ from bigspatial.models.steps.at_points import Core, sampled_at, uncovered
 from bigspatial.models.steps.backgrounds import check_units
 from bigspatial.models.steps.options import STEPS_DOC, check_steps, is_by_name, split_covariates
 from bigspatial.models.steps.record import Rejected, Steps
+from bigspatial.models.steps.wild_values import without_coded_covariates, without_wild_values
+from bigspatial.models.uneven.arguments import is_auto
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 
 _MOST_UNCOVERED = {"background": 0.1, "covariate": 0.5}
+_BACKGROUND = "(background)"
 
 
 def with_steps(verb: Verb) -> Verb:
@@ -65,7 +68,7 @@ class Preparation:
         call: tuple[Any, Any, dict[str, Any]],
         rasters: dict[str, Any],
         background: Any,
-        outliers: float | None,
+        outliers: float | str | None,
         core: Core,
     ) -> None:
         self._model, (self._data, value, self._options) = model, call
@@ -92,19 +95,31 @@ class Preparation:
         error = self._options.get("error")
         errors = [*error.values()] if isinstance(error, dict) else [error]
         error = next((name for name in names if name in errors), None)
+        covariates = [name for name in names[1:] if name in self._regressors]
         if source is not None:
             background = self._open(points, source, value, "The background", is_climate=True)
+            points = self._with_background(points, background)
+        if is_auto(self._outliers) and getattr(self._model, "family", "gaussian") == "gaussian":
+            known = [*covariates, *[_BACKGROUND] * (background is not None)]
+            points = without_coded_covariates(points, covariates)
+            points, rejected = without_wild_values(
+                points, value, known, error, self._options.get("sensor")
+            )
+        if background is not None:
             points = self._less_background(points, value, error, background)
-        if self._outliers is not None:
+        if self._outliers is not None and not isinstance(self._outliers, str):
             from bigspatial.models.steps.outliers import screened  # It needs the models.
 
-            options = self._options | {"error": error}
-            options["covariates"] = [name for name in names[1:] if name in self._regressors]
+            options = self._options | {"error": error, "covariates": covariates}
             points, rejected = screened(
                 self._model, self._data, points, value, self._outliers, options
             )
         self._read.append((value, background, rejected))
         return points
+
+    @property
+    def uses_times(self) -> bool:
+        return self._steps.middle_day is not None
 
     @property
     def _regressors(self) -> list[str]:
@@ -150,15 +165,17 @@ class Preparation:
         points = with_columns(points, {name: sampled_at(points, rasters[name])})
         return self._where_covered(points, name, rasters[name], "covariate")
 
+    def _with_background(self, points: xr.Dataset, raster: Raster) -> xr.Dataset:
+        levels: Any = sampled_at(points, raster)
+        if self._model.transform == "log":
+            levels = np.where(levels > 0, levels, np.nan)
+        points = with_columns(points, {_BACKGROUND: levels})
+        return self._where_covered(points, _BACKGROUND, raster, "background")
+
     def _less_background(
         self, points: xr.Dataset, value: str, error: str | None, raster: Raster
     ) -> xr.Dataset:
-        logarithm, key, name = self._model.transform == "log", key_of(points, value), "(background)"
-        levels: Any = sampled_at(points, raster)
-        levels = np.where(levels > 0, levels, np.nan) if logarithm else levels
-        points = self._where_covered(
-            with_columns(points, {name: levels}), name, raster, "background"
-        )
+        logarithm, key, name = self._model.transform == "log", key_of(points, value), _BACKGROUND
         values, levels = points[key].data, points[name].data
         check_units(value, points[key].attrs.get("units"), values, raster, levels)
         changed = {key: values / levels if logarithm else values - levels}
