@@ -1,5 +1,6 @@
 """NetCDF and HDF5 files, with all their groups."""
 
+import ctypes
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -32,9 +33,28 @@ _DESCRIPTIVE = (
 def _open(path: Path) -> Any:
     import netCDF4
 
-    file = netCDF4.Dataset(path)
+    with path.open("rb") as stream:
+        is_classic = stream.read(3) == b"CDF"
+    file = netCDF4.Dataset(path) if is_classic else _open_apart(path)
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
+    return file
+
+
+def _open_apart(path: Path) -> Any:
+    """An HDF5 file as an image in memory, whose pages are read only when they are used.
+
+    HDF5 shares a variable among all the handles that were opened by one file's name. One of
+    strings keeps a pointer to the handle that read it, so that closing ours would crash the next
+    to use it, be that we or xarray. An image is shared with nothing.
+    """
+    import netCDF4
+
+    image = np.memmap(path, np.uint8, "r")
+    # netCDF4 never lets go of a buffer that it fails to open, so this one owns nothing till then.
+    buffer: Any = (ctypes.c_char * image.size).from_address(image.ctypes.data)
+    file = netCDF4.Dataset(path, memory=buffer)
+    buffer.image = image
     return file
 
 
