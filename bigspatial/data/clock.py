@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -50,7 +51,7 @@ class Clock:
     def for_times(times: Any) -> "Clock":
         """For times in any form."""
         values = _decoded(times)
-        return Clock(None if is_numeric(values) else calendar_of(values) or STANDARD)
+        return Clock(None if _is_undated(values) else calendar_of(values) or STANDARD)
 
     @property
     def year(self) -> float:
@@ -71,11 +72,13 @@ class Clock:
     def days(self, times: Any, name: str) -> FloatArray:
         """From times in any form, with NaN for a missing one. They must be of this clock's kind."""
         values = _decoded(times)
-        if values.size and is_numeric(values) != (self.calendar is None):
+        if values.size and _is_undated(values) != (self.calendar is None):
             kinds = ("dates", "plain numbers") if self.calendar else ("plain numbers", "dates")
             raise DataError(
                 f"The fit's times are {kinds[0]}, but {name} holds {kinds[1]}. Give {kinds[0]}."
             )
+        if values.dtype.kind == "m":
+            return np.asarray(values / _DAY)
         own = calendar_of(values)
         if own is not None and _plain(own) != _plain(self.calendar):
             raise DataError(
@@ -144,11 +147,16 @@ def _plain(calendar: str | None) -> Any:
     return _ALIASES.get(calendar or "", calendar)
 
 
+def _is_undated(values: np.ndarray) -> bool:
+    return is_numeric(values) or values.dtype.kind == "m"
+
+
 def _decoded(times: Any) -> np.ndarray:
-    """As an array of numbers, text or dates."""
+    """As an array of numbers, durations, text or dates."""
     if isinstance(times, xr.DataArray | xr.Variable):
         return cf_decoded(xr.Variable(times.dims, times.to_numpy(), times.attrs)).to_numpy()
     values = np.asarray(list(times) if isinstance(times, range | pd.DatetimeIndex) else times)
-    if values.dtype.kind == "m":
-        return values / _DAY
-    return values.astype(str) if values.dtype == object and not calendar_of(values) else values
+    if values.dtype != object or calendar_of(values):
+        return values
+    is_duration = values.size and all(isinstance(one, timedelta) for one in values.flat)
+    return values.astype("m8[us]" if is_duration else str)

@@ -74,6 +74,8 @@ def as_period(period: Any) -> Period:
 def _as_end(given: Any) -> float | str | None:
     if given is None or (isinstance(given, str) and given.strip() in ("", "..")):
         return None
+    if isinstance(given, datetime.timedelta | np.timedelta64):
+        return float(pd.Timedelta(given) / _DAY)
     if isinstance(given, Real):
         return float(given)
     if isinstance(given, datetime.datetime) and given.tzinfo is not None:

@@ -13,7 +13,13 @@ from bigspatial.data.granules.contents import Handle
 from bigspatial.data.granules.opening import HANDLE, with_plain_coordinates
 from bigspatial.data.locations import Location, expand_paths, is_path, locate
 from bigspatial.data.reading_options import ReadingOptions, reading_options
-from bigspatial.data.tables import attrs_of, is_dask_table, is_instance, table_to_dataset
+from bigspatial.data.tables import (
+    attrs_of,
+    is_dask_table,
+    is_instance,
+    table_to_dataset,
+    with_numpy_types,
+)
 from bigspatial.errors import DataError
 
 __all__ = ["Part", "expand_paths", "open_part", "open_parts", "open_source", "source_items"]
@@ -55,6 +61,8 @@ def open_source(source: Any, names: Sequence[str] | str | None = None, **reading
         source = files.open_file(items[0], wanted, options, files.are_large_tables(items))
         if isinstance(source, xr.Dataset):
             source = with_plain_coordinates(source)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        source = with_numpy_types(source)
     if isinstance(source, xr.Dataset | xr.DataArray) and options.select.keys() & {*source.dims}:
         return with_layers_selected(_as_part(source, "").dataset, options.select)
     return source
@@ -86,7 +94,7 @@ def open_part(
 
 def _as_part(opened: Any, label: str) -> Part:
     if isinstance(opened, xr.DataArray):
-        return Part(label, _array_to_dataset(opened), False)
+        return Part(label, with_numpy_types(_array_to_dataset(opened)), False)
     if is_instance(opened, "geopandas", "GeoSeries"):
         opened = opened.to_frame("geometry")
     if not isinstance(opened, xr.Dataset | pd.DataFrame) and not is_dask_table(opened):
@@ -96,7 +104,7 @@ def _as_part(opened: Any, label: str) -> Part:
         )
     origin = files.origin_of(opened)
     if isinstance(opened, xr.Dataset):
-        return Part(origin or label, opened, False, None, origin is not None)
+        return Part(origin or label, with_numpy_types(opened), False, None, origin is not None)
     if isinstance(opened, pd.DataFrame):
         return Part(origin or label, table_to_dataset(opened), True, None, origin is not None)
     opened = _with_index_as_columns(opened)

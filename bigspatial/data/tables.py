@@ -85,9 +85,35 @@ def table_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
+def with_numpy_types(source: Any) -> Any:
+    """An xarray object whose pandas types have become what a table's columns become."""
+    if isinstance(source, xr.DataArray) and _is_extended(source.variable):
+        source = source.copy(data=_to_array(pd.Series(source.data)))
+    variables = (source if isinstance(source, xr.Dataset) else source.coords).variables
+    names = [name for name, variable in variables.items() if _is_extended(variable)]
+    if not names:
+        return source
+    stacked = [d for d in source.dims if isinstance(source.indexes.get(d), pd.MultiIndex)]
+    source = source.reset_index(stacked).copy(deep=False)
+    for name in names:
+        old = variables[name]
+        cells = _to_array(pd.Series(old.to_index() if old.ndim == 1 else old.data))
+        new = xr.Variable(old.dims, cells.reshape(old.shape), old.attrs, old.encoding)
+        (source.coords if name in source.coords else source)[name] = new
+    return source
+
+
+def _is_extended(variable: xr.Variable) -> bool:
+    return not isinstance(variable.dtype, np.dtype)
+
+
 def _to_array(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.dtype.kind in "mM":
+        return _to_array(column.astype(column.dtype.categories.dtype))
+    if column.dtype.kind == "m":
+        return column.astype("m8[us]").to_numpy()
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan)
     if column.dtype.kind == "M":
