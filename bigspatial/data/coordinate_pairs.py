@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from bigspatial.data.crs import declared_crs, is_plain_degrees
+from bigspatial.data.crs import declared_crs, is_plain_degrees, space_for
+from bigspatial.data.lengths import radians_in
 from bigspatial.data.points import is_points, space_of
 from bigspatial.data.roles import (
     DEGREES,
@@ -113,7 +114,8 @@ def _choose_kind(
         return degrees
     if are_axes(dataset, others[0]):
         declared = declared_crs(dataset)
-        is_scan_angle = str(dataset[others[0][0]].attrs.get("units")).startswith("rad")
+        is_scan_angle = radians_in(dataset[others[0][0]].attrs.get("units")) is not None
+        is_scan_angle &= declared is not None and not space_for(declared)[0].spherical
         usable = declared is not None and not is_plain_degrees(declared) and not is_scan_angle
         return others if usable or not dataset[degrees[0][0]].ndim else degrees
     pairs = degrees + others

@@ -1,5 +1,6 @@
 """What a dataset's coordinates mean: their dimensions, their space and their units."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +8,17 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from bigspatial.data.coordinate_pairs import GEOMETRY_COORDS, are_axes, checked_pair, find_pair
-from bigspatial.data.crs import Conversion, declared_crs, is_plain_degrees, space_for
-from bigspatial.data.lengths import metres_in, unit_named
+from bigspatial.data.crs import (
+    ASSUMED_FOR_DEGREES,
+    Conversion,
+    crs_name,
+    declared_crs,
+    is_plain_degrees,
+    parse_crs,
+    satellite_height,
+    space_for,
+)
+from bigspatial.data.lengths import axis_unit, metres_in, radians_in
 from bigspatial.data.points import is_points, space_of
 from bigspatial.data.roles import DEGREES, ROTATED, Pair, loose_roles, role_by_attributes, role_of
 from bigspatial.data.space import SPHERE, Space
@@ -61,12 +71,17 @@ def find_layout(
     if crs is None:
         crs = _crs_that_applies(dataset, names)
     if crs is None:
-        return layout_in(dataset, names, _space_from_labels(dataset, names))
-    space, conversion = space_for(crs)
-    if not space.spherical:
-        space, conversion = _with_axis_units(dataset, names, space)
+        space, conversion = _space_from_labels(dataset, names), Conversion()
+    else:
+        space, conversion = space_for(crs)
+    if space.spherical:
+        scaled = _in_degrees(dataset, names, space, conversion)
+    elif crs is not None:
+        space, scaled = _with_axis_units(dataset, names, space)
+    else:
+        scaled = conversion
     layout = layout_in(dataset, names, space)
-    return replace(layout, conversion=conversion, crs=conversion.source or space.crs)
+    return replace(layout, conversion=scaled, crs=conversion.source or space.crs)
 
 
 def layout_in(dataset: xr.Dataset, names: Pair, space: Space) -> Layout:
@@ -157,23 +172,59 @@ def _check_hemispheres(dataset: xr.Dataset, names: Pair) -> None:
 
 
 def _axis_unit(dataset: xr.Dataset, name: str) -> str | None:
-    suffix = re.search(r"[_ (\[](k?m)[)\]]?$", name.lower())
-    return unit_named(dataset[name].attrs.get("units", suffix[1] if suffix else ""))
+    return axis_unit(name, dataset[name].attrs)
+
+
+def _axis_angle(dataset: xr.Dataset, names: Pair) -> float | None:
+    """The radians in the unit of both axes, if that is an angle."""
+    units = [dataset.variables[name].attrs.get("units") for name in names]
+    sizes = {radians_in(unit) for unit in units} - {None}
+    if len(sizes) > 1:
+        raise _mixed_units(names, units)
+    return next(iter(sizes), None)
+
+
+def _mixed_units(names: Pair, units: Sequence[object]) -> DataError:
+    return DataError(
+        f"{names[0]!r} is in {units[0]} but {names[1]!r} in {units[1]}. Give both in one unit."
+    )
+
+
+def _in_degrees(
+    dataset: xr.Dataset, names: Pair, space: Space, conversion: Conversion
+) -> Conversion:
+    """For longitudes and latitudes in another unit of angle, as ICON's and MPAS's radians."""
+    angle = _axis_angle(dataset, names)
+    if angle is None or math.isclose(math.degrees(angle), 1):
+        return conversion
+    target = space.crs or ASSUMED_FOR_DEGREES
+    source = conversion.source or target
+    return Conversion(angle / parse_crs(source).axis_info[0].unit_conversion_factor, source, target)
+
+
+def _from_scan_angles(dataset: xr.Dataset, names: Pair, space: Space) -> Conversion | None:
+    """A geostationary projection's lengths are its scan angles times the satellite's height."""
+    if space.crs is None or (angle := _axis_angle(dataset, names)) is None:
+        return None
+    if height := satellite_height(space.crs):
+        return Conversion(angle * height / (metres_in(space.units) or 1.0))
+    if loose_roles(dataset, names) == DEGREES:  # Mislabelled, as whoever named the CRS knows.
+        return None
+    raise DataError(
+        f"{listed(names)} are angles, in {dataset[names[0]].attrs.get('units')}, but "
+        f"{crs_name(space.crs)} takes lengths. Correct their units, or name their own system "
+        "with crs= ('EPSG:4326' if they are longitude and latitude)."
+    )
 
 
 def _with_axis_units(dataset: xr.Dataset, names: Pair, space: Space) -> tuple[Space, Conversion]:
     """Reconcile a plane with the units of its axes: CF allows km where the CRS has metres."""
-    if space.crs is not None and str(dataset[names[0]].attrs.get("units")).startswith("rad"):
-        raise DataError(
-            f"{listed(names)} are scan angles in radians. Multiply them by the satellite's "
-            "height and set their units to 'm', or give longitudes and latitudes."
-        )
+    if conversion := _from_scan_angles(dataset, names, space):
+        return space, conversion
     units = [_axis_unit(dataset, name) for name in names]
     first, second = (metres_in(unit) for unit in units)
     if first and second and first != second:
-        raise DataError(
-            f"{names[0]!r} is in {units[0]} but {names[1]!r} in {units[1]}. Give both in one unit."
-        )
+        raise _mixed_units(names, units)
     size = metres_in(space.units)
     if size is None:
         return replace(space, units=units[0] if first else None), Conversion()

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from bigspatial.arrays import BoolArray, FloatArray
-from bigspatial.data.lengths import metres_in, unit_of_size
+from bigspatial.data.lengths import axis_unit, metres_in, unit_of_size
+from bigspatial.data.roles import role_of
 from bigspatial.data.space import Space
 from bigspatial.errors import DataError
 
@@ -17,6 +18,8 @@ PLANE = "plane"
 GRID_MAPPING = "spatial_ref"
 ASSUMED_FOR_DEGREES = "EPSG:4326"
 _MAPPING_KEYS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+_FALSE_ORIGIN = ("false_easting", "false_northing")
+_FURTHEST_ORIGIN = 7e7  # Metres. Gauss-Krüger eastings begin with a zone of up to 64.
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,18 @@ def _space_for(crs: object) -> tuple[Space, Conversion]:
     return Space(True, parsed.to_wkt(), "km"), Conversion()
 
 
+def satellite_height(crs: str) -> float | None:
+    """In metres, if this is the view of a geostationary satellite."""
+    parsed = parse_crs(crs)
+    operation = (parsed.source_crs if parsed.is_bound else parsed).coordinate_operation
+    terms = (
+        term
+        for term in getattr(operation, "params", ())
+        if term.name.lower().replace("_", " ") == "satellite height"
+    )
+    return next((term.value * term.unit_conversion_factor for term in terms), None)
+
+
 def is_plain_degrees(crs: object) -> bool:
     space, conversion = space_for(crs)
     return space.spherical and conversion.source is None
@@ -168,12 +183,15 @@ def grid_mapping_name(dataset: xr.Dataset) -> str | None:
         for name, variable in dataset.variables.items()
         if variable.size <= 1 and is_grid_mapping(variable.attrs)
     ]
-    cited = {
-        word.rstrip(":")
-        for variable in dataset.variables.values()
-        for word in str({**variable.encoding, **variable.attrs}.get("grid_mapping", "")).split()
-    }
-    holders = [name for name in holders if name in cited] or holders
+    # A file's summaries may cite a system of their own, as GOES's do, so its images come first.
+    for least_ndim in (0, 2):
+        cited = {
+            word.rstrip(":")
+            for variable in dataset.variables.values()
+            if variable.ndim >= least_ndim
+            for word in str({**variable.encoding, **variable.attrs}.get("grid_mapping", "")).split()
+        }
+        holders = [name for name in holders if name in cited] or holders
     if len({str(dataset[name].attrs) for name in holders}) > 1:
         raise DataError(
             f"The data have several coordinate systems ({', '.join(holders)}). "
@@ -185,16 +203,36 @@ def grid_mapping_name(dataset: xr.Dataset) -> str | None:
 def declared_crs(dataset: xr.Dataset) -> str | None:
     """The WKT of the CRS that a dataset declares, if it declares one."""
     name = grid_mapping_name(dataset)
-    return None if name is None else _from_grid_mapping(name, dataset[name].attrs)
+    if name is None:
+        return None
+    return _from_grid_mapping(name, dataset[name].attrs, _axis_metres(dataset))
 
 
-def _from_grid_mapping(name: str, attrs: Mapping[Any, Any]) -> str:
+def _axis_metres(dataset: xr.Dataset) -> float:
+    """The size of the unit of a dataset's eastings."""
+    sizes = (
+        metres_in(axis_unit(str(name), variable.attrs))
+        for name, variable in dataset.variables.items()
+        if role_of(str(name), variable.attrs) == "x" or variable.attrs.get("axis") == "X"
+    )
+    return next(filter(None, sizes), 1.0)
+
+
+def _with_origin_in_metres(attrs: Mapping[Any, Any], unit: float) -> dict[Any, Any]:
+    """CF gives the false origin in the units of the axes, where pyproj takes it for metres."""
+    origin = {key: float(np.ravel(attrs[key])[0]) * unit for key in _FALSE_ORIGIN if key in attrs}
+    # Some files give metres all the same, and would lie further off than any origin does.
+    is_possible = all(abs(metres) < _FURTHEST_ORIGIN for metres in origin.values())
+    return {**attrs, **origin} if is_possible else dict(attrs)
+
+
+def _from_grid_mapping(name: str, attrs: Mapping[Any, Any], unit: float) -> str:
     import pyproj
 
     try:
         if isinstance(attrs.get("crs_wkt"), str):
             return _normal_wkt(attrs["crs_wkt"])
-        return str(pyproj.CRS.from_cf(dict(attrs)).to_wkt())
+        return str(pyproj.CRS.from_cf(_with_origin_in_metres(attrs, unit)).to_wkt())
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         raise DataError(
             f"The grid mapping {name!r} cannot be understood ({error}). "

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 from bigspatial.data.space import Space
 from bigspatial.errors import DataError
@@ -20,6 +22,14 @@ _SPELLINGS = {
     "deg": ("deg", "degree", "degrees", "°"),
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings}
+_RADIANS = {
+    r"rad(ian)?s?": 1.0,
+    r"(m|milli[-_ ]?)rad(ian)?s?": 1e-3,
+    r"([uµμ]|micro[-_ ]?)rad(ian)?s?": 1e-6,
+    r"°\s?\w?|(arc[-_ ]?|angular_|decimal[_ ])?deg(ree)?s?([_ ]?(e|n|east|north))?": math.pi / 180,
+    r"(arc[-_ ]?|angular_)min(ute)?s?": math.pi / 180 / 60,
+    r"(arc[-_ ]?|angular_)sec(ond)?s?": math.pi / 180 / 3600,
+}
 _LENGTH = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*?)\s*", re.IGNORECASE)
 _MULTIPLE_OF_METRE = re.compile(r"(\d[\d.e+-]*) m")
 
@@ -28,6 +38,18 @@ def unit_named(spelling: object) -> str | None:
     """The short name of a unit of length or angle, or None if it is not one."""
     text = str(spelling).strip()
     return text if _MULTIPLE_OF_METRE.fullmatch(text) else _UNITS.get(text.lower())
+
+
+def axis_unit(name: str, attrs: Mapping[Any, Any]) -> str | None:
+    """From a coordinate's attributes, or else from the end of its name."""
+    suffix = re.search(r"[_ (\[](k?m)[)\]]?$", name.lower())
+    return unit_named(attrs.get("units", suffix[1] if suffix else ""))
+
+
+def radians_in(spelling: object) -> float | None:
+    """The size of a unit of angle, or None if it is not one."""
+    text = str(spelling).strip().lower()
+    return next((size for form, size in _RADIANS.items() if re.fullmatch(form, text)), None)
 
 
 def metres_in(unit: str | None) -> float | None:

@@ -14,6 +14,8 @@ _BY_STANDARD_NAME = {
     "latitude": "lat",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
     "grid_longitude": "rlon",
     "grid_latitude": "rlat",
 }
