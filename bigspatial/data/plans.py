@@ -11,11 +11,11 @@ from bigspatial.data import blocks
 from bigspatial.data.checks import quality_checks, with_layers_selected
 from bigspatial.data.clock import Clock
 from bigspatial.data.columns import as_numbers, is_numeric, looks_numeric, with_limits
-from bigspatial.data.coordinates import Layout, find_layout
+from bigspatial.data.coordinates import Layout, find_layout, layout_in
 from bigspatial.data.crops import Crop, crop_of
 from bigspatial.data.crs import GRID_MAPPING, is_located
 from bigspatial.data.granules.products import main_value, sensor_name
-from bigspatial.data.granules.scan_times import OFFSETS, with_scan_times
+from bigspatial.data.granules.scan_times import with_scan_times
 from bigspatial.data.origins import ORIGIN_NAMES
 from bigspatial.data.packing import descriptive_attrs, packing_of
 from bigspatial.data.points import POINT, ROW, TIME, is_points
@@ -23,6 +23,7 @@ from bigspatial.data.profiles import profile_remarks
 from bigspatial.data.reading_options import ReadingOptions
 from bigspatial.data.screening import Rules
 from bigspatial.data.sources import Part
+from bigspatial.data.stored_times import OFFSETS
 from bigspatial.data.tabular.joined_times import with_whole_times
 from bigspatial.data.time_columns import time_column
 from bigspatial.data.variables import (
@@ -100,6 +101,7 @@ def prepared(part: Part, request: Request) -> tuple[xr.Dataset, Layout, dict[str
     )
     if has_scans and not part.is_table and values and values[0] in dataset.variables:
         dataset = with_scan_times(dataset, values[0])
+        layout = replace(layout, dims=layout_in(dataset, layout.names, layout.space).dims)
     return dataset, layout, own
 
 

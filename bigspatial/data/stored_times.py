@@ -12,6 +12,8 @@ from bigspatial.data.packing import Packing, packing_of
 
 # Attributes of a swath's times: the time of a pixel that has none, and a mark of atomic time.
 WHERE_MISSING, COUNTS_LEAP_SECONDS = "time_where_missing", "counts_leap_seconds"
+# GHRSST's seconds from a granule's time to each pixel's.
+OFFSETS = "sst_dtime"
 
 _SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+(\d{4}-.*?)(?: 0| 0:00| UTC)?\s*", re.IGNORECASE)
 _MICROSECONDS = {

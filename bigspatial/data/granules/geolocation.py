@@ -15,7 +15,9 @@ from bigspatial.data.roles import role_of
 
 # Dimensions that the libraries make up, whose names say nothing.
 _NAMELESS = ("phony_dim", "fakeDim")
-_MODIS_SCAN_LINES = 10
+# A scan of MODIS is 10 km long. It has 10, 20 or 40 lines, and positions every 5 km or 1 km.
+# By the lines from one position to the next:
+_MODIS_SCAN_LINES = {5: 10, 10: 20, 20: 40, 2: 20, 4: 40}
 
 
 def degree_pairs(variables: Mapping[str, xr.Variable]) -> list[tuple[str, str]]:
@@ -85,10 +87,9 @@ def _spread(
             _ties(contents, pair[0], axis, str(dim), sizes[dim]) for axis, dim in enumerate(dims)
         ]
         if ties[0] is not None and ties[1] is not None:
-            is_modis = structure_of(contents.attrs) and not sizes[dims[0]] % _MODIS_SCAN_LINES
-            return interpolated(
-                pair, [ties[0], ties[1]], sizes, _MODIS_SCAN_LINES if is_modis else 0
-            )
+            scan = _MODIS_SCAN_LINES.get(round(np.ptp(ties[0][:2])), 0)
+            is_modis = scan and structure_of(contents.attrs) and not sizes[dims[0]] % scan
+            return interpolated(pair, [ties[0], ties[1]], sizes, scan if is_modis else 0)
     return []
 
 
@@ -105,7 +106,7 @@ def _ties(
         if last_name(path) == ("cntl_pt_rows", "cntl_pt_cols")[axis] and listed.shape == (count,):
             return listed.to_numpy() - 1.0
     structure = structure_of(contents.attrs)
-    if (own, dim) in (maps := dimension_maps(structure)):
+    if (own, dim) in (maps := dimension_maps(contents.attrs)):
         offset, step = maps[own, dim]
     elif structure and count in (size // 5, -(-size // 5)):
         offset, step = 2, 5  # MODIS's 5 km positions, which some of its products leave unstated.

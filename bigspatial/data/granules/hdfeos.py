@@ -33,6 +33,11 @@ class Grid:
     def corners(self) -> list[list[float]]:
         return [self._numbers(key) for key in ("UpperLeftPointMtrs", "LowerRightMtrs")]
 
+    @property
+    def origin(self) -> str:
+        """The corner that is stored first: UL, UR, LL or LR."""
+        return self.entries.get("GridOrigin", "UL")[-2:]
+
     def holds(self, path: str) -> bool:
         *groups, name = path.split("/")
         return name in self.fields and (not groups or self.name in groups)
@@ -50,6 +55,7 @@ class Grid:
         for axis in (1, 0):
             count, (first, last) = self.shape[1 - axis], corners[:, axis]
             centres = first + (np.arange(count) + 0.5) * (last - first) / count
+            centres = centres[::-1] if self.origin[1 - axis] == "RL"[axis] else centres
             name = space.names[axis]
             axes[name] = xr.Variable(name, centres, axis_attrs(space)[axis])
         return axes | {GRID_MAPPING: grid_mapping(str(space.crs))}
@@ -109,7 +115,16 @@ def grids_in(structure: str) -> list[Grid]:
     return grids
 
 
-def dimension_maps(structure: str) -> dict[tuple[str, str], tuple[int, int]]:
+def dimension_maps(attrs: Mapping[str, Any]) -> dict[tuple[str, str], tuple[float, int]]:
     """For a geolocation dimension and a data dimension, the first index located and the step."""
-    found = _DIMENSION_MAP.findall(structure)
-    return {(coarse, fine): (int(offset), int(step)) for coarse, fine, offset, step in found}
+    structure = structure_of(attrs)
+    swaths = re.findall(r'SwathName\s*=\s*"([^"]*)"', structure)
+
+    def fraction(dim: str) -> float:
+        keys = (f"HDFEOS_FractionalOffset_{dim}_{swath}" for swath in swaths)
+        return next((float(np.ravel(attrs[key])[0]) for key in keys if key in attrs), 0.0)
+
+    return {
+        (coarse, fine): (int(offset) + fraction(fine), int(step))
+        for coarse, fine, offset, step in _DIMENSION_MAP.findall(structure)
+    }

@@ -8,15 +8,14 @@ import xarray as xr
 from bigspatial.data.granules.coverage import middle_time
 from bigspatial.data.packing import packing_of
 from bigspatial.data.points import TIME
-from bigspatial.data.stored_times import COUNTS_LEAP_SECONDS, WHERE_MISSING, decoder_of
+from bigspatial.data.stored_times import COUNTS_LEAP_SECONDS, OFFSETS, WHERE_MISSING, decoder_of
 
-OFFSETS = "sst_dtime"
 _STORAGE = ("_FillValue", "scale_factor", "add_offset", "valid_min", "valid_max", "valid_range")
 
 
 def with_scan_times(dataset: xr.Dataset, value: str) -> xr.Dataset:
     """With the times as the coordinate `time`, still in their stored form."""
-    for recipe in (_from_offsets, _from_lines, _from_seconds):
+    for recipe in (_from_offsets, _from_delta_time, _from_lines, _from_seconds):
         if (times := recipe(dataset, value)) is not None:
             break
     else:
@@ -27,7 +26,13 @@ def with_scan_times(dataset: xr.Dataset, value: str) -> xr.Dataset:
     if (middle := middle_time(dataset.attrs)) is not None:
         times.attrs.setdefault(WHERE_MISSING, str(middle))
     dataset = dataset.drop_vars(TIME, errors="ignore")
-    if TIME in dataset.dims:
+    if dataset.sizes.get(TIME, 1) > 1:  # Several orbits, joined.
+        days = {TIME: "orbit_time"}
+        dataset, times.dims = (
+            dataset.rename_dims(days),
+            tuple(days.get(str(d), d) for d in times.dims),
+        )
+    elif TIME in dataset.dims:
         dataset, times = dataset.isel({TIME: 0}), times.isel({TIME: 0}, missing_dims="ignore")
     return dataset.assign_coords({TIME: times})
 
@@ -46,6 +51,29 @@ def _from_offsets(dataset: xr.Dataset, value: str) -> xr.Variable | None:
     times = _seconds_since(offsets, reference)
     times.attrs[WHERE_MISSING] = str(reference)
     return times
+
+
+def _from_delta_time(dataset: xr.Dataset, value: str) -> xr.Variable | None:
+    """TROPOMI's `time` is the day's start. Its lines count milliseconds from that."""
+    variables = dataset.variables
+    if "delta_time" not in variables:
+        return None
+    delta = variables["delta_time"].to_base_variable().copy(deep=False)
+    units = str(delta.attrs.get("units"))
+    if delta.dtype.kind == "M" or " since " in units:
+        return delta
+    if TIME not in variables or (delta.dtype.kind != "m" and not units.startswith("millisecond")):
+        return None
+    day = variables[TIME]
+    starts = decoder_of(TIME, day)(day.to_numpy().ravel()).reshape(day.shape)
+    if starts.dtype.kind != "M":
+        return None
+    if delta.dtype.kind == "m":
+        seconds = delta.to_numpy() / np.timedelta64(1, "s")
+    else:
+        seconds = packing_of("", delta).valid_values(delta.to_numpy()) / 1000
+    since = xr.Variable(day.dims, (starts - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    return _seconds_since(xr.Variable(delta.dims, seconds) + since, "1970-01-01")
 
 
 def _from_lines(dataset: xr.Dataset, value: str) -> xr.Variable | None:

@@ -103,7 +103,7 @@ def _on_grid(contents: Contents, grid: Grid, grids: Sequence[Grid]) -> tuple[Var
 
 def _is_coarser(grid: Grid, fine: Grid) -> bool:
     divides = not any(size % own for size, own in zip(fine.shape, grid.shape, strict=True))
-    return divides and grid.corners == fine.corners
+    return divides and (grid.corners, grid.origin) == (fine.corners, fine.origin)
 
 
 def _on_pixels(
