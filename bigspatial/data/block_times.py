@@ -14,7 +14,7 @@ from bigspatial.data.reading_options import ReadingOptions
 from bigspatial.data.sources import Part
 from bigspatial.data.tables import table_to_dataset
 from bigspatial.data.tabular.joined_times import time_parts, with_whole_times
-from bigspatial.data.variables import own_name, time_name
+from bigspatial.data.variables import REMARK, own_name, time_name
 from bigspatial.data.wording import listed
 from bigspatial.errors import DataError
 
@@ -41,7 +41,7 @@ def with_block_times(part: Part, options: ReadingOptions) -> Part:
         times = table[names].map_partitions(join, meta=(name, TIME_DTYPE))
         table = table.drop(columns=spent).assign(**{name: times})
         like = xr.Variable(POINT, np.empty(0, TIME_DTYPE))
-    elif is_numeric(whole[name]) and not empty[name].attrs:
+    elif (is_numeric(whole[name]) and not empty[name].attrs) or REMARK in whole[name].encoding:
         like = whole[name].variable[:0]
     elif whole[name].dtype == object and not whole.equals(first):
         # The dates cannot be read. They stand as the time, so that the fault reported is theirs.

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bigspatial.data.granules import geotiff, hdf4, netcdf
 from bigspatial.data.granules.contents import Driver, Handle
-from bigspatial.data.granules.coverage import hdf5_lies_outside
+from bigspatial.data.granules.coverage import Glancer
 from bigspatial.data.granules.opening import open_granule, open_zarr
 from bigspatial.data.locations import Location
 from bigspatial.data.places import is_zarr_store
@@ -69,11 +69,12 @@ def origin_of(opened: Any) -> str | None:
     return (opened.encoding if isinstance(opened, xr.Dataset) else attrs_of(opened)).get(_ORIGIN)
 
 
-def is_plainly_outside(location: Location, options: ReadingOptions) -> bool:
-    """Whether a glance at a local HDF5 file shows that it misses the region or the period."""
-    if location.is_remote or not (options.region or options.period):
-        return False
-    return hdf5_lies_outside(location.address, options.region, options.period)
+def plainly_outside(locations: Sequence[Location], options: ReadingOptions) -> list[bool]:
+    """Which are local HDF5 files that a glance shows to miss the region or the period."""
+    if options.coords or options.crs is not None or options.time not in (None, True, "time"):
+        return [False] * len(locations)  # A glance knows only the usual coordinates.
+    glancer = Glancer(options.region, options.period)
+    return [not one.is_remote and glancer.lies_outside(one.address) for one in locations]
 
 
 def open_file(
@@ -111,12 +112,12 @@ def _open(
     if name.endswith(_WORKBOOK) and is_packed:
         return open_workbook(copy.path, label, options.sheet, options.decimal, options.date_order)
     if is_text(location) or (signature and name.endswith(".xls")):  # Some programs so name text.
-        how = {"decimal": options.decimal, "date_order": options.date_order}
+        how = {name: getattr(options, name) for name in ("decimal", "date_order", "encoding")}
         return text_files.open_text(copy.path, label, lazy=lazy, **how)
     if not signature:
         raise DataError(f"{label} is empty: it has no bytes. Fetch it again.")
     if name.endswith(_VECTOR):
-        return _open_vector(copy.path, label, options.sheet)
+        return _open_vector(copy.path, label, options.sheet, options.encoding)
     raise DataError(f"{label} is in none of the formats that can be read: {_FORMATS}.")
 
 
@@ -146,13 +147,15 @@ def _signature(path: Path, label: str) -> bytes:
         raise DataError(f"{label} cannot be read ({error.strerror}).") from error
 
 
-def _open_vector(path: Path, label: str, layer: str | int | None) -> Any:
+def _open_vector(path: Path, label: str, layer: str | int | None, encoding: str | None) -> Any:
     import geopandas
 
     try:
         layers = list(geopandas.list_layers(path)["name"])
         if len(layers) == 1 or layer in layers:
-            return geopandas.read_file(path, layer=layer if layer in layers else None)
+            return geopandas.read_file(
+                path, layer=layer if layer in layers else None, encoding=encoding
+            )
     except (OSError, RuntimeError, ValueError) as error:
         raise DataError(f"{label} cannot be opened ({error}). Is it whole?") from error
     raise DataError(f"{label} has the layers {listed(layers)}. Choose one with sheet=.")

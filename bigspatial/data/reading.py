@@ -61,6 +61,7 @@ def read(
     date_order: str | None = None,
     decimal: str | None = None,
     censored: str = "half",
+    encoding: str | None = None,
 ) -> xr.Dataset:
     """Read observations as a lazy Dataset on one dimension, ``point``.
 
@@ -104,6 +105,9 @@ def read(
     censored
         What an entry such as ``<0.01`` becomes: ``"half"`` its limit, the ``"limit"``, or
         with ``"drop"``, missing.
+    encoding
+        That of a file of text or a shapefile, such as ``"cp1251"``. UTF-8, UTF-16, UTF-32 and
+        Windows-1252 need not be named.
 
     Returns
     -------

@@ -32,6 +32,7 @@ class ReadingOptions:
     date_order: str | None = None
     decimal: str | None = None
     censored: str = "half"
+    encoding: str | None = None
 
     @property
     def names_variables(self) -> bool:
@@ -58,9 +59,21 @@ def reading_options(**given: Any) -> ReadingOptions:
             raise DataError(f"{name}= takes one of {choices}, not {given[name]!r}.")
     parsers = {"quality": as_quality, "region": as_region, "period": as_period, "select": _choices}
     given |= {name: parse(given[name]) for name, parse in parsers.items() if name in given}
+    if "encoding" in given:
+        _check_encoding(given["encoding"])
     if "period" in given and given.get("time") is False:
         raise DataError("period= needs the times, which time=False ignores. Leave one out.")
     return ReadingOptions(**given)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "x".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise DataError(
+            f"encoding={encoding!r} is not a known encoding of text. Give one of Python's names, "
+            "such as 'cp1251', 'latin2' or 'shift_jis'."
+        ) from None
 
 
 def _choices(select: Any) -> dict[str, tuple[Any, ...]]:

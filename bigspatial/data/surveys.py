@@ -15,13 +15,14 @@ from dask.delayed import Delayed
 from bigspatial.data import files, screening
 from bigspatial.data.agreement import agree_on_time, check_alike, check_units
 from bigspatial.data.block_times import with_block_times
+from bigspatial.data.blocks import Block, Slab
 from bigspatial.data.census import Census, Note, take_census
 from bigspatial.data.granules.contents import keeping_open
-from bigspatial.data.granules.coverage import lies_outside
+from bigspatial.data.granules.coverage import claims_to_miss
 from bigspatial.data.locations import Location
 from bigspatial.data.plans import Plan, Request, plan_part
 from bigspatial.data.reading_options import ReadingOptions
-from bigspatial.data.screening import Tally
+from bigspatial.data.screening import Rules, Tally
 from bigspatial.data.sources import Part, open_part
 from bigspatial.data.wording import counted, listed
 from bigspatial.errors import DataError
@@ -122,7 +123,7 @@ def _run_all(calls: Sequence[Callable[[], Any]]) -> list[Any]:
 
 def _glance(items: Sequence[Location], options: ReadingOptions) -> list[bool]:
     with _ONE_GLANCER:
-        return [files.is_plainly_outside(item, options) for item in items]
+        return files.plainly_outside(items, options)
 
 
 def _visit_granule(item: Location, place: int, request: Request) -> Visit:
@@ -148,14 +149,39 @@ def _visit(
             part = with_block_times(part, options)
             if part.is_empty:
                 return Visit(part.label, _BLANK)
-            if counts and lies_outside(part.dataset.attrs, options.region, options.period):
+            attrs = part.dataset.attrs
+            is_doubted = counts and claims_to_miss(attrs, options.region, options.period)
+            try:
+                plan = plan_part(part, request)
+            except DataError:
+                if is_doubted:  # What is wrong with a file from elsewhere does not matter.
+                    return Visit(label, _OUTSIDE)
+                raise
+            if is_doubted and part.handle and not any(_meets(s, plan.rules) for s in plan.blocks):
                 return Visit(label, _OUTSIDE)
-            plan = plan_part(part, request)
             if not counts or part.handle is None:
                 return Visit(part.label, plan)
             return Visit(label, plan, [screening.survey(slab, plan.rules) for slab in plan.blocks])
     except DataError as error:
         return Visit(label, DataError(str(error)))  # Without the frames that its traceback holds.
+
+
+def _meets(slab: Slab, rules: Rules) -> bool:
+    """Whether it may have rows in the region and the period. Its values stay unread."""
+
+    def read(*names: str) -> Block:
+        return replace(slab, columns={name: slab.columns[name] for name in names}).read()
+
+    if rules.period is not None and rules.time is not None:
+        times = rules.decoder(read(rules.time)[rules.time].ravel())
+        if not rules.period.contains(times, rules.calendar).any():
+            return False
+    if rules.region is None:
+        return True
+    layout = rules.layout
+    stored = read(*layout.names)
+    places = (rules.packings[name].valid_values(stored[name].ravel()) for name in layout.names)
+    return bool(rules.region.contains(*layout.conversion(*places), layout.space).any())
 
 
 def _fault(visit: Visit) -> str:

@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import json
 
 import dask.dataframe as dd
 import geopandas as gpd
@@ -390,3 +391,90 @@ def test_parquet_and_vector_files(tmp_path, name):
     path.write_bytes(path.read_bytes()[:60])
     with pytest.raises(bs.DataError, match=f"{name} cannot be opened"):
         bs.read(path, "t")
+
+
+@pytest.fixture(params=["whole.csv", "blocks.csv", "blocks.csv.gz"])
+def write_either(request, tmp_path, monkeypatch):
+    """Writes a file that is parsed whole, or by tasks."""
+    if request.param != "whole.csv":
+        monkeypatch.setattr(text_files, "BLOCK_BYTES", 150)
+        monkeypatch.setattr(text_files, "_HEAD_BYTES", 200)
+
+    def write(header, row, ending="", encoding="utf-8"):
+        content = (header + "".join(row.format(i) for i in range(40)) + ending).encode(encoding)
+        path = tmp_path / request.param
+        path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("site", ["Min-2", "Sum.4", "Count/B", "Mean Creek", "Total(2)", "Max"])
+def test_a_last_site_may_begin_like_a_total(write_either, site):
+    points = bs.read(write_either("site,x,y,t\n", "s,{0},1,{0}\n", f"{site},5,6,7\n"), "t")
+    assert_array_equal(points.t, [*range(40), 7])
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "Total of all,,,780\n",
+        "Grand Total,780,40,780",
+        "Mean (n=40),19.5,1,19.5\n\nSource: ours\n",
+        "Total,780,40,780\nMax,39,1,39\n" + "Min:,0,1,0\n" * 20,
+    ],
+)
+def test_closing_totals_are_reported_at_any_size(write_either, ending):
+    with pytest.warns(bs.DataWarning, match=f"Left out the total '{ending[:4]}"):
+        points = bs.read(write_either("site,x,y,t\n", "s,{0},1,{0}\n", ending), "t")
+    assert_array_equal(points.t, range(40))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "named"),
+    [
+        ("солёность", "cp1251", "cp1251"),
+        ("水温", "shift_jis", "shift_jis"),
+        ("水温", "utf-8-sig", "utf-8"),
+        ("Höhe", "utf-16-le", "utf-16-le"),
+        *(("Höhe", one, None) for one in ("cp1252", "utf-8", "utf-16-le", "utf-32")),
+    ],
+)
+def test_encodings(write_either, name, encoding, named):
+    path = write_either(f"{name},x,y,site\n", "{0},{0},1," + name + "\n", encoding=encoding)
+    points = bs.read(path, [name, "site"], encoding=named)
+    assert_array_equal(points[name], range(40))
+    assert json.loads(points.site.labels) == [name]
+
+
+def test_an_encoding_that_cannot_be_right_is_refused(tmp_path):
+    with pytest.raises(bs.DataError, match=r"is not utf-8 text.*encoding="):
+        read_bytes(tmp_path, PLAIN.replace("a,", "é,").encode("cp1252"), encoding="utf-8")
+    with pytest.raises(bs.DataError, match="not a known encoding"):
+        read_bytes(tmp_path, PLAIN, encoding="russian")
+    assert read_bytes(tmp_path, PLAIN + "\x1a").sizes["point"] == 2
+
+
+@pytest.mark.parametrize(
+    ("names", "time", "expected"),
+    [
+        ("Date Local,Time Local,Date GMT,Time GMT", "Date GMT", "05T03:00"),
+        ("Date Local,Time Local,Date GMT,Time GMT", "Time GMT", "05T03:00"),
+        ("Date Local,Time Local,Date GMT,Time GMT", "Date Local", "04T22:00"),
+        ("date,time,DateUTC,time_gmt", "DateUTC", "05T03:00"),
+        ("date,time,DateUTC,time_gmt", None, "04T22:00"),
+        ("start_date,start_time,end_date,end_time", "end_date", "05T03:00"),
+        ("Date,Time,Date 2,Time 2", "Time 2", "05T03:00"),
+    ],
+)
+def test_a_date_goes_with_the_clock_of_its_name(write_either, names, time, expected):
+    path = write_either(f"x,y,t,{names}\n", "{0},1,{0},2021-03-04,22:00,2021-03-05,03:00\n")
+    assert_array_equal(bs.read(path, "t", time=time).time, np.datetime64(f"2021-03-{expected}"))
+
+
+def test_a_clock_of_another_zone_is_not_joined(write_either):
+    path = write_either("x,y,t,Date UTC,Time EST\n", "{0},1,{0},2021-03-05,22:00\n")
+    with pytest.warns(bs.DataWarning, match="midnight, since 'Time EST' is of another zone"):
+        assert_array_equal(bs.read(path, "t", time="Date UTC").time, np.datetime64("2021-03-05"))
+    with pytest.raises(bs.DataError, match="no date of its own"):
+        bs.read(path, "t", time="Time EST")

@@ -45,6 +45,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "type": click.Choice(["half", "limit", "drop"]),
         "help": "What entries such as <0.01 become. By default, half their limit.",
     },
+    "encoding": {"metavar": "NAME", "help": "For text in a code page such as cp1251."},
 }
 
 

@@ -1,19 +1,31 @@
-"""Where and when a granule says that it lies, which is enough to skip it unread."""
+"""Where and when a granule says that it lies.
 
+Tools that join or edit files copy these attributes unchanged, so they only show which files are
+worth a look at their coordinates before their values are read.
+"""
+
+import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bigspatial.data.extents import Bounds
+from bigspatial.data.packing import packing_of
 from bigspatial.data.periods import Period
 from bigspatial.data.regions import Region
+from bigspatial.data.roles import DEGREES, role_of
+from bigspatial.data.stored_times import OFFSETS, decoder_of
 
 Span = tuple[np.datetime64, np.datetime64]
+# Coordinates, or parts of them, with their names.
+Samples = Sequence[tuple[str, xr.Variable]]
 
 _BOXES = (
     ("geospatial_lon_min", "geospatial_lat_min", "geospatial_lon_max", "geospatial_lat_max"),
@@ -34,6 +46,9 @@ _SPANS = (
     (("RANGEBEGINNINGDATE", "RANGEBEGINNINGTIME"), ("RANGEENDINGDATE", "RANGEENDINGTIME")),
     (("RangeBeginningDate", "RangeBeginningTime"), ("RangeEndingDate", "RangeEndingTime")),
 )
+_DECODING = ("_FillValue", "scale_factor", "add_offset", "units", "calendar")
+_MOST_READ_WHOLE = 2**16  # Cells.
+_WITNESSES = 4
 _SLACK_DEGREES = 0.05
 # Nearer a pole than this, a granule's longitudes are seldom stated rightly.
 _POLAR = 80
@@ -44,47 +59,154 @@ _IN_NAMES = (
 )
 
 
-def lies_outside(attrs: Mapping[str, Any], region: Region | None, period: Period | None) -> bool:
-    if region is not None and (box := _box(attrs)) and not region.may_meet(box):
-        return True
+def claims_to_miss(attrs: Mapping[str, Any], region: Region | None, period: Period | None) -> bool:
+    return bool(_box_outside(attrs, region) or _span_outside(attrs, period))
+
+
+def _box_outside(attrs: Mapping[str, Any], region: Region | None) -> Bounds | None:
+    box = None if region is None else _box(attrs)
+    return box if region and box and not region.may_meet(box) else None
+
+
+def _span_outside(attrs: Mapping[str, Any], period: Period | None) -> Span | None:
     if period is None or not (span := time_span(attrs)):
-        return False
-    return not period.meets(span[0] - _SLACK_TIME, span[1] + _SLACK_TIME)
+        return None
+    span = span[0] - _SLACK_TIME, span[1] + _SLACK_TIME
+    return None if period.meets(*span) else span
 
 
-def hdf5_lies_outside(path: str, region: Region | None, period: Period | None) -> bool:
-    """Several times as quick as opening the file with NetCDF, which visits every variable."""
+class Glancer:
+    """Tells which HDF5 files lie outside, by their attributes if their coordinates bear those out.
+
+    It is several times as quick as opening a file with NetCDF, which visits every variable.
+    """
+
+    def __init__(self, region: Region | None, period: Period | None) -> None:
+        self.region, self.period = region, period
+        self._verdicts: dict[object, list[bool]] = {}
+
+    def lies_outside(self, path: str) -> bool:
+        import h5py
+
+        try:
+            access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+            access.set_file_locking(False, True)
+            file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access)
+            try:
+                attrs: Any = _Attributes(file)
+                span = _span_outside(attrs, self.period)
+                if span and self._bears_out(file, _is_time, partial(_times_lie_in, span)):
+                    return True
+                box = _box_outside(attrs, self.region)
+                return bool(box and self._bears_out(file, _is_place, partial(_places_lie_in, box)))
+            finally:
+                file.close()
+        except (OSError, RuntimeError, KeyError, ValueError, TypeError):
+            return False  # Opening it in earnest will say what is wrong.
+
+    def _bears_out(
+        self, file: Any, is_wanted: Callable[[str], bool], agree: Callable[[Samples], bool]
+    ) -> bool:
+        """Large swaths are slow to unpack. Joining or cutting changes a swath's shape, so a few
+        that are all sound vouch for the others of their shape."""
+        from h5py import h5d
+
+        paths: list[bytes] = []
+        file.links.visit(paths.append)
+        names = {path: path.rpartition(b"/")[2].decode() for path in paths}
+        arrays = {path: h5d.open(file, path) for path in paths if is_wanted(names[path])}
+        shapes = tuple((path, array.shape) for path, array in arrays.items())
+        verdicts = self._verdicts.setdefault(shapes, [])
+        large = {math.prod(shape) > _MOST_READ_WHOLE for _, shape in shapes}
+        if any(large) and len(verdicts) >= _WITNESSES and all(verdicts):
+            arrays = {
+                p: one for p, one in arrays.items() if math.prod(one.shape) <= _MOST_READ_WHOLE
+            }
+            if not arrays:
+                return True
+        verdicts.append(agree([(names[path], _sample(array)) for path, array in arrays.items()]))
+        return verdicts[-1]
+
+
+def _is_place(name: str) -> bool:
+    return role_of(name, {}) in DEGREES
+
+
+def _is_time(name: str) -> bool:
+    return "time" in name.lower()
+
+
+def _places_lie_in(box: Bounds, samples: Samples) -> bool:
+    west, south, east, north = box
+    for name, stored in samples:
+        degrees = packing_of(name, stored).valid_values(stored.to_numpy())
+        degrees = degrees[np.isfinite(degrees)]
+        if role_of(name, {}) == "lon":
+            is_within = (degrees - west) % 360 <= east - west
+        else:
+            is_within = (degrees >= south) & (degrees <= north)
+        if not (degrees.size and is_within.all()):
+            return False
+    return {role_of(name, {}) for name, _ in samples} == {*DEGREES}
+
+
+def _times_lie_in(span: Span, samples: Samples) -> bool:
+    """False too if the file has times of a kind that only the full reader understands."""
+    offsets = [packing_of(n, v).valid_values(v.to_numpy()) for n, v in samples if n == OFFSETS]
+    seconds = np.concatenate([[0], *offsets])
+    early, late = (np.timedelta64(round(end(seconds)), "s") for end in (np.nanmin, np.nanmax))
+    references = [(name, stored) for name, stored in samples if name != OFFSETS]
+    for name, stored in references:
+        if (decoder := decoder_of(name, stored)).epoch is None:
+            return False
+        times = decoder(stored.to_numpy())
+        if not ((times + early >= span[0]) & (times + late <= span[1])).all():
+            return False
+    return bool(references)
+
+
+def _sample(stored: Any) -> xr.Variable:
+    """A coordinate as it is stored, flattened. Of a large swath, three lines that span it."""
     import h5py
 
-    try:
-        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-        access.set_file_locking(False, True)
-        file = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access)
-        try:
-            return lies_outside(_RootAttributes(file), region, period)  # type: ignore[arg-type]
-        finally:
-            file.close()
-    except (OSError, RuntimeError):  # Opening it in earnest will say what is wrong.
-        return False
+    shape = stored.shape
+    if math.prod(shape) <= _MOST_READ_WHOLE:
+        stored.read(h5py.h5s.ALL, h5py.h5s.ALL, cells := np.empty(shape, stored.dtype))
+    elif len(shape) > 1 and math.prod(shape[:-2]) == 1:
+        lines = sorted({0, shape[-2] // 2, shape[-2] - 1})
+        cells = h5py.Dataset(stored)[..., lines, :]
+    else:
+        raise ValueError("It is too large for a glance.")
+    attrs = _Attributes(stored)
+    known = {name: attrs.whole(name) for name in _DECODING if name in attrs}
+    return xr.Variable("cell", cells.ravel(), known, fastpath=True)
 
 
-class _RootAttributes:
-    def __init__(self, file: Any) -> None:
-        self._file = file
+class _Attributes:
+    def __init__(self, holder: Any) -> None:
+        self._holder = holder
+
+    def __contains__(self, name: str) -> bool:
+        from h5py import h5a
+
+        return bool(h5a.exists(self._holder, name.encode()))
 
     def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return np.ravel(self.whole(name))[0]
+
+    def whole(self, name: str) -> str | np.ndarray:
         from h5py import h5a, h5t
 
-        if not h5a.exists(self._file, name.encode()):
-            raise KeyError(name)
-        stored = h5a.open(self._file, name.encode())
+        stored = h5a.open(self._holder, name.encode())
         if stored.get_type().get_class() == h5t.FLOAT:  # Most of the cost is in translating types.
             stored.read(value := np.empty(stored.shape), h5t.NATIVE_DOUBLE)
-            return value.flat[0]
+            return value
         value = np.empty(stored.shape, stored.dtype)
         stored.read(value)
         first = value.flat[0]
-        return first.decode() if isinstance(first, bytes) else first
+        return first.decode() if isinstance(first, bytes) else value
 
 
 def _box(attrs: Mapping[str, Any]) -> Bounds | None:

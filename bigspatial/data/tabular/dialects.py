@@ -1,6 +1,5 @@
 """How a file of text is encoded, and what parts its fields."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -13,43 +12,32 @@ from bigspatial.errors import DataError
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Code pages cannot be told apart by a few names among numbers, so only one is a candidate.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d\S*(?: [AP]M)?|[^ \t]+)')
 _LINES_JUDGED = 300
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the mark at the start or by where the zeros fall."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:2000:2], head[1:2000:2]
-    if 2 * odd.count(0) > len(odd) and not even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if 2 * even.count(0) > len(even) and not odd.count(0) else None
-
-
 def decoded(data: bytes, encoding: str | None, label: str) -> str:
-    """Text that is not UTF-8 is taken for Windows's Western encoding."""
+    """Bytes that do not fit an `encoding` that was named are an error."""
+    import chardet
+
+    body = data.removesuffix(b"\x1a")  # DOS's end of file.
+    codec = (
+        encoding
+        or chardet.detect(body, include_encodings=_ENCODINGS, max_bytes=len(body) + 1)["encoding"]
+    )
     try:
-        text = data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise DataError(
-                f"{label} is not whole {encoding.upper()} text. Fetch it again."
-            ) from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    if "\0" in text:
+        text = codec and data.decode(codec, "strict" if encoding else "replace")
+    except UnicodeError as error:
+        raise DataError(f"{label} is not {codec} text ({error}). Check encoding=.") from None
+    if text is None or "\0" in text:
         raise DataError(
-            f"{label} holds zero bytes, so it is damaged or is not text. Save it again."
+            f"{label} holds zero bytes or control codes, so it is damaged or is not text. "
+            "Save it again, or name its encoding with encoding=."
         )
-    return text.removesuffix("\x1a")
+    return text.removeprefix("\ufeff").removesuffix("\x1a")
 
 
 def lines_of(text: str) -> list[str]:

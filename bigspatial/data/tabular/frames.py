@@ -1,6 +1,6 @@
 """From a table's cells of text to a DataFrame of numbers, times and text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import pandas as pd
@@ -19,11 +19,9 @@ def cells_of(
     rows: Iterable[Row], header: Header, label: str, is_last: bool = True
 ) -> tuple[Cells, list[str]]:
     """The columns of the rows that are data, and remarks on what was mended."""
-    kept, remarks = [row for row in rows if header.is_data(row)], []
-    while is_last and kept and header.is_footer(kept[-1]):
-        last = kept.pop()
-        if any(char.isdigit() for cell in last[1:] for char in cell):
-            remarks.append(f"Left out the total {_shown(last)} at the end of {label}.")
+    kept = [row for row in rows if header.is_data(row)]
+    count, remarks = without_footers(kept, header, label) if is_last else (len(kept), [])
+    del kept[count:]
     width = len(header.names)
     for row in kept:
         if any(cell.strip() for cell in row[width:]):
@@ -40,6 +38,16 @@ def cells_of(
         )
     columns = ([row[place] if place < len(row) else "" for row in kept] for place in range(width))
     return {n: text_entries(c) for n, c in zip(header.names, columns, strict=True)}, remarks
+
+
+def without_footers(rows: Sequence[Row], header: Header, label: str) -> tuple[int, list[str]]:
+    """How many rows come before the closing notes and totals, and a remark on each total."""
+    count, remarks = len(rows), []
+    while count and header.is_footer(last := rows[count - 1], rows[: count - 1]):
+        count -= 1
+        if any(char.isdigit() for cell in last[1:] for char in cell):
+            remarks.append(f"Left out the total {_shown(last)} at the end of {label}.")
+    return count, remarks
 
 
 def _shown(row: Row) -> str:

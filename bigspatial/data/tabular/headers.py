@@ -1,5 +1,6 @@
 """Finds a table's header among titles, comments and units, and tells its rows from the rest."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -14,9 +15,10 @@ Row = Sequence[str]
 
 COMMENT_MARKS = ("#", "//", "%")
 _MISSING = frozenset(MISSING_SPELLINGS)
-_SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|mean|average|median|count|min|max)\b.*", re.I
-)
+_STATISTIC = r"(?:grand |sub-?)?(?:totals?|sum|summe|mean|average|avg|median|count|min|max)"
+# A label that names nothing else, as "Total:" or "Mean (n=9)", and one that begins a phrase.
+_SUMMARY = re.compile(rf"{_STATISTIC}(?:\W+{_STATISTIC})*\W*(?:\(n\W.*\))?", re.I)
+_SUMMARY_PHRASE = re.compile(rf"{_STATISTIC}[\s:(].*", re.I)
 _RULE = re.compile(r"[-=_+|:* ]*")
 
 
@@ -49,16 +51,26 @@ class Header:
         named = [(c, n) for c, n in zip(cells, self.names, strict=False) if c]
         return len(named) < 2 or any(cell != name for cell, name in named)
 
-    def is_footer(self, row: Row) -> bool:
-        """Whether a row at the end of the table is a note or a total."""
-        first = next((cell.strip() for cell in row if cell.strip()), "")
+    def is_footer(self, row: Row, above: Sequence[Row] = ()) -> bool:
+        """Whether a row at the end of the table is a note, or sums up the rows `above`."""
         is_note = sum(bool(cell.strip()) for cell in row) == 1 and not self._has_numbers(row)
-        lacks_place = any(
-            role_of(name, {}) and not is_number(cell)
-            for name, cell in zip(self.names, [*row, *[""] * len(self.names)], strict=False)
+        if is_note or not any(char.isdigit() for cell in row for char in cell):
+            return True
+        label = _label(row)
+        cells = zip(self.names, [*row, *[""] * len(self.names)], strict=False)
+        if any(role_of(name, {}) and not is_number(cell) for name, cell in cells):
+            return bool(_SUMMARY.fullmatch(label) or _SUMMARY_PHRASE.fullmatch(label))
+        if sign := {"max": 1, "min": -1}.get(label.lower()):  # Also the names of places.
+            return not self._is_exceeded(row, above, sign)
+        return bool(_SUMMARY.fullmatch(label))
+
+    def _is_exceeded(self, row: Row, above: Sequence[Row], sign: int) -> bool:
+        return any(
+            sign * _number(other, place) > sign * _number(row, place)
+            for other in above
+            if not _SUMMARY.fullmatch(_label(other))
+            for place in self.numeric
         )
-        is_total = bool(_SUMMARY.fullmatch(first)) and (lacks_place or " " not in first)
-        return is_total or is_note or not any(char.isdigit() for cell in row for char in cell)
 
     def _has_numbers(self, row: Row) -> bool:
         return any(place < len(row) and is_number(row[place]) for place in self.numeric)
@@ -66,6 +78,17 @@ class Header:
 
 def is_number(cell: str) -> bool:
     return len(cell) < 60 and NUMBER.fullmatch(cell.strip()) is not None
+
+
+def _label(row: Row) -> str:
+    return next((cell.strip() for cell in row if cell.strip()), "")
+
+
+def _number(row: Row, place: int) -> float:
+    try:
+        return float(row[place].replace(",", "."))
+    except (IndexError, ValueError):
+        return math.nan
 
 
 def _is_blank(cell: str) -> bool:

@@ -1,7 +1,8 @@
 """Times that a table spreads over several columns, or writes as bare numbers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,21 @@ import xarray as xr
 from bigspatial.data.columns import as_times, is_numeric, text_entries
 from bigspatial.data.tabular.dates import TIME_OF_DAY, is_ambiguous, order_shown, parse_dates
 from bigspatial.data.variables import REMARK, time_name
+from bigspatial.data.wording import listed
 from bigspatial.errors import DataError
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_CLOCK_WORDS = "time|hour|utc|zeit|heure|hora"
+_CLOCK_WORDS = "time|hour|utc|gmt|zeit|heure|hora"
+_UNTELLING = r"date|datum|fecha|day|time|hours?|(uhr)?zeit|heure|hora|\b(yy|mm|dd|hh|ss)+\b"
+_SYNONYMS = {
+    **dict.fromkeys(("gmt", "ut", "z", "zulu"), "utc"),
+    **dict.fromkeys(("loc", "lt", "lst", "ldt", "lokal", "locale"), "local"),
+    **dict.fromkeys(("cet", "cest", "bst", "jst", "ist", "aest", "nzst", "hst"), "local"),
+    **{f"{zone}{season}t": "local" for zone in "aecmp" for season in "sd"},
+    **{"begin": "start", "stop": "end"},
+}
+# A date and a time of day that have different words of one of these sets do not go together.
+_EXCLUSIVE = ({"utc", "local"}, {"start", "end"})
 _SERIALS = (31_000, 55_000)
 # Unix's and spreadsheets' times, from about 1985 to 2050, and a word that the name must hold.
 _BY_SIZE = (
@@ -26,9 +38,9 @@ _BY_SIZE = (
 def with_whole_times(table: xr.Dataset, time: str | None, date_order: str | None) -> xr.Dataset:
     """With one variable of instants, where the columns can make one."""
     columns = {str(name).strip().lower(): str(name) for name in table.variables}
-    clock = next((name for name in columns.values() if _is_clock(name, table[name].values)), None)
-    rest = table.drop_vars(clock) if clock else table
-    date = time_name(rest, None if time == clock else time)
+    clocks = [name for name in columns.values() if _is_clock(name, table[name].values)]
+    rest = table.drop_vars(clocks)
+    date = _date_for(str(time), table, rest) if time in clocks else time_name(rest, time)
     if date is None:
         parts = {part: table[columns[part]].values for part in _PARTS if part in columns}
         if (
@@ -44,17 +56,86 @@ def with_whole_times(table: xr.Dataset, time: str | None, date_order: str | None
     stored = table[date].variable
     if stored.dtype.kind in "iuf" and not stored.attrs.get("units"):
         table = table.assign({date: _from_numbers(date, stored)})
-    if clock is None or is_numeric(table[date]):
+    if not clocks or is_numeric(table[date]):
         return table
+    clock = time if time in clocks else _partner(date, clocks, table, _dates_in(rest))
+    if clock is None:
+        return _remarked(table, date, clocks, date_order)
     try:
         days = as_times(table[date].values, date, 0, date_order)
     except DataError:  # It is reported when the dates are read.
         return table.drop_vars(clock) if time != clock else table.assign({clock: stored})
-    if (days.astype("M8[D]") != days)[~np.isnat(days)].any():
+    if _has_hours(days):
         return table
     hours, _ = parse_dates("1970/01/01 " + text_entries(table[clock].values).fillna("0:00"), None)
     whole = xr.Variable(stored.dims, days + (hours - np.datetime64(0, "us")))
     return table.drop_vars(clock).assign({time or date: whole})
+
+
+def _dates_in(table: xr.Dataset) -> list[str]:
+    return [str(name) for name in table.data_vars if time_name(table[[name]]) == name]
+
+
+def _date_for(clock: str, table: xr.Dataset, rest: xr.Dataset) -> str | None:
+    dates = _dates_in(rest)
+    date = _partner(clock, dates, table, [], is_after=False)
+    if dates and date is None:
+        raise DataError(
+            f"The time of day {clock!r} has no date of its own: {listed(dates)} is of another "
+            "zone or event, going by the names. Name the date with time=, or rename the columns."
+        )
+    return date
+
+
+def _partner(
+    name: str,
+    choices: Sequence[str],
+    table: xr.Dataset,
+    rivals: Sequence[str],
+    is_after: bool = True,
+) -> str | None:
+    """The clock for a date, or the date for a clock: by their names, then by their order.
+
+    A choice that is named just like one of the `rivals` belongs to that.
+    """
+    own, taken = _qualifiers(name), [_qualifiers(rival) for rival in rivals]
+    order = list(table.variables)
+
+    def fits(choice: str) -> bool:
+        words = _qualifiers(choice)
+        differs = any(own & kind and words & kind and not own & words & kind for kind in _EXCLUSIVE)
+        return words == own or not (differs or words in taken)
+
+    def merit(choice: str) -> tuple[int, ...]:
+        words, step = _qualifiers(choice), order.index(choice) - order.index(name)
+        return words == own, len(words & own), (step > 0) == is_after, -abs(step)
+
+    return max(filter(fits, choices), key=merit, default=None)
+
+
+def _qualifiers(name: str) -> set[str]:
+    """What a name says besides "date" or "time", such as the zone."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    words = re.findall(r"[^\W_]+", re.sub(_UNTELLING, " ", spaced))
+    return {_SYNONYMS.get(word, word) for word in words}
+
+
+def _remarked(
+    table: xr.Dataset, date: str, clocks: Sequence[str], date_order: str | None
+) -> xr.Dataset:
+    """Says that bare dates get no time of day, although the table has some."""
+    with suppress(DataError):
+        if not _has_hours(as_times(table[date].values, date, 0, date_order)):
+            table = table.copy()
+            table.variables[date].encoding[REMARK] = (
+                f"{date!r} was taken at midnight, since {listed(clocks)} is of another zone or "
+                "event, going by the names. If the two belong together, rename them."
+            )
+    return table
+
+
+def _has_hours(times: np.ndarray) -> bool:
+    return bool((times.astype("M8[D]") != times)[~np.isnat(times)].any())
 
 
 def time_parts(table: xr.Dataset, time: str | None) -> list[str]:

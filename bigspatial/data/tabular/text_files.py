@@ -1,12 +1,12 @@
 """Tables in text, whole or block by block. Arrow parses the tidy ones, and Python the others."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import pandas as pd
 
 from bigspatial.data.columns import text_entries
 from bigspatial.data.tabular import dialects
-from bigspatial.data.tabular.frames import Cells, cells_of, frame_of, typed
+from bigspatial.data.tabular.frames import Cells, cells_of, frame_of, typed, without_footers
 from bigspatial.data.tabular.headers import Header, find_header
 from bigspatial.data.tabular.numbers import decimal_marks, plain_numbers
 from bigspatial.errors import DataError
@@ -23,6 +23,7 @@ from bigspatial.errors import DataError
 BLOCK_BYTES = 32 * 2**20
 MAX_UNPACKED_BYTES = 2**31
 _HEAD_BYTES = 2**18
+_TAIL_BYTES = 2**16
 _HEAD_ROWS = 1000
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 COMPRESSIONS = tuple(_OPENERS)
@@ -33,6 +34,7 @@ class _Form:
     label: str
     separator: str
     header: Header
+    encoding: str | None
 
 
 def text_size(path: Path) -> int:
@@ -41,12 +43,18 @@ def text_size(path: Path) -> int:
 
 
 def open_text(
-    path: Path, label: str, *, lazy: bool, decimal: str | None, date_order: str | None
+    path: Path,
+    label: str,
+    *,
+    lazy: bool,
+    decimal: str | None,
+    date_order: str | None,
+    encoding: str | None,
 ) -> Any:
     """A pandas DataFrame, or with `lazy` a Dask one that parses the file block by block."""
     head = _read_bytes(path, label, 0, _HEAD_BYTES)
-    encoding = dialects.wide_encoding(head)
-    lazy = lazy and encoding is None and len(head) == _HEAD_BYTES and b"\n" in head
+    # Blocks are cut at a newline's byte, which in UTF-16 and UTF-32 is only part of a letter.
+    lazy = lazy and len(head) == _HEAD_BYTES and b"\n" in head and b"\0" not in head
     data = head[: head.rfind(b"\n") + 1] if lazy else _read_bytes(path, label, 0)
     text = dialects.decoded(data, encoding, label)
     if not text.strip():
@@ -61,40 +69,69 @@ def open_text(
         return frame_of(cells, header, remarks, separator, decimal, date_order)
     top = list(islice(dialects.split_rows(lines, separator, label), _HEAD_ROWS))
     header = find_header([row for row, _ in top], label)
-    form, skipped = _Form(label, separator, header), top[header.length - 1][1]
+    form, skipped = _Form(label, separator, header, encoding), top[header.length - 1][1]
     cells, remarks = _cells(text[sum(map(len, lines[:skipped])) :], form, is_last=not lazy)
-    table = frame_of(cells, header, remarks, separator, decimal, date_order)
     if not lazy:
-        return table
+        return frame_of(cells, header, remarks, separator, decimal, date_order)
     import dask.dataframe as dd
 
+    # The time of the last change keeps a rewritten file from being taken for the old one.
+    changed = path.stat().st_mtime_ns
+    end, totals = _end_of_rows(path, form, changed)
+    table = frame_of(cells, header, remarks + totals, separator, decimal, date_order)
     marks, _ = decimal_marks(cells, separator, decimal)
     meta = pd.DataFrame({n: pd.Series(dtype=float if n in marks else object) for n in cells})
-    # The time of the last change keeps Dask from taking a rewritten file for the old one.
-    fixed = (path, form, marks, path.stat().st_mtime_ns)
-    spans = _block_spans(path, sum(map(len, head.splitlines(keepends=True)[:skipped])))
+    fixed = (path, form, marks, changed)
+    spans = _block_spans(path, sum(map(len, head.splitlines(keepends=True)[:skipped])), end)
     blocks = dd.from_map(_parse_block, spans, args=fixed, meta=meta, enforce_metadata=False)
     blocks.attrs = table.attrs
     return blocks
 
 
 def _read_bytes(path: Path, label: str, start: int, size: int = -1) -> bytes:
+    return b"".join(_pieces(path, label, start, size))
+
+
+def _pieces(path: Path, label: str, start: int, size: int = -1) -> Iterator[bytes]:
     opener = _OPENERS.get(path.suffix.lower())
     try:
         with (opener or open)(path, "rb") as file:
             file.seek(start)
             if size >= 0 or opener is None:
-                return bytes(file.read(size))
-            pieces: list[bytes] = []
+                yield file.read(size)
+                return
             while piece := file.read(2**24):
-                pieces.append(piece)
-                if len(pieces) * 2**24 > MAX_UNPACKED_BYTES:
+                if file.tell() - start > MAX_UNPACKED_BYTES:
                     raise DataError(
                         f"{label} unpacks to more than the limit of 2 GiB. Unpack it first."
                     )
-            return b"".join(pieces)
+                yield piece
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise DataError(f"{label} cannot be read ({error}). Check that it is whole.") from error
+
+
+@lru_cache(maxsize=256)
+def _tail(path: Path, label: str, changed: int) -> tuple[int, bytes]:
+    """Where the last whole lines start, and their bytes. A compressed file is unpacked to them."""
+    is_packed = path.suffix.lower() in _OPENERS
+    end, tail = 0 if is_packed else max(path.stat().st_size - _TAIL_BYTES, 0), b""
+    for piece in _pieces(path, label, end):
+        end, tail = end + len(piece), (tail + piece)[-_TAIL_BYTES:]
+    tail = tail.partition(b"\n")[2]
+    return end - len(tail), tail
+
+
+def _end_of_rows(path: Path, form: _Form, changed: int) -> tuple[int | None, list[str]]:
+    """The byte at which any closing notes and totals start, and remarks, which no task can make."""
+    start, tail = _tail(path, form.label, changed)
+    lines = dialects.lines_of(dialects.decoded(tail, form.encoding, form.label))
+    found = dialects.split_rows(lines, form.separator, form.label)
+    rows = [(row, used) for row, used in found if form.header.is_data(row)]
+    count, remarks = without_footers([row for row, _ in rows], form.header, form.label)
+    if count == len(rows):
+        return None, []
+    used = rows[count - 1][1] if count else 0
+    return start + sum(map(len, tail.splitlines(keepends=True)[:used])), remarks
 
 
 def _cells(text: str, form: _Form, is_last: bool) -> tuple[Cells, list[str]]:
@@ -146,17 +183,16 @@ def _tidy_cells(text: str, form: _Form) -> Cells | None:
     return None if is_blank.any() else cells
 
 
-def _block_spans(path: Path, start: int) -> list[tuple[int, int]]:
+def _block_spans(path: Path, start: int, end: int | None) -> list[tuple[int, int]]:
     """The start and size of blocks of whole lines. A compressed file cannot be entered midway."""
-    if path.suffix.lower() in _OPENERS:
-        return [(start, -1)]
-    edges, end = [start], path.stat().st_size
+    edges, size = [start], end or path.stat().st_size
     with path.open("rb") as file:
-        while edges[-1] + BLOCK_BYTES < end:
+        while path.suffix.lower() not in _OPENERS and edges[-1] + BLOCK_BYTES < size:
             file.seek(edges[-1] + BLOCK_BYTES)
             file.readline()
-            edges.append(file.tell())
-    return [*((left, right - left) for left, right in pairwise(edges)), (edges[-1], -1)]
+            edges.append(min(file.tell(), size))
+    last = edges[-1], -1 if end is None else max(end - edges[-1], 0)
+    return [*((left, right - left) for left, right in pairwise(edges)), last]
 
 
 def _parse_block(
@@ -167,8 +203,8 @@ def _parse_block(
     changed: int,
     columns: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    data = _read_bytes(path, form.label, *span).removeprefix(codecs.BOM_UTF8)
-    cells, remarks = _cells(dialects.decoded(data, None, form.label), form, is_last=span[1] < 0)
+    text = dialects.decoded(_read_bytes(path, form.label, *span), form.encoding, form.label)
+    cells, remarks = _cells(text, form, is_last=False)
     if any("end early" in remark for remark in remarks):  # A task has no way to warn.
         raise DataError(f"{remarks[-1].partition(' Their')[0]} In so large a table, mend them.")
     return pd.DataFrame(typed({name: cells[name] for name in columns or cells}, marks))
