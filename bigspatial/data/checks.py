@@ -66,7 +66,7 @@ def _decoded(stored: np.ndarray, packing: Packing | None) -> tuple[np.ndarray, A
         return text_entries(stored).to_numpy(object, na_value=""), np.True_
     if stored.dtype.kind in "iu" and packing.is_plain:
         return stored.astype(np.int64), ~packing.is_fill(stored)
-    values = packing.unpack(stored, None)
+    values = packing.decimal_values(stored)
     if packing.for_gaps is not None:
         values[np.isnan(values)] = packing.for_gaps
     # Compared as stored, so that a float32 of 0.1 is at most 0.1.
@@ -136,8 +136,13 @@ def _flag_named(meaning: str, dataset: xr.Dataset) -> Flag:
 def _rule_packing(name: str, dataset: xr.Dataset) -> Packing | None:
     variable = dataset.variables[name]
     if not is_numeric(variable):
-        is_numbers = variable.size and looks_numeric(variable.to_numpy())
-        return Packing(name) if is_numbers else None
+        cells = variable.to_numpy().ravel()
+        if not looks_numeric(cells):
+            return None
+        # Flags of one character may mix letters with their digits.
+        entries = text_entries(cells).dropna()
+        is_mixed = (entries.str.len() == 1).all() and not entries.str.isdigit().all()
+        return None if is_mixed else Packing(name)
     packing = packing_of(name, variable)
     if not packing.is_plain:
         return packing
@@ -166,8 +171,9 @@ def is_selected(stored: np.ndarray, wanted: Sequence[Any], packing: Packing) -> 
         raise DataError(
             f"{packing.name!r} holds numbers, so select= cannot be {listed(texts)}."
         ) from None
+    values = packing.decimal_values(stored)
     is_rounded = stored.dtype == np.float32 or not packing.is_plain
-    close = np.isclose(packing.unpack(stored)[:, None], targets, 2e-7 if is_rounded else 1e-14, 0)
+    close = np.isclose(values[:, None], targets, 2e-7 if is_rounded else 1e-14, 0)
     return np.asarray(close.any(axis=1))
 
 

@@ -14,7 +14,7 @@ from bigspatial.data.columns import as_numbers, is_numeric, looks_numeric, with_
 from bigspatial.data.coordinates import Layout, find_layout, layout_in
 from bigspatial.data.crops import Crop, crop_of
 from bigspatial.data.crs import GRID_MAPPING, is_located
-from bigspatial.data.granules.products import main_value, sensor_name
+from bigspatial.data.granules.products import main_value, missing_flags, sensor_name
 from bigspatial.data.granules.scan_times import with_scan_times
 from bigspatial.data.origins import ORIGIN_NAMES
 from bigspatial.data.packing import descriptive_attrs, packing_of
@@ -136,6 +136,9 @@ def plan_part(part: Part, request: Request) -> Plan:
     needs_all = request.names is not None and request.needs_all
     value = next(iter(names), None) if needs_all else main_value(names)
     checks = tuple(quality_checks(dataset, value, list(sizes), options.quality))
+    if value is not None and options.quality.recommended:
+        remarks += missing_flags(dataset, value, list(sizes))
+    remarks += [packing.remark for packing in packings.values() if packing.remark]
     select = {
         name: (packing_of(name, dataset.variables[name]), wanted)
         for name, wanted in options.select.items()

@@ -261,7 +261,7 @@ def test_strong_anisotropy_takes_no_neighbors_from_the_far_side_of_the_earth():
 @pytest.mark.slow
 def test_cold_cloud_edges_do_not_drag_down_a_wide_gap(shared_data):
     path = shared_data / "granules" / "SS_MODIS_T-JPL-L2P-v2014.0.nc"
-    pixels = bs.read(path, "sea_surface_temperature", time=False).to_dataframe()
+    pixels = bs.read(path, "sea_surface_temperature", time=False, quality=False).to_dataframe()
     pixels = pixels[["lon", "lat"]].assign(z=pixels["sea_surface_temperature"])
     hidden = pixels["lat"] > -46
     fit, test = bs.NNGP().fit(pixels[~hidden], "z"), pixels[hidden][::20]

@@ -54,7 +54,8 @@ def land_temperature(data):
         values = np.where(clear, cells + period + rng.normal(0, 0.5, cells.shape), np.nan)
         scene = xr.DataArray(values, tile.coords, tile.dims, attrs={"units": "K"})
         scene["time"] = tile.time + np.timedelta64(8 * period, "D")
-        scene.to_dataset(name="LST_Day_6km").to_netcdf(f"tiles/{period}.nc")
+        flags = xr.zeros_like(scene, "u1").drop_attrs(deep=False)
+        xr.Dataset({"LST_Day_6km": scene, "QC_Day": flags}).to_netcdf(f"tiles/{period}.nc")
 
 
 def bay_chlorophyll(data):

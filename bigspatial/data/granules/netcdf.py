@@ -104,7 +104,7 @@ def _variable(stored: Any, path: str, handle: Handle, seen: dict[str, int]) -> x
     dims, shape = stored.dimensions, stored.shape
     if stored.dtype is str or stored.dtype.kind == "S":
         dtype = np.dtype(object)
-        dims, shape = (dims, shape) if stored.dtype is str else (dims[:-1], shape[:-1])
+        dims, shape = (dims[:-1], shape[:-1]) if _spells_words(stored) else (dims, shape)
     elif stored.dtype.kind in "iuf" and type(stored.datatype).__name__ != "VLType":
         dtype = stored.dtype.newbyteorder("=")
     else:
@@ -115,11 +115,20 @@ def _variable(stored: Any, path: str, handle: Handle, seen: dict[str, int]) -> x
     return unread(partial(handle.read, path), sizes, dtype, _attrs(stored), chunks)
 
 
+def _spells_words(stored: Any) -> bool:
+    """Whether characters join along their last dimension. If numbers lie on it, they are flags."""
+    return stored.dtype is not str and not any(
+        other.dtype is not str and other.dtype.kind in "iuf"
+        for other in stored.group().variables.values()
+        if {*stored.dimensions[-1:]} & {*other.dimensions}
+    )
+
+
 def _read(file: Any, path: str, window: Window) -> np.ndarray:
     cells = np.asarray(file[path][(*window, ...)])
     if cells.dtype.kind != "S":
         return cells
-    letters = np.ascontiguousarray(cells)
+    letters = np.ascontiguousarray(cells[..., None] if cells.ndim == len(window) else cells)
     return np.char.decode(letters.view(f"S{letters.shape[-1]}")[..., 0], "utf-8", "replace")
 
 
@@ -139,7 +148,9 @@ def _least_header(file: Any) -> int:
         return -(-length // 4) * 4
 
     def described(holder: Any) -> int:
-        values = {n: len(v) if isinstance(v, str) else v.nbytes for n, v in _attrs(holder).items()}
+        values = {
+            n: len(v) if isinstance(v, str | bytes) else v.nbytes for n, v in _attrs(holder).items()
+        }
         return 8 + sum(12 + padded(len(name)) + padded(size) for name, size in values.items())
 
     dims = sum(8 + padded(len(name)) for name in file.dimensions)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -43,16 +44,23 @@ def open_granule(handle: Handle, names: Sequence[str], is_brief: bool) -> xr.Dat
 def open_zarr(location: Location, names: Sequence[str]) -> xr.Dataset:
     with warnings.catch_warnings(), dask.config.set({"array.chunk-size": "8MiB"}):
         warnings.simplefilter("ignore")  # xarray remarks on metadata that do not bear on values.
-        contents = _zarr_contents(location, None)
+        contents = _zarr_contents(location)
         check_size(contents.variables, location.label)
-        for path, chunked in _zarr_contents(location, "auto").variables.items():
-            stored = contents.variables[path]
+        for path, stored in contents.variables.items():
             read = partial(_read_zarr, stored, location.label)
             guarded = unread(read, stored.sizes, stored.dtype, stored.attrs)
             guarded.encoding = stored.encoding
-            contents.variables[path] = guarded.chunk(chunked.chunksizes)
+            contents.variables[path] = guarded.chunk(_chunks(stored))
         restate_packing(contents, location.name)
         return _dated(view_of(contents, names), location.name)
+
+
+def _chunks(stored: xr.Variable) -> dict[Any, Any]:
+    """Whole chunks of the store. Text has no size in bytes, so each entry counts as a number."""
+    dtype = stored.dtype if stored.dtype.kind in "biuf" else np.float64
+    own = stored.encoding.get("chunks")
+    chunks = da.core.normalize_chunks("auto", stored.shape, dtype=dtype, previous_chunks=own)
+    return dict(zip(stored.dims, chunks, strict=True))
 
 
 def _read_zarr(stored: xr.Variable, label: str, window: Window) -> np.ndarray:
@@ -62,10 +70,10 @@ def _read_zarr(stored: xr.Variable, label: str, window: Window) -> np.ndarray:
         raise_alone(damaged(label, "read", error))
 
 
-def _zarr_contents(location: Location, chunks: str | None) -> Contents:
+def _zarr_contents(location: Location) -> Contents:
     how: dict[str, Any] = {"engine": "zarr", "decode_cf": False, "create_default_indexes": False}
     try:
-        groups = xr.open_groups(location.address, chunks=chunks, **how)
+        groups = xr.open_groups(location.address, chunks=None, **how)
     except Exception as error:  # Each protocol has errors of its own.
         raise_alone(
             unreachable(location.address, error)
