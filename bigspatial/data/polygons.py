@@ -18,11 +18,12 @@ from bigspatial.data.crs import (
     onward,
     space_for,
 )
+from bigspatial.data.date_line import short_way
 from bigspatial.data.fill_codes import is_unmistakable
 from bigspatial.data.placement import Placement, check_covariates
 from bigspatial.data.space import SPHERE, Space
 from bigspatial.data.tables import GEOMETRY_NAMES, is_geo_table, is_instance, table_columns
-from bigspatial.data.templates import Template
+from bigspatial.data.templates import Template, as_labels
 from bigspatial.errors import DataError, warn
 
 POLYGON = "polygon"
@@ -58,8 +59,10 @@ def outline(table: Any) -> Any:
     import geopandas
     import shapely
 
-    west, south, east, north = table.total_bounds
-    dense = shapely.segmentize(table.geometry.to_numpy(), max(east - west, north - south) / 360)
+    shapes = table.geometry.to_numpy()
+    shapes = short_way(shapes) if table.crs is not None and table.crs.is_geographic else shapes
+    west, south, east, north = shapely.total_bounds(shapes)
+    dense = shapely.segmentize(shapes, max(east - west, north - south) / 360)
     vertices = geopandas.points_from_xy(*shapely.get_coordinates(dense).T)
     return geopandas.GeoDataFrame(geometry=vertices, crs=table.crs)
 
@@ -81,12 +84,13 @@ class Polygons:
         crs = table.crs if crs is None else crs
         own, conversion = (space, Conversion()) if crs is None else space_for(crs)
         _check_comparable(table, own, conversion, space)
-        self.shapes = _mended(table)
+        self.shapes = _mended(table, own.spherical)
         self._own = own
         self._to_own = Placement(conversion, own)
         self.placement = Placement(onward(conversion, own, space), space)
         self._labels = table.index.to_numpy() if table.index.nlevels == 1 else np.arange(len(table))
-        self.covariates = self._covariates(table_columns(table), covariates, coords or space.names)
+        self._columns = table_columns(table)
+        self.covariates = self._covariates(self._columns, covariates, coords or space.names)
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -122,7 +126,9 @@ class Polygons:
         if self._own.crs is not None:
             coords[GRID_MAPPING] = grid_mapping(self._own.crs)
         mapping = GRID_MAPPING if GRID_MAPPING in coords else None
-        return Template({POLYGON: len(self)}, coords, mapping).wrap(arrays, [POLYGON], extra_dim)
+        columns = {name: as_labels(xr.Variable(POLYGON, c)) for name, c in self._columns.items()}
+        template = Template({POLYGON: len(self)}, coords, mapping, columns=columns)
+        return template.wrap(arrays, [POLYGON], extra_dim)
 
     def _nodes(self, index: int, count: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         from bigspatial.data.quadrature import cover
@@ -178,7 +184,7 @@ def _check_comparable(table: Any, own: Space, conversion: Conversion, space: Spa
         check_degrees(("x", "y"), (west, east), (south, north))
 
 
-def _mended(table: Any) -> np.ndarray:
+def _mended(table: Any, in_degrees: bool) -> np.ndarray:
     import shapely
 
     from bigspatial.data.quadrature import areal_parts
@@ -191,6 +197,7 @@ def _mended(table: Any) -> np.ndarray:
             "Predict at points and over polygons separately."
         )
     shapes = areal_parts(np.array(table.geometry.to_numpy(), dtype=object))
+    shapes = short_way(shapes) if in_degrees else shapes
     is_broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     if is_broken.any():
         row = int(np.argmax(is_broken))

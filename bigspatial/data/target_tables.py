@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -17,11 +17,18 @@ from bigspatial.data import chunkwise
 from bigspatial.data.clock import Clock
 from bigspatial.data.columns import as_numbers, as_times, is_numeric
 from bigspatial.data.points import POINT
+from bigspatial.data.roles import role_of
 from bigspatial.data.sources import Part
 from bigspatial.data.stacks import own_time
 from bigspatial.data.tables import attrs_of, table_to_dataset
 from bigspatial.data.tabular.joined_times import date_order_in, time_parts, with_whole_times
 from bigspatial.errors import DataError
+
+
+class _Glance(NamedTuple):
+    size: int
+    date_order: str | None  # The order of day and month that its dates prove.
+    types: dict[Any, np.dtype]
 
 
 def one_dataset(parts: Sequence[Part], clock: Clock | None) -> xr.Dataset:
@@ -31,14 +38,14 @@ def one_dataset(parts: Sequence[Part], clock: Clock | None) -> xr.Dataset:
     partitions = [table.to_delayed() for table in tables]
     glance = dask.delayed(partial(_glance, clock=clock))
     found = dask.compute(*([glance(one) for one in some] for some in partitions))
-    is_large = sum(size for some in found for size, _ in some) > chunkwise.MOST_LOADED
+    is_large = sum(one.size for some in found for one in some) > chunkwise.MOST_LOADED
     glances, datasets = zip(partitions, found, strict=True), []
     for part in parts:
         if part.dask_table is None:
             datasets.append(_dated(part.dataset, clock) if part.is_table else part.dataset)
             continue
         (some, seen), attrs = next(glances), attrs_of(part.dask_table)
-        if is_large and any(size for size, _ in seen):
+        if is_large and any(one.size for one in seen):
             datasets.append(_lazy(some, seen, attrs, clock))
         else:
             datasets.append(_dated(_labelled(part.dask_table.compute(), attrs), clock))
@@ -73,30 +80,30 @@ def _dated(table: xr.Dataset, clock: Clock | None, order: str | None = None) -> 
     return with_whole_times(table, clock.name if clock.name in table else None, order)
 
 
-def _glance(partition: pd.DataFrame, clock: Clock | None) -> tuple[int, str | None]:
-    """Its length, and the order of day and month that its dates prove."""
-    if clock is None:
-        return len(partition), None
-    table = table_to_dataset(partition)
-    return len(partition), date_order_in(table[time_parts(table, own_time(table, clock.name))])
+def _glance(partition: pd.DataFrame, clock: Clock | None) -> _Glance:
+    table, order = table_to_dataset(partition), None
+    if clock is not None:
+        order = date_order_in(table[time_parts(table, own_time(table, clock.name))])
+    return _Glance(len(partition), order, dict(table.dtypes))
 
 
 def _lazy(
     partitions: Sequence[Any],
-    glances: Sequence[tuple[int, str | None]],
+    glances: Sequence[_Glance],
     attrs: dict[Any, Any],
     clock: Clock | None,
 ) -> xr.Dataset:
     """The first partition that has rows says what the columns are."""
-    order = next(filter(None, (order for _, order in glances)), None)
+    order = next(filter(None, (one.date_order for one in glances)), None)
     read = partial(_read, attrs=attrs, clock=clock, order=order)
-    filled = [(one, size) for one, (size, _) in zip(partitions, glances, strict=True) if size]
+    filled = [(one, seen.size) for one, seen in zip(partitions, glances, strict=True) if seen.size]
     head = dask.delayed(_head)(filled[0][0], read).compute()
     sizes, name = tuple(size for _, size in filled), f"table-{uuid.uuid4().hex}"
     layer: dict[Any, Any] = {(name, i): (read, one.key) for i, (one, _) in enumerate(filled)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[filled[0][0]])
     starts, columns = [0, *accumulate(sizes[:-1])], {}
     for number, (label, like) in enumerate(head.variables.items()):
+        like = _wide_enough(like, str(label), glances)
         own, take = f"column{number}-{name}", partial(_column, str(label), like.dtype)
         layer = {(own, i): (take, (name, i), start) for i, start in enumerate(starts)}
         whole = HighLevelGraph({**graph.layers, own: layer}, {**graph.dependencies, own: {name}})
@@ -105,6 +112,14 @@ def _lazy(
     dataset = xr.Dataset(columns)
     dataset.encoding = head.encoding
     return dataset
+
+
+def _wide_enough(like: xr.Variable, name: str, glances: Sequence[_Glance]) -> xr.Variable:
+    """Remarks may be empty for a million rows, and codes may be numbers for as long."""
+    types = {one.types[name] for one in glances if one.size and name in one.types}
+    if len(types) < 2 or like.dtype.kind not in "biuf" or role_of(name, like.attrs):
+        return like
+    return like.astype(np.result_type(*types) if all(t.kind in "biuf" for t in types) else object)
 
 
 def _read(

@@ -38,7 +38,13 @@ def open_targets(where: Any, clock: Clock | None = None) -> Any:
     where = open_source(where)
     if as_polygon_table(where) is not None or _as_pairs(where) is not None:
         return where
+    if isinstance(where, pd.DataFrame) and _has_nameless_labels(where):
+        where = where.rename_axis("index")
     return one_dataset(open_parts(where), clock)
+
+
+def _has_nameless_labels(table: pd.DataFrame) -> bool:
+    return table.index.names == [None] and pd.api.types.is_string_dtype(table.index)
 
 
 def as_targets(

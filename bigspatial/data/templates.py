@@ -1,23 +1,34 @@
 """Labels results with the coordinates of the targets that they belong to."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.data.chunkwise import in_runs, is_left_stored
 from bigspatial.data.coordinate_pairs import bounds_variables
 from bigspatial.data.coordinates import Layout
 from bigspatial.data.crs import (
     GRID_MAPPING,
+    axis_attrs,
     declared_crs,
     grid_mapping,
     grid_mapping_name,
     is_grid_mapping,
 )
+from bigspatial.data.points import POINT, is_points
+from bigspatial.data.roles import role_by_attributes, role_of
 from bigspatial.data.variables import surplus_dims
 from bigspatial.errors import DataError
+
+# What a result may add to the name of its value. Such a column of the targets is an earlier result.
+_ENDINGS = (
+    *("", "_sd", "_lower", "_upper", "_exceedance", "_anomaly"),
+    *("_observed", "_share_observed", "_rejected"),
+)
 
 
 @dataclass(frozen=True)
@@ -25,12 +36,14 @@ class Template:
     """The dimensions and coordinates of a result.
 
     `mapping` names its grid mapping, and `place` the coordinates that say where it is.
+    `columns` are the rest of a table of targets, which become coordinates too.
     """
 
     sizes: Mapping[str, int]
     coords: Mapping[str, xr.Variable]
     mapping: str | None = None
     place: Sequence[str] = ()
+    columns: Mapping[str, xr.Variable] = field(default_factory=dict)
 
     def wrap(
         self, arrays: Mapping[str, Any], dims: Sequence[str], extra_dim: str | None
@@ -47,6 +60,12 @@ class Template:
             variables[name] = variable.transpose(*extra, *self.sizes)
         taken = {*arrays, *extra}
         coords = {name: coord.copy() for name, coord in self.coords.items() if name not in taken}
+        superseded = result_names(arrays)
+        for name, column in self.columns.items():
+            if name not in superseded:
+                while name in (*coords, *taken, *self.sizes):
+                    name = f"target_{name}"
+                coords[name] = column.copy()
         return xr.Dataset(variables, coords)
 
     def _check_names(self, names: Sequence[str]) -> None:
@@ -57,6 +76,25 @@ class Template:
                     f"The result needs the name {name!r} twice: it is also that of one of its "
                     "dimensions or coordinates. Rename the value, or the targets' coordinate."
                 )
+
+
+def result_names(values: Iterable[Hashable]) -> set[str]:
+    return {f"{value}{ending}" for value in values for ending in _ENDINGS}
+
+
+def as_labels(column: xr.Variable) -> xr.Variable:
+    """A copy that any format can hold: objects become text, empty where they are missing."""
+    column = _detached(column)
+    if is_left_stored(column):
+        data = in_runs(column)
+        data = data.map_blocks(_as_text, meta=np.empty(0, object)) if data.dtype == object else data
+    else:
+        data = _as_text(column.to_numpy()) if column.dtype == object else column.to_numpy()
+    return xr.Variable(column.dims, data, column.attrs, column.encoding)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values, dtype=object).astype("string").to_numpy(object, na_value="")
 
 
 def template_of(dataset: xr.Dataset, layout: Layout) -> Template:
@@ -71,7 +109,31 @@ def template_of(dataset: xr.Dataset, layout: Layout) -> Template:
         if {*dataset[name].dims} <= {*dims} and not is_grid_mapping(dataset[name].attrs)
     }
     sizes = {dim: dataset.sizes[dim] for dim in dims}
-    return Template(sizes, coords | crs_coords, mapping, layout.names)
+    columns = {name: as_labels(dataset.variables[name]) for name in _columns(dataset, layout)}
+    if layout.conversion.source is None and any(role_of(n, c.attrs) for n, c in columns.items()):
+        # Other columns look like coordinates too, so the result says which are its own.
+        for name, attrs in zip(layout.names, axis_attrs(layout.space), strict=True):
+            if role_by_attributes(coords[name].attrs) is None:
+                coords[name].attrs["standard_name"] = attrs["standard_name"]
+    return Template(sizes, coords | crs_coords, mapping, layout.names, columns)
+
+
+def _columns(dataset: xr.Dataset, layout: Layout) -> list[Any]:
+    """All of a table's other columns. Of a file of stations, their names and identifiers."""
+    if len(layout.dims) != 1 or is_points(dataset):
+        return []
+    return [
+        name
+        for name, array in dataset.data_vars.items()
+        if array.dims == layout.dims
+        and name not in layout.names
+        and (layout.dims == (POINT,) or array.dtype.kind in "OSUT" or _is_identifier(array))
+    ]
+
+
+def _is_identifier(array: xr.DataArray) -> bool:
+    is_packed = not {"scale_factor", "add_offset", "units"}.isdisjoint(array.attrs)
+    return "cf_role" in array.attrs or (array.dtype.kind in "iu" and not is_packed)
 
 
 def _result_dims(dataset: xr.Dataset, layout: Layout) -> list[str]:

@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bigspatial import __version__
+from bigspatial.data.outputs.inheritance import inherited, without_dangling
+from bigspatial.data.templates import result_names
 from bigspatial.errors import DataError
 from bigspatial.models.observed import Labels
 
@@ -53,6 +55,13 @@ def describe_result(
         "bigspatial_parameters": json.dumps(plain),
         "bigspatial_settings": json.dumps({"error": labels.error, **settings}),
     }
+    return without_dangling(result)
+
+
+def with_source_attributes(result: xr.Dataset, source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A map on its source's own grid is described as that is, but must not pass for it."""
+    result = without_dangling(result)
+    result.attrs = inherited(source.attrs if isinstance(source, xr.Dataset) else {}) | result.attrs
     return result
 
 
@@ -61,4 +70,5 @@ def joined(results: Sequence[xr.Dataset]) -> xr.Dataset:
     names = [name for result in results for name in result.data_vars]
     if twice := [name for name in names if names.count(name) > 1]:
         raise DataError(f"The result needs the name {twice[0]!r} twice. Rename that variable.")
-    return results[0].assign({name: r[name].variable for r in results[1:] for name in r.data_vars})
+    first = results[0].drop_vars(result_names(names) & {*results[0].coords} - {*results[0].dims})
+    return first.assign({name: r[name].variable for r in results[1:] for name in r.data_vars})

@@ -6,10 +6,10 @@ thus its own record of progress, and a second call computes only what the first 
 
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import dask.array as da
 import numpy as np
@@ -57,25 +57,31 @@ class Stored:
 
     path: Place
     names: Mapping[Hashable, Hashable]
+    coords: Collection[Hashable] = ()  # By their final names.
 
     def open(self, *, decode: bool = True) -> xr.Dataset:
         """Read on demand, in this process, with no Dask."""
         with zarr_store(self.path) as source:
             found = xr.open_zarr(source, chunks=None, decode_cf=decode)
         variables = {name: found.variables[name] for name in self.names}
-        data = {name: variables.pop(name) for name in self.names if name in found.data_vars}
+        data = {
+            name: variables.pop(name)
+            for name, final in self.names.items()
+            if name in found.data_vars and final not in self.coords
+        }
         renamed = {old: new for old, new in self.names.items() if old != new}
         return xr.Dataset(data, variables, found.attrs).rename(renamed)
 
 
 def _with_plain_lazy_variables(dataset: xr.Dataset) -> xr.Dataset:
-    """Load whatever needs encoding, but for many targets' times, or has no chunks to speak of."""
+    """Load whatever needs encoding, but for many targets' times and text, or is a lone cell."""
     dataset = dataset.copy()
     for variable in dataset.variables.values():
-        if variable.dtype.kind == "M" and variable.chunks is not None and is_left_stored(variable):
+        is_long = variable.chunks is not None and is_left_stored(variable)
+        if variable.dtype.kind == "M" and is_long:
             variable.data = variable.data.astype("M8[us]").astype(np.int64)  # NaT as xarray has it.
             variable.attrs, variable.encoding = variable.attrs | _TIME_ATTRS, {}
-        elif variable.dtype.kind not in "biuf" or variable.size <= 1:
+        elif variable.dtype.kind not in ("biufO" if is_long else "biuf") or variable.size <= 1:
             variable.load()
     return dataset
 
@@ -100,20 +106,38 @@ def _receipt(store: Remote) -> Remote:
 
 def _lay_out(dataset: xr.Dataset, store: Place) -> None:
     """Write the metadata and all that is in memory. `store` appears only once that is done."""
-    template = dataset.copy()
+    template, texts = dataset.reset_coords(_unlistable(dataset)).copy(), []
     for names in _lazy_groups(dataset):
         chunks = _chunk_shape(dataset.variables[names[0]])
         for name in names:
             variable = template.variables[name]
-            variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=chunks)
+            texts += [name] * (variable.dtype == object)
+            dtype = np.dtype(float) if name in texts else variable.dtype  # xarray would load text.
+            variable.data = da.empty(variable.shape, dtype=dtype, chunks=chunks)
     draft = store.with_name(f"{store.name}.layout") if isinstance(store, Path) else store
     discard(draft)
     with zarr_store(draft) as target:
         template.to_zarr(target, compute=False, zarr_format=_ZARR_FORMAT, consolidated=True)
+        if texts:
+            _retype_as_text(target, texts)
     if isinstance(store, Path):
         os.rename(str(draft), store)
     else:
         _receipt(store).write_bytes(b"")
+
+
+def _unlistable(dataset: xr.Dataset) -> list[Hashable]:
+    """CF lists coordinates with spaces between them, so these are stored as plain variables."""
+    return [name for name in dataset.coords if " " in str(name) and name not in dataset.xindexes]
+
+
+def _retype_as_text(store: Any, names: list[str]) -> None:
+    group: Any = zarr.open_group(store, zarr_format=_ZARR_FORMAT, use_consolidated=False)
+    for name in names:
+        old = group[name]
+        like = {"shape": old.shape, "chunks": old.chunks, "attributes": dict(old.attrs)}
+        group.create_array(name, dtype=str, fill_value=None, overwrite=True, **like)
+    zarr.consolidate_metadata(store, zarr_format=_ZARR_FORMAT)
 
 
 def _chunk_shape(variable: xr.Variable) -> Index:

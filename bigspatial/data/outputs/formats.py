@@ -24,13 +24,14 @@ class Format:
     check_holds: Callable[[xr.Dataset], None] = lambda dataset: None
     companions: tuple[str, ...] = ()
     takes_any_name: bool = True
+    arrange: Callable[[xr.Dataset], xr.Dataset] = lambda dataset: dataset
 
 
 _GEOTIFF = Format(geotiff.copy_to_geotiff, geotiff.check_lattice)
 
 FORMATS = {
     ".zarr": Format(convert=None, takes_any_name=False),
-    ".nc": Format(netcdf.copy_to_netcdf, takes_any_name=False),
+    ".nc": Format(netcdf.copy_to_netcdf, takes_any_name=False, arrange=netcdf.sites_first),
     ".tif": _GEOTIFF,
     ".tiff": _GEOTIFF,
     ".csv": Format(tables.copy_to_csv, companions=(tables.CSV_COMPANION,)),

@@ -51,6 +51,8 @@ def with_labelled_axes(
             variable.attrs["standard_name"] = attrs["standard_name"]
         if layout.conversion.scale == 1 and "units" in attrs:
             variable.attrs.setdefault("units", attrs["units"])
+        if layout.in_degrees and variable.attrs.get("units") in ("deg", "degree", "degrees", "°"):
+            variable.attrs["units"] = attrs["units"]
         if layout.is_lattice:
             variable.attrs.setdefault("axis", axis)
     return dataset

@@ -9,7 +9,18 @@ import xarray as xr
 
 from bigspatial import progress
 from bigspatial.data.outputs.chunks import Stored
+from bigspatial.data.outputs.georeferencing import georeference
+from bigspatial.data.variables import time_name
 from bigspatial.deferred import netCDF4
+
+
+def sites_first(dataset: xr.Dataset) -> xr.Dataset:
+    """CF wants a series at each of several sites to have its time last."""
+    place, time = georeference(dataset), time_name(dataset)
+    if place is None or time not in dataset.dims:
+        return dataset
+    is_sites = len({*dataset[place.east].dims, *dataset[place.north].dims}) == 1
+    return dataset.transpose(..., time) if is_sites else dataset
 
 
 def copy_to_netcdf(store: Stored, path: Path) -> None:

@@ -27,8 +27,11 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def copy_to_csv(store: Stored, path: Path) -> None:
     """The metadata go in a JSON file beside the table, since comment lines trip up CSV readers."""
     with store.open() as stored:
+        place = georeference(stored)
+        labels = {*stored.coords} - ({place.east, place.north} if place else set())
         with path.open("w", encoding="utf-8", newline="") as file:
             for number, rows in enumerate(_batches(stored, "Writing CSV")):
+                rows = rows.assign(**{name: _as_typed(rows[name]) for name in labels & {*rows}})
                 # With this line ending, text that holds either of its characters is quoted.
                 _inert(rows).to_csv(file, header=number == 0, index=False, lineterminator="\r\n")
         metadata = json.dumps(description(stored), indent=2)
@@ -85,6 +88,14 @@ def _plain(values: np.ndarray) -> np.ndarray:
         return np.array([date.isoformat() for date in values], dtype=object)
     text = (item.decode(errors="replace") if isinstance(item, bytes) else item for item in values)
     return np.array([str(item) for item in text], dtype=object)
+
+
+def _as_typed(labels: pd.Series) -> pd.Series:
+    """A file's numbers are read as floats, but station 17 is not to come back as 17.0."""
+    if labels.dtype.kind != "f":
+        return labels
+    is_whole = (labels.abs() <= 2**53) & (labels == labels.round())
+    return labels.astype("Int64") if (is_whole | labels.isna()).all() else labels
 
 
 def _inert(rows: pd.DataFrame) -> pd.DataFrame:

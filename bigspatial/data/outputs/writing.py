@@ -1,5 +1,9 @@
 """From a lazy result to a finished file."""
 
+import errno
+import os
+import signal
+import sys
 import tempfile
 import uuid
 from collections.abc import Hashable, Iterator, Sequence
@@ -69,7 +73,7 @@ class Output:
 
     def write(self, dataset: xr.Dataset, folder: Place, command: str | None = None) -> None:
         """Work in `folder`, going on from whatever this same `dataset` left there before."""
-        dataset = as_output(dataset, command)
+        dataset = self.format.arrange(as_output(dataset, command))
         self.format.check_holds(dataset)
         store = folder / CHUNKS
         renamed = storable_names(dataset)
@@ -79,8 +83,8 @@ class Output:
             swap_in(store, self.path, overwrite=self.overwrite)
             return
         with _draft_file(folder) as draft:
-            with reaching(store):
-                self.format.convert(Stored(store, names), draft)
+            with reaching(store), _minding_size_limit():
+                self.format.convert(Stored(store, names, [*dataset.coords]), draft)
             swap_in(draft, self.path, overwrite=self.overwrite)
             for ending in self.format.companions:
                 companion = self.path.with_name(f"{self.path.name}{ending}")
@@ -96,6 +100,22 @@ class Output:
             changes = ", ".join(f"{old!r} is written as {new!r}" for old, new in renamed.items())
             warn(f"Zarr and NetCDF cannot hold every name, so {changes}.")
         return {name: name for name in dataset.rename(renamed).variables}
+
+
+@contextmanager
+def _minding_size_limit() -> Iterator[None]:
+    """HDF5 and GDAL hide that a write passed `ulimit -f`, but the system signals it too."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGXFSZ})
+    try:
+        yield
+    finally:
+        is_passed = signal.SIGXFSZ in signal.sigpending()
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)  # Python ignores the signal.
+        if is_passed:
+            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
 
 
 @contextmanager
