@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from bigspatial.arrays import IntArray
+from bigspatial.data.outputs.inheritance import PREFIX
 from bigspatial.deferred import zarr
 
 # A digest of each attribute that a run wrote, by variable, and under "" for the root.
@@ -99,7 +100,11 @@ def _their_attributes(
         key: value
         for key, value in old.items()
         if not key.startswith("bigspatial_")
-        and (key not in new if written is None else written.get(key) != _digest(value))
+        and (
+            new.keys().isdisjoint({key, f"{PREFIX}{key}"})
+            if written is None
+            else written.get(key) != _digest(value)
+        )
     }
     if "history" in theirs and "history" in new:
         theirs["history"] = f"{theirs['history']}\n{new['history'].splitlines()[-1]}"

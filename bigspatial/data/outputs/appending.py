@@ -119,6 +119,9 @@ class Archive:
         if old is not None:
             old, added = self._apart(old, new)
             check_joins(old, new, self.path)
+            for key, outer in (("time_coverage_start", min), ("time_coverage_end", max)):
+                if (own := new.attrs.pop(key, None)) and key in old.attrs:
+                    new.attrs[key] = outer(own, old.attrs[key], key=str)
         entries = [{}] * new.sizes[dim] if entries is None else entries
         made_with = {"parameters": new.attrs.get("bigspatial_parameters")}
         old_days, new_days = self._days(new[dim])
