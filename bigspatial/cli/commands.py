@@ -1,11 +1,13 @@
 """What every command does around its work: it reports, and it ends without a traceback."""
 
+import errno
 import shlex
 from typing import Any, NoReturn
 
 import click
 
 from bigspatial.cli.options.reading import with_boxes_joined
+from bigspatial.cli.shortages import memory_shortage
 from bigspatial.cli.wording import for_command_line
 from bigspatial.errors import DataError
 
@@ -30,25 +32,34 @@ class Command(click.Command):
         self.resumes = resumes
 
     def invoke(self, ctx: click.Context) -> None:
-        from bigspatial.cli.terminal import reporting
-
+        again = " Run the same command again to resume." if self.resumes else ""
         try:
+            from bigspatial.cli.terminal import reporting
+
             with reporting(self.reword, quiet=ctx.params.get("quiet", False)):
                 super().invoke(ctx)
         except KeyboardInterrupt:
-            advice = " Run the same command again to resume." if self.resumes else ""
-            _stop(f"Interrupted.{advice}", INTERRUPTED)
+            _stop(f"Interrupted.{again}", INTERRUPTED)
         except BrokenPipeError:  # The reader of standard output left; click ends quietly.
             raise
-        except DataError as error:
-            _stop(self.reword(f"Error: {error}"), BAD_INPUT)
-        except OSError as error:
-            where = f": {error.filename}" if error.strerror and error.filename else ""
-            _stop(self.reword(f"Error: {error.strerror or error}{where}"), BAD_INPUT)
+        except Exception as error:
+            if shortage := memory_shortage(error):
+                _stop(f"Error: {shortage}{again}", BAD_INPUT)
+            if not isinstance(error, DataError | OSError):
+                raise
+            _stop(self.reword(f"Error: {_explained(error)}"), BAD_INPUT)
 
     def reword(self, message: str) -> str:
         flags = {flag for option in self.params for flag in (*option.opts, *option.secondary_opts)}
         return for_command_line(message, flags)
+
+
+def _explained(error: DataError | OSError) -> str:
+    if isinstance(error, DataError):
+        return str(error)
+    where = f": {error.filename}" if error.strerror and error.filename else ""
+    remedy = ". Raise the limit on a file's size (ulimit -f)." if error.errno == errno.EFBIG else ""
+    return f"{error.strerror or error}{where}{remedy}"
 
 
 def _stop(message: str, status: int) -> NoReturn:

@@ -134,6 +134,8 @@ def _is_whole(name: str, content: bytes) -> bool:
             return zipfile.ZipFile(io.BytesIO(content)).testzip() is None
         stored = json.loads(content)
         return stored.pop(_CHECKSUM) == _digest(json.dumps([name, stored]))
+    except MemoryError:
+        raise
     except Exception:  # Damage can make a parser raise anything.
         return False
 
