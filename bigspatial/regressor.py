@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bigspatial.arrays import FloatArray
-from bigspatial.errors import DataError
+from bigspatial.errors import DataError, warn
 from bigspatial.models.model import Model
 from bigspatial.models.nngp import NNGP
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils import _safe_indexing
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         'SpatialRegressor needs scikit-learn 1.6 or newer: pip install "scikit-learn>=1.6"'
@@ -51,6 +52,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         if not isinstance(self.model, Model | None):
             raise DataError(f"model must be like bs.NNGP(), or None, not {self.model!r}.")
+        X, y = _without_masked_rows(X, y)
         X, y = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=_FEWEST_SAMPLES
         )
@@ -70,10 +72,19 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The means; with `return_std`, the sds too, which are of measurements, noise included."""
         check_is_fitted(self)
-        table = self._table(validate_data(self, X, dtype=np.float64, reset=False))
+        is_masked = np.ma.isMaskedArray(X)
+        X, blank = (X.filled(0), np.ma.getmaskarray(X)) if is_masked else (X, False)
+        X = np.where(blank, np.nan, validate_data(self, X, dtype=np.float64, reset=False))
+        table = self._table(X)
         found = self.fit_.predict(table, noise=True, **self._located())
         means, sds = found["target"].to_numpy(), found["target_sd"].to_numpy()
         return (means, sds) if return_std else means
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², over the rows in which nothing is masked."""
+        if sample_weight is None:
+            return super().score(*_without_masked_rows(X, y))
+        return super().score(*_without_masked_rows(X, y, sample_weight))
 
     def _located(self) -> dict[str, Any]:
         return {"coords": ("east", "north"), "crs": "plane" if self.crs is None else self.crs}
@@ -92,6 +103,17 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         east, *north = X[:, self._places].T
         places = {"east": east, "north": north[0] if north else np.zeros(len(X))}
         return pd.DataFrame(places | {f"X[{i}]": X[:, i] for i in self._covariates})
+
+
+def _without_masked_rows(*arrays: Any) -> tuple[Any, ...]:
+    """scikit-learn drops a mask, and takes whatever lies under it for a value."""
+    masks = [one.mask for one in arrays if np.ma.isMaskedArray(one) and np.ma.is_masked(one)]
+    if not masks:
+        return arrays
+    check_consistent_length(*arrays)
+    is_masked = np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in masks], axis=0)
+    warn(f"Left out {is_masked.sum():,} of the {len(is_masked):,} rows, which have masked entries.")
+    return tuple(_safe_indexing(one, np.flatnonzero(~is_masked)) for one in arrays)
 
 
 def _independent(columns: FloatArray) -> list[int]:
