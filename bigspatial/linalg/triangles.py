@@ -35,13 +35,17 @@ class Triangle(HoldsArrays):
         diagonal = self.entries[:, -1]
         return np.log(diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
 
-    def updated(self, addition: FloatArray, free: BoolArray, full: bool) -> "Triangle":
+    def updated(self, addition: FloatArray, free: BoolArray, full: bool, lag: int) -> "Triangle":
         """An M on this pattern for which M'M is nearly T'T + A, among the `free` rows.
 
         `addition` holds the lower triangle of a positive semidefinite A, and is overwritten.
-        M is exact if A is zero or the pattern is `full`.
+        M is exact if A is zero, or the pattern is `full` and has no `lag`.
+
+        With a `lag`, T's rows are those of steps in time. A row's slots are then so many
+        neighbours one time earlier, the same neighbours now, itself earlier and itself now. A
+        site's times are consecutive rows.
         """
-        _eliminate(self.parents, self.entries, addition, free, math.inf if full else 1.0)
+        _eliminate(self.parents, self.entries, addition, free, math.inf if full else 1.0, lag)
         return Triangle(self.parents, addition)
 
 
@@ -90,42 +94,58 @@ def _transpose_solve(parents: IntArray, entries: FloatArray, out: FloatArray) ->
 
 @compiled
 def _eliminate(
-    parents: IntArray, old: FloatArray, new: FloatArray, free: BoolArray, most: float
+    parents: IntArray, old: FloatArray, new: FloatArray, free: BoolArray, most: float, lag: int
 ) -> None:
     """Last row first. What a row of T says beyond its row of M passes on to its parents."""
     last, spread = parents.shape[1] - 1, np.zeros((len(parents), 2))
+    first, end = (lag, 2 * lag) if lag else (0, last)  # The slots of the row's own time.
     for i in range(len(parents) - 1, -1, -1):
-        # Dropped fill can make the addition negative, which the exact one never is.
-        own = old[i, last]
-        pivot = math.sqrt(own**2 + max(new[i, last], 0.0)) if free[i] else 0.0
-        inverse, (of_negative, of_positive) = 1 / pivot if pivot > 0 else 0.0, _taming(old, i, most)
+        # Dropped fill can make the addition indefinite, which the exact one never is. So its
+        # diagonal is held above zero, and the rest to Cauchy and Schwarz's bound.
+        own, gained = old[i, last], max(new[i, last], 0.0)
+        pivot = math.sqrt(own**2 + gained) if free[i] else 0.0
+        inverse = 1 / pivot if pivot > 0 else 0.0
+        of_negative, of_positive = _taming(old, i, first, end, most)
         for k in range(last):
             j = parents[i, k]
-            added = new[i, k] if j != i else 0.0
-            tamed = old[i, k] * (of_negative if old[i, k] < 0 else of_positive)
+            limit = math.sqrt(gained * max(new[j, last], 0.0)) if j != i else 0.0
+            added = min(max(new[i, k], -limit), limit)
+            tamed = old[i, k]
+            if k < end:  # A neighbour's two times are tamed alike, so that they still cancel.
+                tamed *= of_negative if old[i, k + lag if k < first else k] < 0 else of_positive
             spread[j, 0], spread[j, 1] = tamed, (own * tamed + added) * inverse
             new[i, k] = (own * old[i, k] + added) * inverse
         new[i, last] = pivot
         for k in range(last):
             j = parents[i, k]
             before, after = spread[j, 0], spread[j, 1]
-            if j != i:
-                for c in range(last + 1):
+            if j == i:
+                continue
+            for c in range(last + 1):
+                other = parents[j, c]
+                new[j, c] += before * spread[other, 0] - after * spread[other, 1]
+            if k < first or k >= end:
+                # No row has a slot for a later time. That fill all but cancels what the same
+                # neighbour has just got, so it goes there too: dropping it would break M down.
+                for c in range(first, end):
                     other = parents[j, c]
-                    new[j, c] += before * spread[other, 0] - after * spread[other, 1]
+                    if other != j:
+                        new[j, c] += before * spread[other + 1, 0] - after * spread[other + 1, 1]
         for k in range(last):
             spread[parents[i, k], 0] = spread[parents[i, k], 1] = 0.0
 
 
 @inlined
-def _taming(entries: FloatArray, row: int, most: float) -> tuple[float, float]:
-    """Factors that keep a row's sum, and hold its positive part to `most` times its diagonal.
+def _taming(
+    entries: FloatArray, row: int, first: int, end: int, most: float
+) -> tuple[float, float]:
+    """Factors that keep some slots' sum, and hold their positive part to `most` times the diagonal.
 
     A smooth field's rows have large entries that cancel. Dropping some of their products, but
     not others, would break the factorisation down.
     """
     last, negative, positive = entries.shape[1] - 1, 0.0, 0.0
-    for k in range(last):
+    for k in range(first, end):
         negative -= min(entries[row, k], 0.0)
         positive += max(entries[row, k], 0.0)
     excess = positive - most * entries[row, last]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.gaussian.latent.pieces import Piece
-from bigspatial.gaussian.latent.structures import Regression, Setting
+from bigspatial.gaussian.latent.structures import Dynamic, Regression, Setting
 from bigspatial.jit import compiled
 from bigspatial.linalg.triangles import Triangle
 
@@ -64,8 +64,10 @@ class Density:
         return addition
 
     def incomplete_root(self, precisions: FloatArray) -> Triangle:
-        piece = self.piece
-        return self.prior.updated(self.information(precisions), piece.free, piece.graph.complete)
+        piece, graph = self.piece, self.piece.graph
+        lag = graph.neighbors.shape[1] if isinstance(piece.structure, Dynamic) else 0
+        full = graph.complete and not lag  # Fill reaches later times, which no pattern holds.
+        return self.prior.updated(self.information(precisions), piece.free, full, lag)
 
 
 @compiled

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_solve
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance
@@ -17,6 +17,7 @@ from bigspatial.gaussian.latent.structures import Design, Setting
 from bigspatial.gaussian.rules import Rule
 from bigspatial.graphs.hashing import standard_normals
 from bigspatial.graphs.neighbors import Index
+from bigspatial.linalg.dense import pivoted_root
 from bigspatial.linalg.threads import one_blas_thread
 from bigspatial.positions import TIME_AXIS
 
@@ -148,10 +149,11 @@ class _Kriging:
                 targets, sites, noise, self._rows, covariance
             )
             return weighted_sums(weights, rows, nodes), variances
-        cross = field_covariance(covariance, targets, sites)
-        factor = cho_factor(field_covariance(covariance, sites, sites) + np.diag(noise))
-        weights = cho_solve(factor, cross.T).T
-        return weights @ nodes, np.maximum(covariance.variance - (weights * cross).sum(axis=1), 0.0)
+        kept, root = pivoted_root(field_covariance(covariance, sites, sites) + np.diag(noise))
+        cross = field_covariance(covariance, targets, sites[kept])
+        weights = cho_solve((root, True), cross.T).T
+        variances = covariance.variance - (weights * cross).sum(axis=1)
+        return weights @ nodes[kept], np.maximum(variances, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

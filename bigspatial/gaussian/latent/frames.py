@@ -11,8 +11,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
 from bigspatial.gaussian.latent.density import Density, Root
-from bigspatial.gaussian.latent.laplace import Factorize
-from bigspatial.gaussian.latent.modes import Curvature, Ridge
+from bigspatial.gaussian.latent.modes import Curvature, Factorize, Ridge
 
 SAMPLERS = ("auto", "chromatic", "block", "collapsed")
 
@@ -50,8 +49,12 @@ class Frame:
 
     @cached_property
     def best_root(self) -> Root:
-        factorize = self.method.factorize
-        return self.root if factorize is None else factorize(self.density, self.precisions)
+        if (factorize := self.method.factorize) is None:
+            return self.root
+        try:
+            return factorize(self.density, self.precisions)
+        except np.linalg.LinAlgError:  # Every move is corrected, so any root will do.
+            return self.density.incomplete_root(self.precisions)
 
     @cached_property
     def ridge(self) -> Ridge:

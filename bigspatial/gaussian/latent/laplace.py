@@ -1,22 +1,20 @@
 """The likelihood with the nodes integrated out: exact if Gaussian, and otherwise Laplace's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
 from bigspatial.covariance.terms import Covariance
-from bigspatial.gaussian.latent.density import Density, Root
-from bigspatial.gaussian.latent.modes import Curvature, Mode, Ridge, find_mode
+from bigspatial.gaussian.latent.density import Density
+from bigspatial.gaussian.latent.modes import Curvature, Factorize, Mode, Ridge, find_mode
 from bigspatial.gaussian.latent.pieces import Piece
 from bigspatial.gaussian.latent.structures import Regression, Setting
+from bigspatial.linalg.dense import singular_as_error
 from bigspatial.linalg.threads import one_blas_thread
 
 _REGIONS = 128
-
-# Makes an exact root from a density and its data's precisions.
-Factorize = Callable[[Density, FloatArray], Root]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +41,17 @@ class Peak(HoldsArrays):
 
 @one_blas_thread()
 def peak_at(
-    piece: Piece, start: Mode | None, setting: Setting, beta: FloatArray | None = None
+    piece: Piece,
+    start: Mode | None,
+    factorize: Factorize | None,
+    setting: Setting,
+    beta: FloatArray | None = None,
 ) -> Peak:
     """Beta is as given, or at the mode."""
     regressions, held = [*map(piece.graph.regression, setting.covariances)], beta is not None
     start = start or Mode.plain(piece)
     start = start if beta is None else Mode(start.nodes, beta)
-    mode = find_mode(Density(piece, setting, regressions), start, held)
+    mode = find_mode(Density(piece, setting, regressions), start, held, factorize)
     return Peak(setting, regressions, mode, held)
 
 
@@ -66,15 +68,18 @@ def heights_near(
     rows = []
     for setting in settings:
         density = peak.density(piece, setting or peak.setting)
-        mode = find_mode(density, peak.mode) if setting and density.family.code else peak.mode
+        moved = setting and density.family.code
+        mode = find_mode(density, peak.mode, factorize=factorize) if moved else peak.mode
         rows.append(np.append(*_height(density, mode, factorize, integrate=not peak.beta_held)))
     return np.array(rows)
 
 
+@singular_as_error()
 def log_likelihood(
     piece: Piece, factorize: Factorize, setting: Setting, beta: FloatArray | None
 ) -> float:
-    return float(heights_near(piece, peak_at(piece, None, setting, beta), factorize, [None])[0, 0])
+    peak = peak_at(piece, None, factorize, setting, beta)
+    return float(heights_near(piece, peak, factorize, [None])[0, 0])
 
 
 def _correlation(covariance: Covariance) -> tuple[object, ...]:

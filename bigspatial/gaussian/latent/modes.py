@@ -13,19 +13,22 @@ _MOST_NEWTON_STEPS, _MOST_GRADIENT_STEPS = 60, 300
 _NEAR_ENOUGH = 1e-6  # In log-density. The step that promises less is still taken.
 _SOLVED = 1e-12
 
+# Makes an exact root from a density and its data's precisions.
+Factorize = Callable[[Density, FloatArray], Root]
+
 
 def conjugate_gradients(
     times: Callable[[FloatArray], FloatArray],
     precondition: Callable[[FloatArray], FloatArray],
     right: FloatArray,
     share: float,
-) -> FloatArray:
-    """Stops by the error's energy, which unlike a residual's norm does not depend on units."""
+) -> tuple[FloatArray, bool]:
+    """And whether it got there. It goes by the error's energy, which does not depend on units."""
     solution, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
     energy = first = float(residual @ direction)
     for _ in range(_MOST_GRADIENT_STEPS):
         if not energy > max(share * first, _SOLVED):
-            break
+            return solution, bool(np.isfinite(energy))
         product = times(direction)
         length = energy / (direction @ product)
         solution += length * direction
@@ -33,7 +36,7 @@ def conjugate_gradients(
         improved = precondition(residual)
         former, energy = energy, float(residual @ improved)
         direction = improved + energy / former * direction
-    return solution
+    return solution, False
 
 
 class Curvature:
@@ -73,7 +76,7 @@ class Curvature:
                 shift += self.nearly_solve(pull)
             else:
                 pull *= density.piece.free
-                shift += conjugate_gradients(self._times, self.nearly_solve, pull, share)
+                shift += conjugate_gradients(self._times, self.nearly_solve, pull, share)[0]
         return shifts
 
 
@@ -101,7 +104,10 @@ class Mode(HoldsArrays):
         return Mode(np.zeros(len(piece.parents)), np.zeros(piece.data.design.mean.shape[1]))
 
 
-def find_mode(density: Density, start: Mode, hold_beta: bool = False) -> Mode:
+def find_mode(
+    density: Density, start: Mode, hold_beta: bool = False, factorize: Factorize | None = None
+) -> Mode:
+    """With `factorize`, the exact root takes over any step that the incomplete one cannot solve."""
     nodes, beta, linear = start.nodes, start.beta, density.family.code == 0
 
     def height(nodes: FloatArray, beta: FloatArray) -> float:
@@ -109,9 +115,11 @@ def find_mode(density: Density, start: Mode, hold_beta: bool = False) -> Mode:
         return density.log_density(nodes, beta) - penalty
 
     for _ in range(_MOST_NEWTON_STEPS):
-        step, turn, promised = _newton_step(density, nodes, beta, hold_beta)
+        step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, None)
+        if factorize is not None and not solved:
+            step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, factorize)
         if promised < _NEAR_ENOUGH or linear:
-            return Mode(nodes + step, beta + turn, bool(np.isfinite(promised)))
+            return Mode(nodes + step, beta + turn, solved)
         length, here = 1.0, height(nodes, beta)
         while length > 1e-6 and not height(nodes + length * step, beta + length * turn) > here:
             length /= 2
@@ -122,11 +130,16 @@ def find_mode(density: Density, start: Mode, hold_beta: bool = False) -> Mode:
 
 
 def _newton_step(
-    density: Density, nodes: FloatArray, beta: FloatArray, hold_beta: bool
-) -> tuple[FloatArray, FloatArray, float]:
-    """For the nodes and for beta, and the gain that it promises."""
+    density: Density,
+    nodes: FloatArray,
+    beta: FloatArray,
+    hold_beta: bool,
+    factorize: Factorize | None,
+) -> tuple[FloatArray, FloatArray, float, bool]:
+    """For the nodes and for beta, the gain that it promises, and whether it was solved in full."""
     slopes, precisions = density.family.derivatives(density.predictor(nodes, beta))
-    curvature, free, count = Curvature(density, precisions), density.piece.free, len(nodes)
+    curvature = Curvature(density, precisions, factorize and factorize(density, precisions))
+    free, count = density.piece.free, len(nodes)
     columns, stiffness = density.piece.data.design.mean, density.setting.beta_precisions
     shifts: FloatArray = np.zeros((len(beta), count))
     covariance: FloatArray = np.zeros((len(beta), len(beta)))
@@ -148,5 +161,6 @@ def _newton_step(
         return np.concatenate([curvature.nearly_solve(both[:count]) - turn @ shifts, turn])
 
     uphill = gradient(nodes, beta, slopes)
-    step = conjugate_gradients(times, precondition, uphill, 1e-4 if density.family.code else 1e-18)
-    return step[:count], step[count:], float(step @ uphill) / 2
+    share = 1e-4 if density.family.code else 1e-18
+    step, solved = conjugate_gradients(times, precondition, uphill, share)
+    return step[:count], step[count:], float(step @ uphill) / 2, solved

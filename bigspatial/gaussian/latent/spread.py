@@ -11,6 +11,7 @@ from bigspatial.gaussian.latent.exact import MoralGraph
 from bigspatial.gaussian.latent.modes import Curvature, Mode, Ridge, find_mode
 from bigspatial.gaussian.latent.pieces import Piece
 from bigspatial.gaussian.latent.structures import Setting
+from bigspatial.linalg.dense import singular_as_error
 from bigspatial.linalg.threads import one_blas_thread
 
 EXACT_NODES, RANDOM_DEVIATIONS = 3000, 256
@@ -23,10 +24,11 @@ class Spread(HoldsArrays):
 
 
 @one_blas_thread()
+@singular_as_error()
 def spread_about_mode(piece: Piece, moral: MoralGraph, setting: Setting) -> Spread:
     """Many nodes get random deviations, scaled so that each node's own variance is exact."""
     density, count = Density(piece, setting), len(piece.parents)
-    mode = find_mode(density, Mode.plain(piece))
+    mode = find_mode(density, Mode.plain(piece), factorize=moral)
     precisions = density.family.derivatives(density.predictor(mode.nodes, mode.beta))[1]
     root = moral(density, precisions)
     if count <= EXACT_NODES:
@@ -44,6 +46,7 @@ def spread_about_mode(piece: Piece, moral: MoralGraph, setting: Setting) -> Spre
 
 
 @one_blas_thread()
+@singular_as_error()
 def dense_covariance(piece: Piece, setting: Setting) -> FloatArray:
     """Of the observations before any is seen: response by response, in the order of the rows."""
     density, data = Density(piece, setting), piece.data

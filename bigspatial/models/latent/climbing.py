@@ -91,7 +91,7 @@ class Surface:
         # Exact factors are large, so they are made one after another.
         batches = [[one] for one in settings] if self.moral is None else [settings]
         pairs = zip(self.pieces, self.modes, strict=True)
-        peaks = [task(peak_at, *pair, setting=first) for pair in pairs]
+        peaks = [task(peak_at, *pair, self.moral, setting=first) for pair in pairs]
         tables = [
             task(
                 _stacked,
@@ -100,8 +100,11 @@ class Surface:
             )
             for piece, peak in zip(self.pieces, peaks, strict=True)
         ]
-        kept = persist([*tables, *(task(_mode, peak) for peak in peaks)])
-        found, converged = zip(*compute(kept[: len(tables)]), strict=True)
+        try:
+            kept = persist([*tables, *(task(_mode, peak) for peak in peaks)])
+            found, converged = zip(*compute(kept[: len(tables)]), strict=True)
+        except np.linalg.LinAlgError:  # Parameters too extreme to factor are no place to go.
+            return np.full(len(points), -np.inf), np.zeros((len(points), 1)), False
         totals = np.sum([table[:, 0] for table in found], axis=0)
         if np.isfinite(totals).all() and all(converged):
             self.modes = [*kept[len(tables) :]]

@@ -16,6 +16,7 @@ from bigspatial.gaussian.latent.pieces import Piece
 from bigspatial.gaussian.latent.structures import Setting
 from bigspatial.gaussian.latent.tallies import stand_ins
 from bigspatial.inference.metropolis import Tuning
+from bigspatial.linalg.dense import floored_inverse
 from bigspatial.models.latent.climbing import Surface
 from bigspatial.models.latent.problem import Problem
 from bigspatial.models.latent.stepping import Chain
@@ -61,8 +62,7 @@ def find_start(problem: Problem, pieces: list[Delayed], sampler: str) -> tuple[S
             top = surface.climb(top.point, _TOLERANCE)
         tried.append((top, kernel, chosen, surface))
     top, kernel, sampler, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
-    bends, axes = np.linalg.eigh(surface.curvature(top.point))
-    covariance = (axes / np.maximum(bends, _LEAST_BEND)) @ axes.T
+    covariance = floored_inverse(surface.curvature(top.point), _LEAST_BEND)
     return Start(kernel, top.point, covariance, sampler), surface
 
 

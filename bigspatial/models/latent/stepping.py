@@ -3,6 +3,7 @@
 A step's random numbers depend on the seed, the chain, the step and the piece alone.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,7 +42,8 @@ class Stepper:
         learning = (step <= self.warmup) / (1 + step / 10) ** 0.5
         chain = replace(chain, states=team.keep(team.refreshed(chain.states, seed, learning)))
         if len(chain.beta):
-            chain = self._new_beta(team, chain, random)
+            with suppress(np.linalg.LinAlgError):  # Rejected, as the move back would be.
+                chain = self._new_beta(team, chain, random)
         return replace(chain, states=team.keep(team.each(moves.tallied, chain.states)))
 
     def _new_parameters(

@@ -125,8 +125,8 @@ class Unknowns:
         if self.correlations:
             matrix, sds = np.eye(self._mixed), np.sqrt([c.variance for c in covariances])
             matrix[self._pairs] = [values[name] for name in self.correlations]
-            try:
-                mixing = sds[:, None] * np.linalg.cholesky(matrix) / sds
+            try:  # Strong partial correlations can multiply to less than the rounding error.
+                mixing = sds[:, None] * np.linalg.cholesky(_past_rounding(matrix)) / sds
             except np.linalg.LinAlgError:
                 raise DataError("No fields can have these correlations. Weaken them.") from None
         nuggets = np.array([values[field.nugget] for field in self.fields if field.nugget])
@@ -144,6 +144,13 @@ class Unknowns:
     def exponents(self) -> FloatArray:
         """Those of 1 - r² for each partial correlation r, under a uniform correlation matrix."""
         return (self._mixed - self._pairs[1]) / 2
+
+
+def _past_rounding(correlations: FloatArray) -> FloatArray:
+    """Those of a lower triangle, with as much on the diagonal as rounding may have taken off."""
+    rounding = 1e-14 * len(correlations)
+    at_rim = np.linalg.eigvalsh(correlations)[0] < rounding
+    return correlations + at_rim * rounding * np.eye(len(correlations))
 
 
 class LatentPriors:
