@@ -20,6 +20,7 @@ from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.shares import Variable
 from bigspatial.graphs.hashing import standard_normals
+from bigspatial.linalg.dense import covariance_root
 
 _CURVATURE_DRAWS = 200
 
@@ -145,11 +146,7 @@ def _mean_moments(
         return float(weights @ found.mean), variance
     keys = np.append(errors.keys, -1 - np.arange(len(of_beta)))
     own, shared = np.split(standard_normals(keys, range(_CURVATURE_DRAWS), 0), [len(positions)])
-    drawn = errors.draw(own) + found.loadings @ beta_root(of_beta) @ shared
+    drawn = errors.draw(own) + found.loadings @ covariance_root(of_beta) @ shared
     curvature = shares @ (np.exp(drawn - variances[:, None] / 2) - drawn)
     variance = np.log1p(variance + curvature.var())
     return np.log(total) - variance / 2, variance
-
-
-def beta_root(covariance: FloatArray) -> FloatArray:
-    return np.linalg.cholesky(covariance) if covariance.any() else covariance

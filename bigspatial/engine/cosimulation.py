@@ -12,7 +12,7 @@ from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.data.targets import Lattice, Polygons, Scattered, Window
 from bigspatial.engine.areal import covers_of, joined_covers
 from bigspatial.engine.capacity import SEARCH_BYTES
-from bigspatial.engine.cokriging import Cokriging, Panel, Targets, beta_root
+from bigspatial.engine.cokriging import Cokriging, Panel, Targets
 from bigspatial.engine.limits import check_worker_holds
 from bigspatial.engine.prediction import covariate_chunks
 from bigspatial.engine.routing import Block
@@ -23,6 +23,7 @@ from bigspatial.errors import DataError
 from bigspatial.gaussian.cokriging import Outlook
 from bigspatial.gaussian.rules import Rule
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.linalg.dense import covariance_root
 
 _POINTS_PER_POLYGON = 4096
 
@@ -47,7 +48,7 @@ class Simulation:
         draws: Draws,
     ) -> dict[int, da.Array]:
         """`outlooks` are in the order of drawing, and `coefficients` place theirs among all."""
-        beta_errors = beta_root(beta_covariance) @ draws.normals(
+        beta_errors = covariance_root(beta_covariance) @ draws.normals(
             -1 - np.arange(len(beta_covariance))
         )
         errors: dict[int, Delayed] = {}

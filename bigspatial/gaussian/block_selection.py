@@ -1,9 +1,9 @@
 """Covariance selection among variables whose graph is not decomposable.
 
 `Selection` takes Newton steps in every missing entry, but a missing edge is here a whole block of
-them. So proportional scaling first completes the small matrix of correlations, which makes the
-full multivariate Matérn a valid start. Its dual sweeps (Speed and Kiiveri 1986) then make each
-variable in turn independent of the rest, given its neighbours.
+them. So the small matrix of correlations is completed first, which makes the full multivariate
+Matérn a valid start. The dual sweeps of proportional scaling (Speed and Kiiveri 1986) then make
+each variable in turn independent of the rest, given its neighbours.
 """
 
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ import numpy as np
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.gaussian.shares import is_positive_definite
-from bigspatial.graphs.chordal import covering_cliques
 from bigspatial.graphs.variables import Edge
 from bigspatial.linalg.triangular import lower_root, whiten
 
-_MOST_SWEEPS = 1000
+_MOST_SWEEPS, _MOST_STEPS = 1000, 200
 _SETTLED, _SLOPES_SETTLED = 1e-12, 1e-8
+_LEAST_STRENGTH = 1e-7  # An eigenvalue. The square of a smaller one is lost in the curvature.
 
 
 def _joined(count: int, gaps: Sequence[Edge]) -> BoolArray:
@@ -30,23 +30,44 @@ def _joined(count: int, gaps: Sequence[Edge]) -> BoolArray:
 
 def completed_correlations(correlations: FloatArray, gaps: Sequence[Edge]) -> FloatArray:
     """With values in the gaps that make it positive definite, or else `LinAlgError`."""
-    if not gaps:
-        if is_positive_definite(correlations):
-            return correlations
-        raise np.linalg.LinAlgError("The correlations are not positive definite.")
-    joined, selected = _joined(len(correlations), gaps), np.eye(len(correlations))
-    cover = covering_cliques(joined & (selected == 0))
-    for _ in range(_MOST_SWEEPS):
-        for members in cover:
-            block = np.ix_(members, members)
-            regression = np.linalg.solve(selected[block], selected[members])
-            selected += regression.T @ (correlations[block] - selected[block]) @ regression
-        least = np.linalg.eigvalsh(selected)[0]
-        if least < 1e-9:
+    if gaps and (completed := _most_random(correlations, gaps)) is not None:
+        return completed
+    if is_positive_definite(correlations):
+        return correlations
+    raise np.linalg.LinAlgError("No positive definite matrix has these correlations.")
+
+
+def _most_random(correlations: FloatArray, gaps: Sequence[Edge]) -> FloatArray | None:
+    """Nearly the completion with the largest determinant, if there is one well inside the rim."""
+    # Newton's method on a precision that is zero in the gaps. Its steps grow with the logarithm of
+    # the condition number, whereas proportional scaling all but stops as correlations near 1.
+    joined, root = _joined(len(correlations), gaps), np.eye(len(correlations))
+    given, (rows, columns) = np.where(joined, correlations, 0.0), np.nonzero(np.tril(joined))
+    for _ in range(_MOST_STEPS):
+        selected, change = root @ root.T, np.zeros(root.shape)
+        of_rows, of_columns = selected[rows], selected[columns]
+        curvature = of_rows[:, rows] * of_columns[:, columns]
+        curvature += of_rows[:, columns] * of_columns[:, rows]
+        change[rows, columns] = np.linalg.solve(curvature, (selected - given)[rows, columns])
+        step = root.T @ (change + change.T) @ root  # Relative to the precision itself.
+        if (decrement := float(np.linalg.norm(step))) < 0.1:
+            completed = np.where(joined, correlations, selected - root @ step @ root.T)
+            if is_positive_definite(completed := (completed + completed.T) / 2):
+                return completed
             break
-        if np.abs(selected - correlations)[joined].sum() < least / 10:
-            return np.where(joined, correlations, selected)
-    raise np.linalg.LinAlgError("No valid correlations lie in the gaps.")
+        changes, axes = np.linalg.eigh(step)
+        root = root @ axes / np.sqrt(1 + _best_share(changes, decrement) * changes)
+        if np.linalg.svd(root, compute_uv=False)[-1] ** 2 < _LEAST_STRENGTH:
+            break
+    return None
+
+
+def _best_share(changes: FloatArray, decrement: float) -> float:
+    """How much of Newton's step to take, given its eigenvalues. The first choice is always safe."""
+    shares = 2.0 ** np.arange(6) / (1 + decrement)
+    shares = shares[shares * changes[0] > -1]
+    gains = np.log1p(np.outer(shares, changes)).sum(axis=1)
+    return float(shares[np.argmax(gains - shares * (changes.sum() - decrement**2))])
 
 
 class _Step(NamedTuple):

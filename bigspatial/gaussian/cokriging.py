@@ -25,6 +25,7 @@ from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import build_tree
 from bigspatial.graphs.neighbors import Index
 from bigspatial.graphs.variables import Factor
+from bigspatial.linalg.dense import pivoted_root
 from bigspatial.linalg.threads import one_blas_thread
 from bigspatial.linalg.triangular import whiten
 
@@ -76,6 +77,16 @@ def _combined(outlook: Outlook, regress_on: Callable[[Members], Regression]) -> 
     return own + pull / precision[:, None], np.where(alone > floor, 1 / precision, 0.0)
 
 
+def _informative(
+    cross: CrossMatern, sites: Sequence[FloatArray], noise: FloatArray
+) -> tuple[IntArray | slice, FloatArray]:
+    """Some rows, and their root. What the likelihood just factored may fail in another order."""
+    try:
+        return slice(None), Stitched(cross, sites, noise).root()
+    except np.linalg.LinAlgError:
+        return pivoted_root(Stitched(cross, sites, noise).matrix)
+
+
 class Cokriger:
     """It uses `count` of the variable's sites and half as many of each other's; or else all."""
 
@@ -112,13 +123,13 @@ class Cokriger:
         def regress_on(members: Members) -> Regression:
             cross, places = self.outlook.cross.among(members), [self._spans[i] for i in members]
             sites, rows = [self._nodes.positions[place] for place in places], np.r_[*places]
-            root = Stitched(cross, sites, self._nodes.noise[rows]).root()
-            columns = whiten(root, self._nodes.columns[rows])
+            kept, root = _informative(cross, sites, self._nodes.noise[rows])
+            columns = whiten(root, self._nodes.columns[rows[kept]])
             combined = np.empty((len(targets), columns.shape[1]))
             variances = np.full(len(targets), cross.marginals[0, VARIANCE])
             for some in _batches(len(targets)):
                 blocks = [cross.between(0, targets[some], i, at) for i, at in enumerate(sites)]
-                whitened = whiten(root, np.hstack(blocks).T)
+                whitened = whiten(root, np.hstack(blocks).T[kept])
                 combined[some] = whitened.T @ columns
                 variances[some] -= np.einsum("nt,nt->t", whitened, whitened)
             return combined, variances

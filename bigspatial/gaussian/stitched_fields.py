@@ -1,10 +1,11 @@
 """Latent stitching: noise-free fields on the graph, at the sites of all the variables."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.multivariate import NUGGET, VARIANCE, CrossMatern
@@ -88,32 +89,37 @@ class FieldPosterior:
 
         at = np.repeat(rows, sites.counts)
         columns = variable.trend.with_values(positions[at], sites.values)
-        values, design = columns[:, 0], variable.sd * columns[:, 1:]
+        columns = np.column_stack([columns[:, 0], variable.sd * columns[:, 1:]])
+        count = columns.shape[1] - 1
         weights = 1 / (sites.error_variances + companies[0].cross.marginals[-1, NUGGET])
-        joint = block_diag(
-            precision + np.diag(np.bincount(at, weights, size)), (design.T * weights) @ design
-        )
-        for k, column in enumerate(design.T, size):
-            joint[k, :size] = joint[:size, k] = np.bincount(at, weights * column, size)
-            joint[k, k] += beta_precision
-        self._root, self._size = lower_root(joint, overwrite=True), size
-        pull = np.append(
-            pull + np.bincount(at, weights * values, size), (weights * values) @ design
-        )
-        self._mean = whiten(self._root, whiten(self._root, pull), transposed=True)
+        precision.flat[:: size + 1] += np.bincount(at, weights, size)
+        self._root = lower_root(precision, overwrite=True)
+        pulls = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T])
+        pulls[:, 0] += pull
+        solved = whiten(self._root, whiten(self._root, pulls), transposed=True)
+        self._field, self._shifts = solved[:, 0], solved[:, 1:]  # At a beta of 0, and per unit.
 
-        field, beta = np.split(self._mean, [size])
-        twice = weights @ np.square(values - design @ beta - field[at]) - np.log(weights).sum()
-        twice += beta_precision * beta @ beta + 2 * np.log(self._root.diagonal()).sum()
+        # Beta's information, from what the field leaves of each column. Taking the field's part
+        # from that of the data would leave only rounding error wherever the nugget is small.
+        left = columns - solved[at]
+        gram = (left.T * weights) @ left
         for power, own, mean in conditionals:
-            twice += power * (
-                np.square(own @ (field - mean)).sum() - 2 * np.log(own.diagonal()).sum()
-            )
+            innovations = own @ np.column_stack([self._field - mean, self._shifts])
+            gram += power * (innovations.T @ innovations)
+        information = gram[1:, 1:] + beta_precision * np.eye(count)
+        self._beta_root = lower_root(information) if count else information
+        self._white_beta = whiten(self._beta_root, gram[1:, 0])
+
+        twice = gram[0, 0] - self._white_beta @ self._white_beta - np.log(weights).sum()
+        twice += 2 * np.log(np.append(self._root.diagonal(), self._beta_root.diagonal())).sum()
+        twice -= 2 * sum(power * np.log(own.diagonal()).sum() for power, own, _ in conditionals)
         self.evidence = -float(twice) / 2
 
     def draw(self, normals: FloatArray) -> tuple[FloatArray, FloatArray]:
-        drawn = self._mean + whiten(self._root, normals, transposed=True)
-        return drawn[: self._size], drawn[self._size :]
+        of_field, of_beta = np.split(normals, [len(self._field)])
+        beta = whiten(self._beta_root, self._white_beta + of_beta, transposed=True)
+        deviation = whiten(self._root, of_field, transposed=True)
+        return self._field - self._shifts @ beta + deviation, beta
 
 
 @one_blas_thread()
@@ -126,14 +132,20 @@ def update_field(
     beta_precision: float,
     luck: float,
     normals: FloatArray,
-) -> tuple[float, FloatArray, FloatArray]:
-    """The proposal's gain, and a draw of the field and beta: under it, if that beats `luck`."""
-    chosen, gain = FieldPosterior(variables[0], positions, rows, present, beta_precision), -np.inf
-    if proposed is not None:
-        try:
-            other = FieldPosterior(variables[0], positions, rows, proposed, beta_precision)
-            gain = other.evidence - chosen.evidence
-            chosen = other if gain > luck else chosen
-        except np.linalg.LinAlgError:
-            pass
-    return gain, *chosen.draw(normals)
+) -> tuple[float, tuple[FloatArray, FloatArray] | None]:
+    """The proposal's gain, and a draw of the field and beta: under it, if that beats `luck`.
+
+    Parameters that cannot be factored are neither entered nor left, and give no draw. The move is
+    thus still reversible, and those of the edges carry the chain on.
+    """
+    posterior = partial(
+        FieldPosterior, variables[0], positions, rows, beta_precision=beta_precision
+    )
+    here = there = None
+    with suppress(np.linalg.LinAlgError):
+        here = posterior(present)
+        there = None if proposed is None else posterior(proposed)
+    if here is None or there is None:
+        return -np.inf, None if here is None else here.draw(normals)
+    gain = there.evidence - here.evidence
+    return gain, (there if gain > luck else here).draw(normals)

@@ -24,6 +24,7 @@ from bigspatial.gaussian.cliques import Batch, Factored, covariance_times
 from bigspatial.gaussian.shares import Request, Share, Stacked, Variable, normal_constant, spans
 from bigspatial.graphs.chordal import Clique
 from bigspatial.graphs.variables import Edge, Factor
+from bigspatial.linalg.dense import singular_as_error
 from bigspatial.linalg.threads import one_blas_thread
 from bigspatial.linalg.triangular import lower_root, whiten
 
@@ -141,6 +142,7 @@ def _slopes(
 
 
 @one_blas_thread()
+@singular_as_error()
 def stitched_times(
     pieces: Sequence[Factor],
     cross: CrossMatern,

@@ -53,14 +53,19 @@ def _bounds(scales: Scales) -> FloatArray:
 
 
 class Coordinates:
-    """The free marginals, then the free edges, then beta."""
+    """The free marginals, then the free edges, then beta.
+
+    The edges are those of the graph's completion, on which any partial correlations are valid.
+    The added ones reach the likelihood only through the correlations that they decide.
+    """
 
     def __init__(self, problem: Problem, start: State, factors: Sequence[Factor]) -> None:
         self._problem, self._start, self.factors = problem, start, factors
         free, scales = problem.free_marginals(start.graph), problem.measured.scales
         cells = [(i, kind) for i, kinds in enumerate(free) for kind in kinds]
         self._owners, self._kinds = np.array(cells, dtype=int).reshape(-1, 2).T
-        self._edges = {pair: k for k, pair in enumerate(problem.free_edges(start.graph))}
+        self._completed = start.graph.completed()
+        self._edges = {pair: k for k, pair in enumerate(problem.free_edges(self._completed))}
         self._ends = np.array([*self._edges], dtype=int).reshape(-1, 2).T
         self._cuts = [len(cells), len(cells) + len(self._edges)]
         units = np.array([(one.variance, one.spacing) for one in scales])[self._owners]
@@ -120,8 +125,7 @@ class Coordinates:
         return np.clip(point, self.structure.lower, self.structure.upper)
 
     def _regressions(self) -> list[Factor]:
-        graph = self._start.graph
-        return [f for f in graph.conditionals if f.given > 1] if graph.is_decomposable else []
+        return [f for f in self._completed.conditionals if f.given > 1]
 
     def _correlations(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Of the free edges, and the Jacobian."""
@@ -199,4 +203,5 @@ class Coordinates:
         errors[inside] = np.sqrt(np.abs(np.sum((slopes @ covariance) * slopes, axis=1)))
         names = [*map(self._problem.marginal_name, self._owners, self._kinds)]
         names += map(self._problem.edge_name, self._edges)
-        return dict(zip(names, errors.tolist(), strict=True))
+        added = {*map(self._problem.edge_name, self._completed.edges - state.graph.edges)}
+        return {n: error for n, error in zip(names, errors.tolist(), strict=True) if n not in added}

@@ -10,6 +10,7 @@ from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.shares import Share, normal_constant, spans
 from bigspatial.gaussian.stitched_fields import field_noise
 from bigspatial.gaussian.stitching import stitched_times
+from bigspatial.linalg.dense import singular_as_error
 from bigspatial.linalg.triangular import whiten
 from bigspatial.models.graphical.state import Problem, State
 
@@ -59,6 +60,7 @@ def latent_covariance(problem: Problem, state: State) -> FloatArray:
     return _among_rows(problem, state, fields[observed])
 
 
+@singular_as_error()
 def latent_share(problem: Problem, state: State) -> Share:
     """With the fields integrated out, the measurements follow no graph, so this is dense."""
     root, blocks = np.linalg.cholesky(latent_covariance(problem, state)), []

@@ -16,6 +16,8 @@ from bigspatial.models.graphical.reading import Measured
 from bigspatial.models.graphical.search import Search
 from bigspatial.models.graphical.state import Problem, State
 
+_INWARDS = 0.01
+
 
 def largest_clique(model: Any, measured: Measured, form: Form) -> int:
     if not isinstance(form, ExactForm):
@@ -69,11 +71,16 @@ def _separately(problem: Problem, pilot: NeighborForm) -> State:
 
 def _on_graph(problem: Problem, pilot: NeighborForm, graph: Graph) -> State:
     """The pilot's estimate. It takes the graph's completion, which holds the graph."""
-    state = estimation.with_graph(problem, _separately(problem, pilot), graph.completed())
+    start = state = estimation.with_graph(problem, _separately(problem, pilot), graph.completed())
     if problem.moves_shifts:
         state = estimation.with_shifts(problem, pilot, state)
     state = estimation.roughly(problem, pilot, state, "Fitting the graph", sweeps=1)
-    return replace(state, graph=graph)
+    if graph.is_decomposable:
+        return state
+    # The pilot may end on the rim of the valid correlations. They are convex, so this is inside.
+    correlations = state.cross.correlations
+    correlations = correlations + _INWARDS * (start.cross.correlations - correlations)
+    return State(graph, replace(state.cross, correlations=correlations), state.beta)
 
 
 def _anchored(state: State) -> State:

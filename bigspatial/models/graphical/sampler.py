@@ -262,6 +262,6 @@ def _tune(chain: Chain, proposal: Proposal, gain: float, rate: float) -> None:
         return
     wanted = _ACCEPTANCE_OF_ONE if size == 1 else _ACCEPTANCE_OF_SEVERAL
     root = chain.variable_steps[proposal.variable, :size, :size]
-    along = root @ proposal.normals / np.linalg.norm(proposal.normals)
+    along = proposal.normals / np.linalg.norm(proposal.normals)
     stretch = min(size * rate, 1.0) * (math.exp(min(gain, 0.0)) - wanted)
-    root[:] = np.linalg.cholesky(root @ root.T + stretch * np.outer(along, along))
+    root[:] = root @ np.linalg.cholesky(np.eye(size) + stretch * np.outer(along, along))

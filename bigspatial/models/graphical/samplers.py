@@ -88,7 +88,10 @@ class ResponseSampler(Sampler):
             self.problem.total([f for f, _ in powers], shares).gram,
             self.priors.beta_precision,
         )
-        root = np.linalg.cholesky(gram[1:, 1:] + prior * np.eye(len(self._beta)))
+        try:
+            root = np.linalg.cholesky(gram[1:, 1:] + prior * np.eye(len(self._beta)))
+        except np.linalg.LinAlgError:  # That does not depend on beta, which may thus stay.
+            return
         whitened = whiten(root, gram[1:, 0] - prior * self._beta) + random.normal(size=len(root))
         chain.state = replace(
             chain.state, beta=self._beta + whiten(root, whitened, transposed=True)
@@ -144,11 +147,12 @@ class LatentSampler(Sampler):
             jobs.append(Job(run, [one.variable], work))
         results = yield jobs
         beta = chain.state.beta.copy()
-        for one, (gain, field, own) in zip(proposals, results, strict=True):
+        for one, (gain, drawn) in zip(proposals, results, strict=True):
             cross = _with_row(cross, one) if gain > one.luck - one.prior_gain else cross
-            chain.fields[one.variable], beta[self.problem.coefficients([one.variable])] = field, own
+            if drawn is not None:
+                chain.fields[one.variable], beta[self.problem.coefficients([one.variable])] = drawn
         chain.state, chain.known = replace(chain.state, cross=cross, beta=beta), {}
-        return [gain for gain, _, _ in results]
+        return [gain for gain, _ in results]
 
     def start_fields(self, chain: Chain, random: np.random.Generator) -> None:
         """From each variable's data alone, as if there were no graph."""

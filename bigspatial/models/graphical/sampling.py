@@ -15,6 +15,7 @@ from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.replays import load_arrays, save_arrays
 from bigspatial.engine.stitched_forms import ExactForm, Form
 from bigspatial.errors import DataError, warn
+from bigspatial.linalg.dense import floored_inverse
 from bigspatial.models.chains import Schedule
 from bigspatial.models.graphical.estimation import Estimate
 from bigspatial.models.graphical.fit import jitter_note
@@ -111,7 +112,7 @@ def first_steps(sampler: Sampler, state: State) -> tuple[FloatArray, FloatArray]
     roots = np.zeros_like(of_variables)
     for i, free in enumerate(priors.free):
         precision = priors.precision(i, state.cross.marginals[i], of_variables[i])
-        root = np.linalg.cholesky(np.linalg.inv(precision))
+        root = np.linalg.cholesky(floored_inverse(precision, 1.0))
         roots[i, : len(free), : len(free)] = root * 2.2 / np.sqrt(max(len(free), 1))
     usual = min(pilot.variables.sites) / 2
     return roots, 2.4 / np.sqrt(np.where(of_edges > 0, of_edges, usual) + 1)
