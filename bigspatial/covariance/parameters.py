@@ -233,7 +233,8 @@ class Parameters:
             coordinates |= {prefix + name: value for name, value in encoded.items()}
         for name in self.noises:
             above_floor = max(values[name] - self._nugget_floor(values), 0.0)
-            coordinates[name] = math.log1p(above_floor / (_NUGGET_KNEE * self.scales.variance))
+            with np.errstate(over="ignore"):  # The far end of a prior, which is clipped below.
+                coordinates[name] = math.log1p(above_floor / (_NUGGET_KNEE * self.scales.variance))
         return np.clip([coordinates[name] for name in self.free], self.lower, self.upper)
 
     def _nugget_floor(self, values: Mapping[str, float]) -> float:

@@ -12,6 +12,7 @@ from bigspatial.deferred import stats
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sums import profile
+from bigspatial.linalg.dense import covariance_root
 from bigspatial.models.chains import Chains, Schedule
 
 
@@ -56,5 +57,5 @@ def sample_conjugate(
     ]
     change = squares * (1 - 1 / factors) - sums.count * np.log(factors)
     beta = np.broadcast_to(found.beta, (*factors.shape, width))
-    roots = np.sqrt(factors)[..., None, None] * np.linalg.cholesky(found.beta_covariance)
+    roots = np.sqrt(factors)[..., None, None] * covariance_root(found.beta_covariance)
     return Chains.with_beta(values, found.log_likelihood + change / 2, beta, roots, schedule.seed)

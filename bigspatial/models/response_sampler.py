@@ -16,6 +16,7 @@ from bigspatial.gaussian.sums import profile
 from bigspatial.inference.diagnostics import FEWEST_DRAWS
 from bigspatial.inference.metropolis import Metropolis
 from bigspatial.inference.scoring import maximize
+from bigspatial.linalg.dense import floored_inverse
 from bigspatial.models.chains import Chains, Schedule
 from bigspatial.models.estimation import MOST_ITERATIONS, Evaluation, evaluate
 from bigspatial.models.priors import Priors
@@ -62,8 +63,12 @@ def _collapsed(
         parameters.covariance(parameters.decode(priors.box.to_box(points[i]))) for i in possible
     ]
     for chain, sums in zip(possible, likelihood.sums_of_each(covariances), strict=True):
-        found = profile(sums, width)
-        root = np.linalg.cholesky(found.beta_covariance)
+        try:
+            found = profile(sums, width)
+            root = np.linalg.cholesky(found.beta_covariance)
+        except np.linalg.LinAlgError:  # Rounding has taken all that tells two coefficients apart.
+            states[chain, 0] = -np.inf
+            continue
         states[chain, 0] += found.log_likelihood + np.log(root.diagonal()).sum()
         states[chain, 1:] = found.log_likelihood, *found.beta, *root.ravel()
     return states
@@ -96,7 +101,8 @@ def _laplace(
     likely = {n: float(np.clip(start[n], *p.ppf([1e-3, 0.999]))) for n, p in priors.by_name.items()}
     begin, far = box.from_box(parameters.encode(start | likely)), np.full(size, np.inf)
     top = maximize(with_prior, begin, -far, far, 0.01, MOST_ITERATIONS)
-    return top.point, np.linalg.inv(top.evaluation.information + _LEAST_BEND * np.eye(size))
+    information = top.evaluation.information + _LEAST_BEND * np.eye(size)
+    return top.point, floored_inverse(information, _LEAST_BEND)
 
 
 def _run(sampler: Metropolis, schedule: Schedule, save: Callable[[list[FloatArray]], None]) -> None:
