@@ -112,7 +112,7 @@ def _without_masked_rows(*arrays: Any) -> tuple[Any, ...]:
         return arrays
     check_consistent_length(*arrays)
     is_masked = np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in masks], axis=0)
-    warn(f"Left out {is_masked.sum():,} of the {len(is_masked):,} rows, which have masked entries.")
+    warn(f"Left out {is_masked.sum():,} of the {is_masked.size:,} rows, which have masked entries.")
     return tuple(_safe_indexing(one, np.flatnonzero(~is_masked)) for one in arrays)
 
 

@@ -86,7 +86,7 @@ def as_labels(column: xr.Variable) -> xr.Variable:
     """A copy that any format can hold: objects become text, empty where they are missing."""
     column = _detached(column)
     if is_left_stored(column):
-        data = in_runs(column)
+        data: Any = in_runs(column)
         data = data.map_blocks(_as_text, meta=np.empty(0, object)) if data.dtype == object else data
     else:
         data = _as_text(column.to_numpy()) if column.dtype == object else column.to_numpy()

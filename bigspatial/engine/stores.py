@@ -90,7 +90,8 @@ def seal(store: Place) -> None:
     else:
         names = store.contents()
     files = _checksums(store, sorted({*names} - {_METADATA}))
-    headers = _headers(store) | {_SEAL: {"format_version": FORMAT_VERSION, "files": files}}
+    headers: dict[str, Any] = _headers(store)
+    headers |= {_SEAL: {"format_version": FORMAT_VERSION, "files": files}}
     with zarr_store(store) as target:
         root = zarr.open_group(target, mode="r+", zarr_format=3)
         root.attrs[_SEAL] = headers[_SEAL] | {"headers": _header_checksum(headers)}

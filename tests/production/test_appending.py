@@ -251,3 +251,20 @@ def test_a_store_lends_its_grid_to_its_own_append(run, days):
     assert "0 added, 0 redone, 1 up to date" in run(f"{job} --append").stdout
     assert maps().v.notnull().all()
     assert maps().sizes["time"] == 2
+
+
+def test_named_stations_take_appends_as_their_columns_change(run, days):
+    days(1, 2)
+    stations = pd.DataFrame({"Site Name": ["A", "B"], "x": [2, 4], "y": 5, "since": "1999-03-04"})
+    job = "--value v --nu 0.5 --at at.csv --append --out map.zarr"
+    for number, more in ((1, {"state": "new"}), (2, {"state": "old", "owner": "Ana"})):
+        stations.assign(**more).to_csv("at.csv", index=False)
+        run(f"fill day0{number}.csv {job}")
+    assert [*maps()["time"].dt.day] == [1, 2]
+    assert [maps()[name].values[1] for name in ("Site Name", "state", "owner")] == [
+        "B",
+        "old",
+        "Ana",
+    ]
+    stations.assign(x=[2, 5]).to_csv("at.csv", index=False)
+    assert "its 'x' differs" in run(f"fill day02.csv {job}", status=2).stderr

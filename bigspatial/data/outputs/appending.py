@@ -75,7 +75,8 @@ class Archive:
         except (OSError, ValueError, KeyError, AttributeError):
             raise DataError(
                 f"{path} is not a map that bigspatial wrote, or is damaged, so nothing is added "
-                "to it. Choose another output."
+                "to it. Choose another output. If xarray's to_zarr has replaced its root "
+                "attributes, set bigspatial_output_format to 1 there."
             ) from None
         if versions != (FORMAT_VERSION, LEDGER_VERSION):
             raise DataError(f"{path} is of a later format than this release's. Upgrade bigspatial.")

@@ -1,11 +1,13 @@
 """Whether new maps can join those of a store."""
 
+from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from bigspatial.data.crs import declared_crs, grid_mapping_name, same_space, space_for
+from bigspatial.data.outputs.georeferencing import georeference
 from bigspatial.data.units import same_units
 from bigspatial.data.variables import time_name
 from bigspatial.data.wording import listed
@@ -54,12 +56,22 @@ def check_joins(old: xr.Dataset, new: xr.Dataset, path: Path) -> None:
         raise DataError(
             f"{path} is on another grid ({shapes[0]}) than the new maps ({shapes[1]}). {_SAME_GRID}"
         )
-    for key, own in new.coords.items():
+    for key, own in new.drop_vars(_site_columns(new)).coords.items():
         if own.ndim and not (key in old.variables and (dim in own.dims or _same(old[key], own))):
             raise DataError(f"{path} is on another grid: its {key!r} differs. {_SAME_GRID}")
     systems = [declared_crs(one) for one in (old, new)]
     if not (all(systems) and same_space(*(space_for(crs)[0] for crs in systems))) and any(systems):
         raise DataError(f"{path} is on another grid: its coordinate system differs. {_SAME_GRID}")
+
+
+def _site_columns(dataset: xr.Dataset) -> list[Hashable]:
+    """They say nothing of where a site is, and may change from run to run."""
+    if (place := georeference(dataset)) is None:
+        return []
+    sites, own = dataset[place.east].dims, (place.east, place.north, *dataset.dims)
+    if len(sites) != 1 or sites != dataset[place.north].dims:
+        return []
+    return [key for key, one in dataset.coords.items() if one.dims == sites and key not in own]
 
 
 def _variables(dataset: xr.Dataset) -> list[str]:
@@ -76,6 +88,6 @@ def _other_variables(old: xr.Dataset, names: list[str], path: Path) -> DataError
 def _same(old: xr.DataArray, new: xr.DataArray) -> bool:
     one, other = old.to_numpy(), new.to_numpy()
     if old.dims != new.dims or {one.dtype.kind, other.dtype.kind} != {"f"}:
-        return old.dims == new.dims and one.astype(str).tolist() == other.astype(str).tolist()
+        return old.dims == new.dims and [*map(str, one.flat)] == [*map(str, other.flat)]
     slack = 1e-6 * (np.nanmax(one) - np.nanmin(one)) / one.size
     return bool(np.allclose(one, other, rtol=1e-12, atol=slack, equal_nan=True))
