@@ -107,7 +107,9 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
 
 def _without_masked_rows(*arrays: Any) -> tuple[Any, ...]:
     """scikit-learn drops a mask, and takes whatever lies under it for a value."""
-    masks = [one.mask for one in arrays if np.ma.isMaskedArray(one) and np.ma.is_masked(one)]
+    masks: list[Any] = [
+        one.mask for one in arrays if np.ma.isMaskedArray(one) and np.ma.is_masked(one)
+    ]
     if not masks:
         return arrays
     check_consistent_length(*arrays)
