@@ -76,3 +76,11 @@ def test_no_attribute_names_an_absent_variable(tmp_path):
     assert found["x"].attrs.keys() == {"long_name"}
     for name in ("sea t", "sea t_sd"):
         assert found[name].attrs.items() >= dataset[name].attrs.items()
+
+
+def test_fill_renames_its_source_s_identity():
+    cells = xr.DataArray(np.arange(36.0).reshape(6, 6) % 7, {"y": range(6), "x": range(6)})
+    source = xr.Dataset({"t": cells.assign_attrs(cell_measures="area: a")}, attrs={"id": "A"})
+    filled = bs.fill(source, "t", model=bs.NNGP(bs.Matern(0.5, 1.0, 2.0), nugget=0.1))
+    assert (filled.attrs.get("id"), filled.attrs["source_id"]) == (None, "A")
+    assert "cell_measures" not in filled["t"].attrs

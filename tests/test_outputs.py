@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dask
 import dask.array as da
+import fsspec
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -433,3 +434,13 @@ def test_json_loses_only_its_credentials(separators):
 def test_what_closes_a_quoted_url_is_kept():
     text = "Model(Domain(['https://a.org/b.gpkg{}']), neighbors=8)"
     assert outputs.without_credentials(text.format("?key=it's")) == text.format("")
+
+
+def test_a_name_with_brackets_is_no_pattern_in_a_bucket():
+    bucket = fsspec.filesystem("memory")
+    for name in ("chl [ug]", "other"):
+        outputs.write(xr.Dataset({name: ("x", [1.0, 2])}), "memory://names/a.zarr", overwrite=True)
+    left = bucket.find("names")
+    bucket.rm("names", recursive=True)
+    assert left
+    assert not [name for name in left if "chl" in name or "partial" in name]

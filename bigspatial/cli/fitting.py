@@ -20,7 +20,7 @@ from bigspatial.models.fit import Fit
 # Not every model takes these, so they are passed only if given.
 _OPTIONAL = (
     *("trials", "exposure", "sensor", "footprint", "shared_error", "average"),
-    *("background", "outliers"),
+    "background",
 )
 # A saved fit settles all that these would.
 _MODEL_FLAGS = (
@@ -87,4 +87,4 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
     given = {name: flags[name] for name in _OPTIONAL if flags[name] is not None}
     if flags["start"] is not None:
         given["start"] = load_fit(flags["start"])
-    return jobs.pick(flags, "covariates", "error") | given | reading.keywords(flags)
+    return jobs.pick(flags, "covariates", "error", "outliers") | given | reading.keywords(flags)

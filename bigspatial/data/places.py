@@ -4,6 +4,7 @@ An object store has no folders, renames or locks, but each object appears whole 
 """
 
 import errno
+import glob
 import io
 import os
 import shutil
@@ -22,7 +23,7 @@ from bigspatial.errors import DataError
 # A folder that holds one of these is a Zarr store.
 ZARR_ROOTS = (".zgroup", ".zmetadata", "zarr.json", ".zarray")
 _OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "az", "memory")
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _FULL_BELOW = 2**16  # bytes
 
 
@@ -106,8 +107,10 @@ class Remote:
 
     def delete(self, names: Sequence[str]) -> None:
         with self._opened() as (system, key):
-            if names:
-                system.rm(_under(key, names))
+            if plain := [name for name in names if not glob.has_magic(name)]:
+                system.rm(_under(key, plain))
+            for name in filter(glob.has_magic, names):  # rm would take "chl [ug]" for a pattern.
+                system.rm_file(f"{key}/{name}")
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, str]]:
@@ -161,6 +164,12 @@ def reaching(where: Place) -> Iterator[None]:
         if isinstance(error, DataError):
             raise
         if isinstance(where, Path):
+            if getattr(error, "errno", None) == errno.EFBIG:
+                raise StorageError(
+                    f"No space left to write {where}: a file is larger than is allowed. Raise the "
+                    "limit (ulimit -f) or choose another disk, and run the same job again. A "
+                    "command, or a fit with a checkpoint, goes on from where it stopped."
+                ) from None
             if not _is_full(where, error):
                 raise
             raise StorageError(

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.data.crs import Conversion, is_located, onward, space_for
+from bigspatial.data.date_line import short_way
 from bigspatial.data.extents import Bounds, as_bounds, enclose, footprint, poles_within
 from bigspatial.data.locations import expand_paths, is_path, locate
 from bigspatial.data.space import SPHERE, Space
@@ -28,6 +29,7 @@ class Region:
     shape: Any = None
     crs: str | None = None
     margin: float = 0.0
+    planar: "Region | None" = None  # As it was written, if it is redrawn for the date line.
 
     def widened(self, share: float) -> "Region":
         """The box around this region, with that share of its longer side added all round."""
@@ -35,6 +37,8 @@ class Region:
 
     def contains(self, first: FloatArray, second: FloatArray, space: Space) -> BoolArray:
         own = self._space(space)
+        if self.planar is not None and not own.spherical:
+            return self.planar.widened(self.margin).contains(first, second, space)
         first, second = onward(Conversion(), space, own)(first, second)
         west, south, east, north = self._box(own)
         if own.spherical:
@@ -49,6 +53,8 @@ class Region:
     def bounds_in(self, space: Space) -> Bounds:
         """The box that holds the region, in the coordinates of `space`."""
         own = self._space(space)
+        if self.planar is not None and not own.spherical:
+            return self.planar.widened(self.margin).bounds_in(space)
         return _moved(self._box(own), own, space)
 
     def may_meet(self, degrees: Bounds) -> bool:
@@ -149,6 +155,15 @@ def _read_shapes(name: str) -> Any:
 
 
 def _around(shapes: Any, crs: str | None) -> Region:
+    shapes = np.array(shapes, dtype=object)
+    written = _union(shapes, crs)
+    in_degrees = space_for(crs)[0].spherical if crs else written._could_be_degrees
+    if not in_degrees or all((redrawn := short_way(shapes)) == shapes):
+        return written
+    return replace(_union(redrawn, crs), planar=written)
+
+
+def _union(shapes: Any, crs: str | None) -> Region:
     import shapely
 
     shape = shapely.union_all(shapely.make_valid(shapes))

@@ -13,6 +13,7 @@ from bigspatial.data.sources import open_parts
 from bigspatial.data.stacks import Stack, matching, own_time
 from bigspatial.filling.request import Request
 from bigspatial.models.fit import Fit
+from bigspatial.models.results import with_source_attributes
 
 
 def fill_lattice(
@@ -49,8 +50,7 @@ def fill_lattice(
         filled[flag] = targets.wrap({flag: finish.masked(cells, False)})[flag]
         filled[flag].attrs["long_name"] = f"whether {value} was {what}"
         filled[value].attrs["ancillary_variables"] += f" {flag}"
-    filled.attrs = (source.attrs if isinstance(source, xr.Dataset) else {}) | filled.attrs
-    return filled
+    return with_source_attributes(filled, source)
 
 
 def _layers(fit: Fit, cube: Stack, source: Any, points: xr.DataArray, dims: Any) -> list[da.Array]:

@@ -31,7 +31,7 @@ def test_a_file_over_the_limit_replaces_nothing(tmp_path, suffix, share):
     cells = xr.DataArray(np.random.default_rng(0).normal(size=(300, 300)), axes).chunk(100)
     bs.write(cells.to_dataset(name="v"), path := tmp_path / f"a.{suffix}")
     whole = path.read_bytes()
-    with files_up_to(int(share * len(whole))), pytest.raises(bs.DataError, match="No space left"):
+    with files_up_to(int(share * len(whole))), pytest.raises(bs.DataError, match="ulimit -f"):
         bs.write(cells.to_dataset(name="v"), path, overwrite=True)
     assert path.read_bytes() == whole
 

@@ -112,6 +112,6 @@ def test_a_terminal_gets_bars_that_show_text_as_it_is(monkeypatch):
 def test_the_summary_names_flags_too(run, survey):
     survey.loc[0, "sst"] *= 100
     survey.to_csv("survey.csv", index=False)
-    said = run("fit survey.csv --value sst --nu 0.5 --even --out f.zarr").stdout
-    assert "pass --outliers 4." in said
+    said = run("fit survey.csv --value sst --nu 0.5 --even --outliers none -o f.zarr").stdout
+    assert "pass --outliers auto or --outliers 4." in said
     assert "trend='auto'" in said

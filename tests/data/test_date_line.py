@@ -64,3 +64,23 @@ def test_wide_and_split_shapes_stay_as_written(shape):
 def test_a_shape_that_reads_either_way_is_named():
     with pytest.warns(bs.DataWarning, match="340 degrees.*short way"):
         assert redrawn(shapely.box(-170, 0, 170, 1)).area == 20
+
+
+@pytest.mark.filterwarnings("ignore:A polygon's edge")
+@pytest.mark.parametrize("crs", [None, 4326])
+def test_regions_and_masks_go_the_short_way_too(crs):
+    x, y = np.random.default_rng(0).uniform(size=(2, 80))
+    table = pd.DataFrame({"lon": 179 + 2 * x, "lat": 10 + y, "v": np.sin(4 * x) + y})
+    shape = wrapped(RING) if crs is None else geopandas.GeoSeries([wrapped(BAY)], crs=crs)
+    inside = shapely.contains_xy(RING if crs is None else BAY, table.lon, table.lat)
+    assert bs.read(table, "v", region=shape).sizes["point"] == inside.sum()
+    shape = wrapped(shapely.Polygon(RING.exterior)) if crs is None else shape
+    inside = shapely.contains_xy(RING.envelope if crs is None else BAY, table.lon, table.lat)
+    found = bs.NNGP(bs.Matern(0.5), neighbors=8).fit(table, "v").predict(table, mask=shape)
+    assert_allclose(found["v"].isnull(), inside)
+
+
+def test_a_wide_region_on_a_plane_is_as_written():
+    table = pd.DataFrame({"x": [10.0, 100, 200, 350], "y": [1.0, 2, 3, 4], "v": [1.0, 2, 3, 5]})
+    region = shapely.Polygon([(0, 0), (0, 9), (320, 9), (320, 0)])
+    assert bs.read(table, "v", region=region).sizes["point"] == 3

@@ -103,3 +103,11 @@ def test_a_second_pair_of_coordinates_does_not_unplace_the_result(data, sites, t
     found = geopandas.read_parquet(tmp_path / "out.parquet")
     assert found.geometry[0] == shapely.Point(0.1, 0.5)
     assert found["x"][0] == 5e5
+
+
+def test_codes_in_a_file_keep_their_zeros_and_digits(fit, tmp_path):
+    rows = "gauge,tag,x,y\n01646500,12345678901234567,0.1,0.5\n11446500,2,0.2,0.5\n"
+    (tmp_path / "at.csv").write_text(rows)
+    bs.write(fit.predict(tmp_path / "at.csv"), tmp_path / "out.csv")
+    found = pd.read_csv(tmp_path / "out.csv", dtype=str)
+    assert [*found["gauge"], *found["tag"]] == ["01646500", "11446500", "12345678901234567", "2"]

@@ -17,7 +17,8 @@ from bigspatial.cli.models import MODELS
 
 LISTING = Path(__file__).with_name("interface.txt")
 _HEADING = """\
-# All that bigspatial promises. Entries and words may be added, but none may go or change.
+# All that bigspatial promises. Entries and words may be added. One goes or changes
+# only with an upgrade step in CHANGELOG.md.
 # Python: a member alone is an attribute. A call lists its arguments and their defaults, numbered
 # if they may go by position. ** passes further keywords on, to `read` unless its docs name another.
 # Commands: how many values a flag takes, its other spellings, its choices and its default.

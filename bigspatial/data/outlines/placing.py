@@ -8,6 +8,7 @@ from pyproj import CRS, Transformer
 
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.data.crs import crs_name, parse_crs
+from bigspatial.data.date_line import NEARLY_ROUND, short_way
 from bigspatial.data.lengths import metres_in
 from bigspatial.data.outlines.masks import outline_cells
 from bigspatial.data.outlines.projection import crs_of, same_crs, transformer, unit_km
@@ -75,6 +76,8 @@ def _fitted(sheet: Sheet, space: Space, low: FloatArray, high: FloatArray) -> Sh
         sheet = replace(sheet, crs=own)
         if is_flat:
             return sheet
+        if sheet.is_geographic:
+            sheet = replace(sheet, polygons=repaired(short_way(sheet.polygons, NEARLY_ROUND)))
     if sheet.crs is None or not sheet.is_geographic or len(sheet.shapes) == 0:
         return sheet
     source = sheet.crs

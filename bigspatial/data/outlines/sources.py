@@ -11,6 +11,7 @@ from pyproj import CRS
 
 from bigspatial.data.credentials import without_credentials
 from bigspatial.data.crs import is_plane, parse_crs
+from bigspatial.data.date_line import NEARLY_ROUND, short_way
 from bigspatial.data.locations import locate
 from bigspatial.data.outlines.coast import land
 from bigspatial.data.outlines.masks import outline_raster
@@ -59,10 +60,13 @@ def read_source(source: Any, layer: str | None, crs: object, is_water: bool) -> 
     if isinstance(source, str) and source == "land":
         return [replace(land(), is_water=is_water)]
     label = f"{'inside' if is_water else 'barriers'}={describe(source)}"
-    layers = [
-        (_valid(simple_parts(shapes), label), as_crs(crs if own is None or is_plane(crs) else own))
-        for shapes, own in _layers(source, layer, crs)
-    ]
+    layers = []
+    for shapes, declared in _layers(source, layer, crs):
+        own = as_crs(crs if declared is None or is_plane(crs) else declared)
+        parts = simple_parts(shapes)
+        if own is not None and own.is_geographic and not isinstance(source, xr.DataArray):
+            parts = short_way(parts, NEARLY_ROUND)  # Before a jump is repaired as a crossing.
+        layers.append((_valid(parts, label), own))
     _check_types(simple_parts(np.concatenate([shapes for shapes, _ in layers])), label, is_water)
     return [Sheet(own, is_water=is_water).holding(shapes) for shapes, own in layers]
 

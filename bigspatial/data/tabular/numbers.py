@@ -21,6 +21,11 @@ _ANGLE = re.compile(
     r"([NSEW-])?\s*([\d.]+)(?:\s*[°º: ]\s*(?:([\d.]+)\s*['\u2032\u2019: ]?\s*"
     r"(?:([\d.]+)\s*(?:\"|''|\u2033|\u201d)?)?)?)?\s*([NSEW])?"
 )
+_TIME_WORDS = re.compile(
+    "year|month|day|doy|week|hour|min|sec|time|date|epoch|utc|gmt|zeit|heure|hora|yy|mm|dd|hh"
+    "|^(yr|mo|dy|hr|mn|ss|t)$",
+    re.IGNORECASE,
+)
 
 
 def _written_with(mark: str) -> str:
@@ -83,7 +88,16 @@ def _is_angle(name: str) -> bool:
     return role_of(name, {}) in ("lon", "lat")
 
 
+def _is_codes(name: str, entries: pd.Series) -> bool | np.bool_:
+    """Digits that a number would not give back, such as the gauge 01646500. They stay text."""
+    if role_of(name, {}) or _TIME_WORDS.search(name) or not _matches(entries[:1], r"\d+").all():
+        return False
+    return _matches(entries, r"0\d+|\d{16,}").any() and _matches(entries, r"\d+").all()
+
+
 def _is_numbers(name: str, entries: pd.Series) -> bool:
+    if _is_codes(name, entries.dropna()):
+        return False
     sample = entries.dropna()[:200]
     is_dotted_date = _matches(sample, r"\d\d?\.\d\d?\.\d+|\d{4}\.\d\d?\.\d\d?").any()
     return (

@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
@@ -148,7 +149,7 @@ def without_coded_covariates(points: xr.Dataset, covariates: Sequence[str]) -> x
     for name in covariates:
         is_variable = key_of(points, name) in points.data_vars
         if is_variable and (codes := [c for tail in _tails(points, name) for c in tail.codes]):
-            is_coded = np.isin(points[key_of(points, name)].data, codes)
+            is_coded = da.isin(points[key_of(points, name)].data, codes)
             note = (
                 f"Dropped the rows in which the covariate {name!r} is {_listed(codes)}, which was "
                 "taken for a fill code. To keep them, pass outliers=None."
