@@ -94,7 +94,9 @@ class FieldPosterior:
         weights = 1 / (sites.error_variances + companies[0].cross.marginals[-1, NUGGET])
         precision.flat[:: size + 1] += np.bincount(at, weights, size)
         self._root = lower_root(precision, overwrite=True)
-        pulls = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T])
+        pulls = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T]).astype(
+            float
+        )
         pulls[:, 0] += pull
         solved = whiten(self._root, whiten(self._root, pulls), transposed=True)
         self._field, self._shifts = solved[:, 0], solved[:, 1:]  # At a beta of 0, and per unit.
