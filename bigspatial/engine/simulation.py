@@ -24,6 +24,7 @@ from bigspatial.gaussian.joint import ChainedErrors, DenseErrors, joint_errors
 from bigspatial.gaussian.surroundings import Anchors, FittedField, Prediction, Surroundings
 from bigspatial.geometry.linear import squared_distance_to_box
 from bigspatial.graphs.hashing import standard_normals
+from bigspatial.linalg.dense import covariance_root
 
 MOST_SCATTERED_TARGETS = 2_000_000
 _TILE = 256  # Fixed, since the draws depend on it.
@@ -52,7 +53,7 @@ class Draws:
         """Add the mean, and the part of the error that all targets share through beta."""
         covariance = fitted.coefficient_covariance
         normals = self.normals(-1 - np.arange(len(covariance)))  # No site has a negative key.
-        beta_errors = np.linalg.cholesky(covariance) @ normals
+        beta_errors = covariance_root(covariance) @ normals
         if prediction.used is not None:
             beta_errors = beta_errors[prediction.used]
         shared = np.einsum("tc,cd->td", prediction.loadings, beta_errors)

@@ -32,8 +32,8 @@ class Targeting:
     _steps = Steps()
 
     @property
-    def _trend(self) -> Trend | None:
-        return None
+    def _trend(self) -> Trend:
+        raise NotImplementedError
 
     def _schedule(self, every: Every) -> xr.Variable:
         """The times of maps that span the observations."""
@@ -93,7 +93,7 @@ class Targeting:
             may_be_lazy=may_be_lazy,
         )
         targets = with_rasters(targets, where, labels, steps, self._model.transform == "log")
-        if self._trend is None or {*labels.covariates} <= {*steps.covariates}:
+        if {*labels.covariates} <= {*steps.covariates}:
             return targets
         return without_codes(targets, labels.covariates, self._trend)
 

@@ -118,7 +118,7 @@ def test_neither_chunks_nor_the_rows_order_matter():
     assert sorted(899 - np.array(wild_rows(spoilt[::-1, ::-1]))) == expected
 
 
-@pytest.mark.parametrize(
+EVERY_FAMILY = pytest.mark.parametrize(
     "model",
     [
         MODEL,
@@ -128,6 +128,9 @@ def test_neither_chunks_nor_the_rows_order_matter():
     ],
     ids=["response", "latent", "fused", "graphical"],
 )
+
+
+@EVERY_FAMILY
 def test_the_map_is_that_of_the_other_values(model):
     table, at = stations(80), stations(10, seed=1).drop(columns="v")
     table.loc[[3, 40], "v"] = -888, 1410
@@ -146,10 +149,10 @@ def test_a_code_in_a_covariate_drops_its_rows():
     np.testing.assert_allclose(fit.params["beta"], rest.params["beta"])
 
 
-@pytest.mark.parametrize("lattice", [False, True])
-@pytest.mark.parametrize("code", [-8888, 9999, 3276.7])
-def test_a_code_in_a_targets_covariate_leaves_it_empty(code, lattice):
-    fit = MODEL.fit(stations(60).assign(height=lambda t: 300 * t.x), "v", covariates=["height"])
+@EVERY_FAMILY
+@pytest.mark.parametrize(("code", "lattice"), [(-8888, False), (9999, True), (3276.7, False)])
+def test_a_code_in_a_targets_covariate_leaves_it_empty(code, lattice, model):
+    fit = model.fit(stations(60).assign(height=lambda t: 300 * t.x), "v", covariates=["height"])
     heights = np.array([[code, 100], [888, 950.0]])
     targets = xr.Dataset({"height": (("y", "x"), heights)}, {"y": [0.2, 0.4], "x": [0.2, 0.4]})
     with pytest.warns(bs.DataWarning, match=f"'height' is {code}"):

@@ -24,6 +24,7 @@ from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.coefficients import Coefficients
 from bigspatial.gaussian.fused.elimination import Eliminated
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.trend import Trend
 from bigspatial.linalg.threads import one_blas_thread
 from bigspatial.models.arguments import check_choice, given_coefficients, range_in_units
 from bigspatial.models.fgp.area_moments import area_moments
@@ -63,6 +64,10 @@ class FusedFit(Fit):
         self._elimination = Elimination(system.patchwork, self._setting)
         self._coefficients = self._given(self._elimination.top, estimate.values)
         self._moments = Held(partial(self._elimination.moments, self._coefficients))
+
+    @property
+    def _trend(self) -> Trend:
+        return self._problem.trend
 
     def _roots(self, values: Mapping[str, float]) -> list[FloatArray]:
         free = self._estimate.free_root

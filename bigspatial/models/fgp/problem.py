@@ -18,7 +18,7 @@ from bigspatial.engine.tasks import Shared
 from bigspatial.errors import warn
 from bigspatial.gaussian.fused.basis import Basis
 from bigspatial.gaussian.trend import Trend
-from bigspatial.models.design import sensors_of
+from bigspatial.models.design import pooled_period, sensors_of
 from bigspatial.models.fgp.assigning import Assignment
 from bigspatial.models.fgp.cells import Cells
 from bigspatial.models.fgp.choosing import choose_tiling
@@ -68,7 +68,8 @@ class Problem:
 def pose(model: "FGP", points: xr.Dataset, request: Request) -> Problem:
     value, logarithm = request.value, model.transform == "log"
     labels = labels_of(points, value, request.covariates, request.error)
-    labels = replace(labels, sensor=request.sensor)
+    period, pooling = pooled_period(points)
+    labels = replace(labels, sensor=request.sensor, period=period)
     check_enough(points.sizes["point"], "valid observation", value)
     check_observations(points.sizes["point"])
     with counting_zeros(points, value, logarithm):
@@ -77,7 +78,7 @@ def pose(model: "FGP", points: xr.Dataset, request: Request) -> Problem:
     cells = _cells(model, spread, labels, source)
     assignment = Assignment(source, cells, bool(request.sensor))
     source.release()
-    notes = [*notes_of(points), *source.notes, *map(_warned, assignment.warnings)]
+    notes = [*notes_of(points), *pooling, *source.notes, *map(_warned, assignment.warnings)]
     check_enough(assignment.count, "valid observation", value)
 
     codes, sensors = _present(points, request.sensor, assignment.codes)

@@ -27,6 +27,7 @@ from bigspatial.errors import warn
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.shares import Share
 from bigspatial.gaussian.stitching import generalized_least_squares
+from bigspatial.gaussian.trend import Trend
 from bigspatial.models.arguments import check_count
 from bigspatial.models.fit import Fit, Targets
 from bigspatial.models.graphical import forms
@@ -126,6 +127,10 @@ class GraphicalFit(Fit):
         if state.cross.jitter and overrides:
             warn(jitter_note(state.cross.jitter))
         return with_betas(self._problem, state, total, given)
+
+    @property
+    def _trend(self) -> Trend:
+        return self._problem.measured.trends[self._focus]
 
     def _total(self, state: State) -> tuple[State, Share]:
         return self._problem.evaluate(self._form, state)

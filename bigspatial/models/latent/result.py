@@ -29,6 +29,7 @@ from bigspatial.gaussian.latent.ensembles import Ensemble, Query
 from bigspatial.gaussian.latent.laplace import log_likelihood
 from bigspatial.gaussian.latent.spread import dense_covariance
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.trend import Trend
 from bigspatial.models.arguments import check_count, given_coefficients, overridden
 from bigspatial.models.fit import Fit, Targets
 from bigspatial.models.graph import NeighborGraph, graph_of
@@ -63,6 +64,10 @@ class LatentResult(Fit):
     def _doubts(self) -> list[str]:
         typical, draws = self._unknowns.setting(self._values), len(self._ensemble.settings)
         return doubts_of_mean(self._problem, typical, self._known, draws)
+
+    @property
+    def _trend(self) -> Trend:
+        return self._problem.layout.trends[self._query.response]
 
     def _by_response(self, coefficients: FloatArray) -> dict[str, pd.Series]:
         names = self._problem.coefficient_names()

@@ -16,6 +16,7 @@ from bigspatial.data.rasters import Raster, open_raster
 from bigspatial.data.wording import listed
 from bigspatial.data.workers import computed
 from bigspatial.errors import DataError, warn
+from bigspatial.linalg.dense import singular_as_error
 from bigspatial.models.steps.at_points import Core, sampled_at, uncovered
 from bigspatial.models.steps.backgrounds import check_units
 from bigspatial.models.steps.options import STEPS_DOC, check_steps, is_by_name, split_covariates
@@ -41,10 +42,12 @@ def with_steps(verb: Verb) -> Verb:
         core = options.pop("_core", None) or Core()
         options["covariates"], rasters = split_covariates(options.get("covariates", ()))
         if not rasters and background is None and outliers is None:
-            return verb(model, data, value, **options)
+            with singular_as_error():
+                return verb(model, data, value, **options)
         check_steps(model, background, outliers)
         steps = Preparation(model, (data, value, options), rasters, background, outliers, core)
-        fit = verb(model, data, value, **options, steps=steps)
+        with singular_as_error():
+            fit = verb(model, data, value, **options, steps=steps)
         fit._steps = steps.record(fit._names if options.get("variable") else None)
         return fit
 
