@@ -27,7 +27,8 @@ from distributed import Client, SchedulerPlugin
 import bigspatial as bs
 from benchmarks.harness import verdict
 from benchmarks.large_jobs import local_cluster
-from bigspatial.data.outputs import Output, working_beside
+from bigspatial.io.write.destinations import working_beside
+from bigspatial.io.write.output import Output
 
 JOBS = ("nngp", "boragp", "visgp", "fgp", "graphical", "chain")
 

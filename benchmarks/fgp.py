@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import bigspatial as bs
 from benchmarks import fgp_recipes
 from benchmarks.harness import DATA, isolated, timed, verdict
-from bigspatial.linalg.sparse import Analysis
+from bigspatial.linalg.sparse_cholesky import Analysis
 
 ROWS, FUNCTIONS = 469, 258  # With twice the columns, 439,922 cells.
 

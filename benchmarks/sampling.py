@@ -11,7 +11,7 @@ import bigspatial as bs
 from benchmarks import jobs
 from benchmarks.harness import timed, verdict
 from bigspatial import progress
-from bigspatial.inference.diagnostics import effective_size
+from bigspatial.inference.mcmc import effective_size
 
 SITES, WARMUP, DRAWS, CHAINS = 100_000, 80, 220, 2
 

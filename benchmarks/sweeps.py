@@ -14,11 +14,11 @@ import bigspatial as bs
 from benchmarks import jobs
 from benchmarks.harness import timed, verdict
 from bigspatial import progress
-from bigspatial.engine.latent.teams import DaskTeam
+from bigspatial.engine.latent.pieces import DaskPieceRunner
 from bigspatial.engine.tasks import persist, task
-from bigspatial.gaussian.latent.frames import Method
-from bigspatial.models.latent.model import _problem
-from bigspatial.models.latent.starting import find_start, first_chains
+from bigspatial.gaussian.latent.density import Method
+from bigspatial.models.nngp import _problem
+from bigspatial.solvers.latent.sampler import find_start, first_chains
 
 SITES, NEIGHBORS, WARMUP, DRAWS = 1_000_000, 10, 40, 260
 FIXED = bs.NNGP(
@@ -34,7 +34,7 @@ def sweep_seconds(table: pd.DataFrame, workers: int) -> float:
     """Of the chromatic sweep alone: the pieces' inner nodes, and then their seam."""
     with cluster(workers):
         problem = _problem(FIXED, table, "z", {})
-        team, method = DaskTeam.of(problem.pieces(), 0), persist([task(Method)])[0]
+        team, method = DaskPieceRunner.of(problem.pieces(), 0), persist([task(Method)])[0]
         start, surface = find_start(problem, problem.pieces(), "chromatic")
         states = first_chains(team, start, surface, method, 1, 0)[0].states
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 import bigspatial as bs
 from benchmarks.harness import DATA
-from bigspatial.models.steps.wild_values import without_wild_values
+from bigspatial.fit.wild_values import without_wild_values
 
 GRANULES = {
     "SMAP_L2*": "soil_moisture",

@@ -12,27 +12,27 @@ from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern, SpaceTime
-    from bigspatial.data.domain import Domain
-    from bigspatial.data.grids import grid
-    from bigspatial.data.outputs import write
-    from bigspatial.data.reading import read
     from bigspatial.displays import show_progress
-    from bigspatial.evaluate.comparing import compare
-    from bigspatial.evaluate.cross_validation import cross_validate
+    from bigspatial.evaluate.cross_validation import compare, cross_validate
     from bigspatial.evaluate.scores import score
     from bigspatial.evaluate.validation import Validation
-    from bigspatial.filling import fill
-    from bigspatial.filling.dry_run import dry_run
+    from bigspatial.fit.fit import Fit
+    from bigspatial.fit.posterior import Posterior
+    from bigspatial.io.read.domain import Domain
+    from bigspatial.io.read.grids import grid
+    from bigspatial.io.read.observations import read
+    from bigspatial.io.write.output import write
+    from bigspatial.jobs.dry_run import dry_run
+    from bigspatial.jobs.fill import fill
     from bigspatial.models.boragp import BORAGP
-    from bigspatial.models.fgp import CAR, FGP, SAR, Bisquare
-    from bigspatial.models.fit import Fit
-    from bigspatial.models.graph import NeighborGraph
+    from bigspatial.models.fgp import FGP
     from bigspatial.models.graphical import GraphicalGP
     from bigspatial.models.loading import load
     from bigspatial.models.nngp import NNGP
-    from bigspatial.models.posterior import Posterior
     from bigspatial.models.visgp import VisGP
     from bigspatial.regressor import SpatialRegressor as SpatialRegressor
+    from bigspatial.solvers.fused.components import CAR, SAR, Bisquare
+    from bigspatial.solvers.neighbor_graph import NeighborGraph
 
 __version__ = "0.1.0"
 
@@ -72,33 +72,33 @@ __all__ = [
 # Imported on first use, so that `import bigspatial` and `--help` stay quick.
 _HOMES = {
     "BORAGP": "models.boragp",
-    "Bisquare": "models.fgp",
-    "CAR": "models.fgp",
+    "Bisquare": "solvers.fused.components",
+    "CAR": "solvers.fused.components",
     "DampedCosine": "covariance.kernels",
-    "Domain": "data.domain",
+    "Domain": "io.read.domain",
     "FGP": "models.fgp",
-    "Fit": "models.fit",
+    "Fit": "fit.fit",
     "GraphicalGP": "models.graphical",
     "Kernel": "covariance.kernels",
     "Matern": "covariance.kernels",
     "NNGP": "models.nngp",
-    "NeighborGraph": "models.graph",
-    "Posterior": "models.posterior",
-    "SAR": "models.fgp",
+    "NeighborGraph": "solvers.neighbor_graph",
+    "Posterior": "fit.posterior",
+    "SAR": "solvers.fused.components",
     "SpaceTime": "covariance.kernels",
     "SpatialRegressor": "regressor",  # Not in __all__, since it needs an extra.
     "Validation": "evaluate.validation",
     "VisGP": "models.visgp",
-    "compare": "evaluate.comparing",
+    "compare": "evaluate.cross_validation",
     "cross_validate": "evaluate.cross_validation",
-    "dry_run": "filling.dry_run",
-    "fill": "filling",
-    "grid": "data.grids",
+    "dry_run": "jobs.dry_run",
+    "fill": "jobs.fill",
+    "grid": "io.read.grids",
     "load": "models.loading",
-    "read": "data.reading",
+    "read": "io.read.observations",
     "score": "evaluate.scores",
     "show_progress": "displays",
-    "write": "data.outputs",
+    "write": "io.write.output",
 }
 
 _accessor.register()

@@ -31,7 +31,7 @@ class Accessor:
 def _model(model: Any, value: Any, options: dict[str, Any]) -> Any:
     if model is not None:
         return model
-    return import_module("bigspatial.filling.choosing").default_model(value, options)
+    return import_module("bigspatial.jobs.request").default_model(value, options)
 
 
 def register() -> None:

@@ -13,8 +13,8 @@ import shapely
 import xarray as xr
 
 import bigspatial as bs
-from bigspatial.data.outlines.coast import land
 from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.space.shapes import land
 
 MODIS = "granules/SS_MODIS_T-JPL-L2P-v2014.0.nc"
 AMSR2 = "granules/SS_AMSR2-L2B_v08_r38622-v02.0-fv01.0.nc"

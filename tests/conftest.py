@@ -6,6 +6,8 @@ import pytest
 # Tests run side by side, and BLAS threads that wait for a busy core make them crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+pytest_plugins = ["support.fixtures"]
+
 
 @pytest.fixture(scope="session")
 def shared_data():

@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from bigspatial.cli.terminal import note, say
-from bigspatial.data import outputs
 from bigspatial.evaluate.scenes import cloudy_scene
 from bigspatial.evaluate.scores import score
-from bigspatial.filling import fit_and_fill
+from bigspatial.io.write.destinations import check_destination, replacing
+from bigspatial.io.write.output import write
+from bigspatial.jobs.fill import fit_and_fill
 from bigspatial.plot.maps import before_and_after
 
 _SCENE_SEED = 3
@@ -21,7 +22,7 @@ def run_demo(out: str, width: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     store, picture = folder / "filled.zarr", folder / "demo.png"
     for path in (store, picture):
-        outputs.check_destination(path, overwrite=True)
+        check_destination(path, overwrite=True)
 
     scene = cloudy_scene(width, _SCENE_SEED)
     hidden = scene["sst"].isnull()
@@ -29,11 +30,11 @@ def run_demo(out: str, width: int) -> None:
     note("The first run also compiles the numerical kernels; later ones are quicker.")
     fitted, lazy = fit_and_fill(scene["sst"])
     say(fitted.summary())
-    outputs.write(lazy, store, overwrite=True)
+    write(lazy, store, overwrite=True)
 
     filled = xr.load_dataset(store, engine="zarr")
     click.echo(_table(score(scene["truth"].where(hidden), filled["sst"], filled["sst_sd"])))
-    with outputs.replacing(picture, overwrite=True) as draft:
+    with replacing(picture, overwrite=True) as draft:
         before_and_after(scene["sst"], filled["sst"], filled["sst_sd"]).savefig(str(draft), dpi=130)
     say(f"Wrote {store} and {picture}")
 

@@ -1,21 +1,27 @@
-"""The work of `fit`, which `fill` and `validate` share."""
+"""The work of `fill` and of `fit`, which `validate` shares."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import bigspatial
-from bigspatial.cli import inputs, jobs
-from bigspatial.cli.inputs import Flags
-from bigspatial.cli.models import DOMAIN_OPTIONS, MODELS, build_model
-from bigspatial.cli.options import reading
-from bigspatial.cli.terminal import say_summary
-from bigspatial.data import outputs
-from bigspatial.data.places import Place
+from bigspatial.cli import jobs
+from bigspatial.cli.commands import typed_command
+from bigspatial.cli.flags import DOMAIN_OPTIONS, MODELS, build_model, reading_keywords
+from bigspatial.cli.jobs import Flags, connected
+from bigspatial.cli.terminal import say, say_summary
 from bigspatial.errors import DataError, warn
-from bigspatial.models.arguments import has_kernel_in_time
-from bigspatial.models.fit import Fit
+from bigspatial.fit.fit import Fit
+from bigspatial.io.storage import Place
+from bigspatial.io.write.appending import Archive
+from bigspatial.io.write.destinations import WorkFolder, check_destination, fingerprint_of
+from bigspatial.io.write.metadata import with_labelled_axes
+from bigspatial.jobs.fill import plan_fill
+from bigspatial.jobs.plan import FillPlan
+from bigspatial.solvers.arguments import has_kernel_in_time
 
 # Not every model takes these, so they are passed only if given.
 _OPTIONAL = (
@@ -30,21 +36,21 @@ _MODEL_FLAGS = (
 
 
 def fit(flags: Flags) -> None:
-    sources = inputs.expand(flags["inputs"])
-    kept = [*sources, *inputs.supporting_files(flags)]  # The fit that it starts from may go.
+    sources = jobs.expand(flags["inputs"])
+    kept = [*sources, *jobs.supporting_files(flags)]  # The fit that it starts from may go.
     path = fit_path(flags, "out", kept, flags["overwrite"])
-    with jobs.job("fit", flags, [*kept, *inputs.earlier_fits(flags)], path) as partial:
+    with jobs.job("fit", flags, [*kept, *jobs.earlier_fits(flags)], path) as partial:
         result = fitted(flags, sources, partial)
         say_summary(result.summary())
         result.save(flags["out"], overwrite=flags["overwrite"])
 
 
-def fitted(flags: Flags, sources: list[str], partial: outputs.Partial) -> Fit:
-    data, checkpoint = inputs.one_or_all(sources), checkpoint_of(flags, partial)
+def fitted(flags: Flags, sources: list[str], partial: WorkFolder) -> Fit:
+    data, checkpoint = jobs.one_or_all(sources), checkpoint_of(flags, partial)
     return model_of(flags).fit(data, flags["value"], checkpoint=checkpoint, **arguments_of(flags))
 
 
-def checkpoint_of(flags: Flags, partial: outputs.Partial) -> str:
+def checkpoint_of(flags: Flags, partial: WorkFolder) -> str:
     return flags["checkpoint"] or str(partial.checkpoint)
 
 
@@ -53,8 +59,8 @@ def fit_path(flags: Flags, flag: str, kept: Sequence[str], overwrite: bool) -> P
     if Path(flags[flag]).suffix.lower() != ".zarr":
         name = flag.replace("_", "-")
         raise DataError(f"A fit is saved as a Zarr store, so end --{name} in .zarr.")
-    path = outputs.check_destination(flags[flag], overwrite=overwrite, inputs=kept)
-    if not flags["overwrite"] and path.exists() and not inputs.is_one_fit([flags[flag]]):
+    path = check_destination(flags[flag], overwrite=overwrite, inputs=kept)
+    if not flags["overwrite"] and path.exists() and not jobs.is_one_fit([flags[flag]]):
         raise DataError(f"{path} exists, and is not a saved fit. Choose another name.")
     return path
 
@@ -66,7 +72,7 @@ def load_fit(path: str) -> Fit:
 
 
 def model_of(flags: Flags) -> Any:
-    if (path := inputs.saved_model(flags)) is None:
+    if (path := jobs.saved_model(flags)) is None:
         model = build_model(flags)
     elif given := [flag for flag in _MODEL_FLAGS if flags[flag] not in (None, ())]:
         raise DataError(f"--model {path} settles --{given[0].replace('_', '-')}. Leave that out.")
@@ -87,4 +93,66 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
     given = {name: flags[name] for name in _OPTIONAL if flags[name] is not None}
     if flags["start"] is not None:
         given["start"] = load_fit(flags["start"])
-    return jobs.pick(flags, "covariates", "error", "outliers") | given | reading.keywords(flags)
+    return jobs.pick(flags, "covariates", "error", "outliers") | given | reading_keywords(flags)
+
+
+def fill(flags: Flags) -> None:
+    sources = jobs.expand(flags["inputs"])
+    others = [*jobs.supporting_files(flags), *jobs.earlier_fits(flags)]
+    every, data = [*sources, *others], jobs.one_or_all(sources)
+    output = jobs.map_output(flags, every)
+    if flags["dry_run"]:
+        return _dry_run(data, flags)
+    with jobs.job("fill", flags, every, output.path) as partial:
+        archive = jobs.archive_of(flags, output)
+        if flags["save_fit"] is not None:  # A job that resumes may have saved it already.
+            overwrite = flags["overwrite"] or flags["append"] or partial.resumed
+            fit_path(flags, "save_fit", [*every, flags["out"]], overwrite)
+        checkpoint = checkpoint_of(flags, partial)
+        plan = plan_fill(data, flags["value"], checkpoint=checkpoint, **_arguments(flags))
+        if archive is None:
+            output.write(_mapped(plan, flags), partial.folder, typed_command())
+        elif isinstance(plan, FillPlan):
+            _update(archive, plan, flags, others, partial)
+        else:  # A joint model reads the data itself, so there are none to fingerprint.
+            archive.append(_mapped(plan, flags), partial.folder, typed_command())
+
+
+def _dry_run(data: Any, flags: Flags) -> None:
+    from bigspatial.jobs.dry_run import dry_run
+
+    arguments = _arguments(flags) | {"out": flags["out"], "checkpoint": True}  # A command has one.
+    with connected(flags["scheduler"]):
+        say(repr(dry_run(data, flags["value"], **arguments)))
+
+
+def _arguments(flags: Flags) -> dict[str, Any]:
+    """Those of `bs.fill`, but for the data, the value and the checkpoint."""
+    own = {"model": model_of(flags), "times": list(flags["times"]) or None}
+    own |= jobs.pick(flags, *jobs.MAP_FLAGS, "resolution", "grid", "at", "every")
+    return own | arguments_of(flags)
+
+
+def _mapped(plan: Any, flags: Flags) -> xr.Dataset:
+    fitted = plan.fit()
+    filled = plan.map(fitted)
+    say_summary(fitted.summary())
+    if flags["save_fit"] is not None:
+        fitted.save(flags["save_fit"], overwrite=True)
+    if flags["grid"] is not None or flags["at"] is not None:
+        return filled
+    return with_labelled_axes(filled, flags["coords"], flags["crs"])
+
+
+def _update(
+    archive: Archive, plan: FillPlan, flags: Flags, others: list[str], partial: WorkFolder
+) -> None:
+    from bigspatial.jobs.append import Update
+
+    digest = fingerprint_of(others, jobs.settings_of(flags, "period", "times"))
+    update = Update.of(plan, archive, digest, force=flags["overwrite"])
+    if update.entries:
+        filled = update.stamped(_mapped(update.plan, flags))
+        archive.append(filled, partial.folder, typed_command(), update.entries)
+    redone = len(update.entries) - update.added
+    say(f"Times: {update.added:,} added, {redone:,} redone, {update.current:,} up to date.")

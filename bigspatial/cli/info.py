@@ -5,13 +5,13 @@ import shlex
 from pathlib import Path
 
 import bigspatial
-from bigspatial.cli.inputs import Flags, expand, is_one_fit
-from bigspatial.cli.options import reading
-from bigspatial.cli.wording import for_command_line
-from bigspatial.data.credentials import without_credentials
-from bigspatial.data.describe import describe
-from bigspatial.data.roles import split_unit
+from bigspatial.cli.commands import for_command_line
+from bigspatial.cli.flags import FLAG_NAMES, as_typed, reading_keywords
+from bigspatial.cli.jobs import Flags, expand, is_one_fit
 from bigspatial.errors import DataError, warn
+from bigspatial.io.locations import without_credentials
+from bigspatial.io.read.description import describe
+from bigspatial.space.crs import split_unit
 
 _BOOKKEEPING = {
     *("id", "index", "unnamed", "flag", "flags", "quality", "year", "month"),
@@ -29,15 +29,15 @@ def report(flags: Flags) -> str:
     if is_one_fit(sources):
         command = ["predict", *typed, "--out", _unused_name("map")]
         return _with_next(bigspatial.load(sources[0]).summary(), command)
-    found = describe(sources, flags["value"], **reading.keywords(flags))
+    found = describe(sources, flags["value"], **reading_keywords(flags))
     if not found.values:
         raise DataError(f"Found nothing that can be mapped.\n{found.text}")
     for warning in found.warnings:
         warn(warning)
     command = ["fill", *typed, "--value", min(found.values, key=_is_bookkeeping)]
-    command += reading.as_typed(flags)
+    command += as_typed(flags)
     command += ["--error", found.error] if found.error else []
-    text = for_command_line(found.text, {"--value", *reading.FLAG_NAMES})
+    text = for_command_line(found.text, {"--value", *FLAG_NAMES})
     return _with_next(text, [*command, "--out", _unused_name("filled")])
 
 

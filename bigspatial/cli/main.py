@@ -5,13 +5,29 @@ from typing import Any
 import click
 
 from bigspatial import __version__
-from bigspatial.cli.commands import Command, Group
-from bigspatial.cli.options import data, maps, model, reading, running, values
-from bigspatial.cli.options.building import length
+from bigspatial.cli.commands import Command, CommandGroup
+from bigspatial.cli.flags import (
+    append_flag,
+    at_flag,
+    data_flags,
+    grid_flag,
+    input_argument,
+    job_flags,
+    length_flag,
+    model_flags,
+    out_flag,
+    parse_folds,
+    prediction_flags,
+    quiet_flag,
+    reading_flags,
+    resolution_flag,
+    save_fit_flag,
+    uncertainty_flags,
+)
 from bigspatial.markup import printable
 
 
-@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="bigspatial")
 def main() -> None:
     """Gap-free maps, with an error bar on each cell, from gappy or scattered measurements.
@@ -21,17 +37,17 @@ def main() -> None:
 
 
 @main.command(cls=Command, resumes=True)
-@data.inputs
-@running.out("The map: .zarr, .nc, .tif, .csv or .parquet.")
-@data.flags
-@maps.resolution("By default a lattice keeps its grid, and points get one near their spacing.")
-@maps.grid
-@maps.at
-@maps.uncertainty(noise=True)
-@model.flags
-@running.save_fit
-@running.append
-@running.job
+@input_argument
+@out_flag("The map: .zarr, .nc, .tif, .csv or .parquet.")
+@data_flags
+@resolution_flag("By default a lattice keeps its grid, and points get one near their spacing.")
+@grid_flag
+@at_flag
+@uncertainty_flags(noise=True)
+@model_flags
+@save_fit_flag
+@append_flag
+@job_flags
 @click.option("--dry-run", is_flag=True, help="Only estimate the time, memory and size.")
 def fill(**flags: Any) -> None:
     """Fit a model to INPUT and write a gap-free map.
@@ -43,17 +59,17 @@ def fill(**flags: Any) -> None:
       bigspatial fill scene.nc --value sst --out filled.nc
       bigspatial fill buoys.csv --value sst --resolution 10km --out map.tif
     """
-    from bigspatial.cli import filling
+    from bigspatial.cli import fitting
 
-    filling.fill(flags)
+    fitting.fill(flags)
 
 
 @main.command(cls=Command, resumes=True)
-@data.inputs
-@running.out("The saved fit, a .zarr store.")
-@data.flags
-@model.flags
-@running.job
+@input_argument
+@out_flag("The saved fit, a .zarr store.")
+@data_flags
+@model_flags
+@job_flags
 def fit(**flags: Any) -> None:
     """Fit a model to INPUT and save it for `predict`.
 
@@ -67,13 +83,13 @@ def fit(**flags: Any) -> None:
 
 @main.command(cls=Command, resumes=True)
 @click.argument("fit")
-@running.out("The predictions: .zarr, .nc, .tif, .csv or .parquet.")
-@maps.at
-@maps.resolution("Predict on a new grid over the data; by default, one near their spacing.")
-@maps.prediction
-@maps.uncertainty(noise=False)
-@running.append
-@running.job
+@out_flag("The predictions: .zarr, .nc, .tif, .csv or .parquet.")
+@at_flag
+@resolution_flag("Predict on a new grid over the data; by default, one near their spacing.")
+@prediction_flags
+@uncertainty_flags(noise=False)
+@append_flag
+@job_flags
 def predict(**flags: Any) -> None:
     """Predict from a saved FIT.
 
@@ -89,11 +105,11 @@ def predict(**flags: Any) -> None:
 
 
 @main.command(cls=Command, resumes=True)
-@data.inputs
+@input_argument
 @click.option("--out", "-o", metavar="OUT", default="report.html", show_default=True)
 @click.option(
     "--folds",
-    type=values.folds,
+    type=parse_folds,
     default="5",
     metavar="N|loo",
     show_default=True,
@@ -104,14 +120,14 @@ def predict(**flags: Any) -> None:
     type=click.Choice(["gaps", "blocks", "places", "random"]),
     help="What a fold hides. By default copies of the data's gaps, if those hide enough.",
 )
-@length("--block-size", "The side of a block.")
+@length_flag("--block-size", "The side of a block.")
 @click.option("--refit", is_flag=True, help="Estimate the covariance afresh in each fold.")
 @click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="Deal other folds."
 )
-@data.flags
-@model.flags
-@running.job
+@data_flags
+@model_flags
+@job_flags
 def validate(**flags: Any) -> None:
     """Test a model on hidden values, and write a report.
 
@@ -128,9 +144,9 @@ def validate(**flags: Any) -> None:
 
 
 @main.command(cls=Command)
-@data.inputs
+@input_argument
 @click.option("--value", metavar="NAME", help="Describe this variable alone.")
-@reading.flags
+@reading_flags
 def info(**flags: Any) -> None:
     """Describe data or a saved fit, and suggest the next command."""
     from bigspatial.cli.info import report
@@ -148,7 +164,7 @@ def info(**flags: Any) -> None:
     show_default=True,
     help="The scene's size from west to east.",
 )
-@running.quiet
+@quiet_flag
 def demo(out: str, width: int, quiet: bool) -> None:
     """Fill a simulated cloudy scene, score it and draw it.
 
@@ -163,7 +179,7 @@ def demo(out: str, width: int, quiet: bool) -> None:
 @click.argument(
     "parts", nargs=-1, type=click.Choice(["nngp", "boragp", "visgp", "fgp", "graphical", "latent"])
 )
-@running.quiet
+@quiet_flag
 def warm(parts: tuple[str, ...], quiet: bool) -> None:
     """Compile the kernels of these models now, by default of all.
 

@@ -2,17 +2,17 @@
 
 import xarray as xr
 
-from bigspatial.cli import inputs, jobs
+from bigspatial.cli import jobs
 from bigspatial.cli.commands import typed_command
-from bigspatial.cli.inputs import Flags
-from bigspatial.data.waters import grid_over
-from bigspatial.filling.new_grid import water_of
-from bigspatial.models.fit import Fit
+from bigspatial.cli.jobs import Flags
+from bigspatial.fit.fit import Fit
+from bigspatial.jobs.maps import water_of
 from bigspatial.models.loading import load_fit
+from bigspatial.space.regions import grid_over
 
 
 def predict(flags: Flags) -> None:
-    sources = [*inputs.expand([flags["fit"]]), *inputs.supporting_files(flags)]
+    sources = [*jobs.expand([flags["fit"]]), *jobs.supporting_files(flags)]
     output = jobs.map_output(flags, sources)
     with jobs.job("predict", flags, sources, output.path) as partial:
         archive, fitted = jobs.archive_of(flags, output), load_fit(flags["fit"])

@@ -2,24 +2,24 @@
 
 import click
 
-from bigspatial.cli import fitting, inputs, jobs
-from bigspatial.cli.inputs import Flags
-from bigspatial.data.credentials import without_credentials
+from bigspatial.cli import fitting, jobs
+from bigspatial.cli.jobs import Flags
 from bigspatial.errors import DataError
 from bigspatial.evaluate.cross_validation import suitably_validated
 from bigspatial.evaluate.folds import scheme_for
 from bigspatial.evaluate.validation import Validation
+from bigspatial.fit.fit import Fit
+from bigspatial.io.locations import without_credentials
 from bigspatial.markup import printable
-from bigspatial.models.fit import Fit
-from bigspatial.report.writing import check_report_path, write_report
+from bigspatial.report.page import check_report_path, write_report
 
 _FOLD_FLAGS = ("folds", "by", "block_size", "refit", "seed")
 _RUN_FLAGS = ("inputs", "out", "scheduler", "overwrite", "quiet")
 
 
 def validate(flags: Flags) -> None:
-    sources = inputs.expand(flags["inputs"])
-    every = [*sources, *inputs.supporting_files(flags), *inputs.earlier_fits(flags)]
+    sources = jobs.expand(flags["inputs"])
+    every = [*sources, *jobs.supporting_files(flags), *jobs.earlier_fits(flags)]
     scheme = scheme_for(flags["folds"], flags["by"], flags["block_size"], flags["seed"])
     scheme.check_refit(flags["refit"])
     path = check_report_path(flags["out"], flags["overwrite"], every)
@@ -34,7 +34,7 @@ def validate(flags: Flags) -> None:
 
 
 def _saved(sources: list[str]) -> Fit | None:
-    if not inputs.is_one_fit(sources):
+    if not jobs.is_one_fit(sources):
         return None
     context, typed = click.get_current_context(), click.core.ParameterSource.COMMANDLINE
     for option in context.command.params:

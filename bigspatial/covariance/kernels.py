@@ -1,20 +1,54 @@
-"""The kernels that users write. A number is fixed; None or a prior is estimated."""
+"""The kernels and the noise that users write. A number is fixed; None or a prior is estimated."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bigspatial.covariance.durations import Duration, duration_in_days
 from bigspatial.errors import DataError
+
+_UNITS = {
+    "w week weeks": 7.0,
+    "d day days": 1.0,
+    "h hr hour hours": 1 / 24,
+    "min minute minutes": 1 / 1440,
+    "s sec second seconds": 1 / 86400,
+}
+DAYS_IN = {name: days for names, days in _UNITS.items() for name in names.split()}
+Duration = str | timedelta | np.timedelta64  # The last passes for a number, of its own units.
+_DURATION = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+))?\s*([a-z]*)\s*")
 
 # A number, None, or a frozen scipy.stats distribution.
 Parameter = Any
 
 LARGEST_NU = 1000.0
+
+SHARED = "shared_variance"
+
+
+def duration_in_days(given: Any, name: str) -> float:
+    """From a number of days, a timedelta, or text such as "-5D"."""
+    days = math.nan
+    if isinstance(given, timedelta):
+        days = given / timedelta(days=1)
+    elif isinstance(given, np.timedelta64):
+        if np.datetime_data(given.dtype)[0] not in ("Y", "M"):  # Those have no one length.
+            days = given / np.timedelta64(1, "D")
+    elif isinstance(given, Real) and not isinstance(given, bool):
+        days = float(given)
+    elif isinstance(given, str) and given.strip() and (match := _DURATION.fullmatch(given.lower())):
+        days = float(match[1] or 1) * DAYS_IN.get(match[2] or "d", math.nan)
+    if not math.isfinite(days):
+        raise DataError(
+            f'{name} must be a number of days or a duration such as "1D", "6h" or "30min", '
+            f"not {given!r}."
+        )
+    return float(days)
 
 
 def is_fixed(value: Parameter) -> bool:
@@ -239,3 +273,25 @@ def describe_settings(settings: Any) -> str:
         if value != default
     ]
     return f"{type(settings).__name__}({', '.join(shown)})"
+
+
+class FittedNoise(float):
+    """A fitted nugget, which also fixes every other parameter of the noise that was fitted."""
+
+    values: dict[str, float]
+
+    def __new__(cls, nugget: float, values: Mapping[str, float] | None = None) -> "FittedNoise":
+        self = super().__new__(cls, nugget)
+        self.values = dict(values or {})
+        return self
+
+
+def nugget_names(sensors: Sequence[str]) -> list[str]:
+    return [f"{sensor}.nugget" for sensor in sensors] or ["nugget"]
+
+
+def fixed_noise(nugget: Parameter, names: Sequence[str]) -> dict[str, float]:
+    """A plain number fixes every sensor's nugget, and leaves the shared error free."""
+    known = getattr(nugget, "values", {}) if is_fixed(nugget) else {}
+    fixed = {name: float(nugget) for name in names if name != SHARED and is_fixed(nugget)}
+    return fixed | {name: known[name] for name in names if name in known}

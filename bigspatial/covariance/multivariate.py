@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import digamma
 
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.smoothness import matern_tables, tabulated
+from bigspatial.covariance.correlations import matern_tables, tabulated
 
 MARGINALS = ("variance", "range", "nu", "nugget", "shift_x", "shift_y")
 VARIANCE, RANGE, NU, NUGGET, SHIFT = range(5)

@@ -1,19 +1,29 @@
 """Between a kernel's named parameters, an optimiser's coordinates and a `Covariance`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.covariance.anisotropy import GLOBAL_TERMS, distortion, from_shears, to_shears
-from bigspatial.covariance.delta import jacobian
-from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern, Parameter, is_fixed
-from bigspatial.covariance.noise import SHARED, fixed_noise, nugget_names
+from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, with_time
+from bigspatial.covariance.kernels import (
+    SHARED,
+    DampedCosine,
+    Kernel,
+    Matern,
+    Parameter,
+    fixed_noise,
+    is_fixed,
+    nugget_names,
+)
 from bigspatial.covariance.terms import Covariance, Slope, Term
 from bigspatial.errors import DataError
-from bigspatial.positions import TIME_AXIS, with_time
+
+# What a map of 3-D positions adds to `ratio` and `angle`. Only data that span much of the
+# sphere can tell these, so they are 0 for regional data.
+GLOBAL_TERMS = ("stretch_up", "tilt_east", "tilt_north")
 
 Values = dict[str, float]
 Bounds = dict[str, tuple[float, float]]
@@ -28,6 +38,66 @@ _FLOOR_OF_DATA, _FLOOR_OF_KERNEL = 1e-9, 2e-11
 # Its coordinate is logarithmic above this share of the data's variance and linear below, so
 # that the optimiser can reach the floor in a few steps.
 _NUGGET_KNEE = 1e-3
+
+
+def to_shears(ratio: float, angle: float) -> tuple[float, float]:
+    """Coordinates that stay smooth through isotropy, where the angle is undefined."""
+    size, turn = math.log(ratio) / 2, math.radians(2 * angle)
+    return size * math.cos(turn), size * math.sin(turn)
+
+
+def from_shears(first: float, second: float) -> tuple[float, float]:
+    return math.exp(2 * math.hypot(first, second)), math.degrees(math.atan2(second, first)) / 2
+
+
+def distortion(values: Mapping[str, float], frame: FloatArray) -> FloatArray:
+    """The map that makes a kernel isotropic. `frame` has east, north (and up) as its rows."""
+    if "ratio" not in values:
+        return np.eye(len(frame))
+    first, second = to_shears(values["ratio"], values["angle"])
+    if len(frame) == 2:  # The exponential of a traceless 2 × 2 matrix needs no eigenvectors.
+        size = math.hypot(first, second)
+        even, odd = math.cosh(size), -math.sinh(size) / size if size else 0.0
+        plain = [[even + odd * first, odd * second], [odd * second, even - odd * first]]
+        return frame.T @ plain @ frame
+    up, east, north = (values.get(name, 0.0) for name in GLOBAL_TERMS)
+    logarithm = np.array([[first, second, east], [second, -first, north], [east, north, up]])
+    stretches, axes = np.linalg.eigh(logarithm)
+    return frame.T @ (axes * np.exp(-stretches)) @ axes.T @ frame
+
+
+class OptimizerCoordinates(Protocol):
+    free: list[str]
+    lower: FloatArray
+    upper: FloatArray
+
+    def decode(self, point: FloatArray) -> dict[str, float]: ...
+
+
+def standard_errors(
+    coordinates: OptimizerCoordinates, point: FloatArray, information: FloatArray
+) -> dict[str, float]:
+    """A parameter at a bound has none, and counts as known."""
+    inside, free = (point > coordinates.lower) & (point < coordinates.upper), coordinates.free
+    centre, angles = coordinates.decode(point), [name.endswith("angle") for name in free]
+
+    def changes(moved: FloatArray) -> FloatArray:
+        values = coordinates.decode(moved)
+        change = np.array([values[name] - centre[name] for name in free])
+        return np.where(angles, (change + 90) % 180 - 90, change)
+
+    slopes = jacobian(changes, point)[:, inside]
+    strengths, axes = np.linalg.eigh(information[np.ix_(inside, inside)])
+    variances = np.square(slopes @ axes) @ (1 / np.maximum(strengths, 1e-12))
+    return dict(zip(free, np.where(inside, np.sqrt(variances), np.nan), strict=True))
+
+
+def jacobian(function: Callable[[FloatArray], FloatArray], point: FloatArray) -> FloatArray:
+    """Of a cheap, smooth function."""
+    step = 1e-6
+    moves = step * np.eye(len(point))
+    columns = [(function(point + move) - function(point - move)) / (2 * step) for move in moves]
+    return np.array(columns).T if columns else np.zeros((0, 0))
 
 
 @dataclass(frozen=True, eq=False)

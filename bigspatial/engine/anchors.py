@@ -8,18 +8,16 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial import progress
-from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.engine.gathering import Gatherer
+from bigspatial.arrays import TIME_AXIS, FloatArray, HoldsArrays, IntArray, widened, with_time
 from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.routing import Gatherer
 from bigspatial.engine.tasks import compute, ordered_sum, task
-from bigspatial.gaussian.kriging import add_weighted_rows
-from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.surroundings import Anchors, FittedField, Surroundings
+from bigspatial.gaussian.vecchia.kriging import Rule, add_weighted_rows
+from bigspatial.gaussian.vecchia.prediction import Anchors, FittedField, Surroundings
 from bigspatial.graphs.anchors import CROWD, Tile, place_anchors, whole_tiles
 from bigspatial.graphs.kdtree import LAST_KEY
 from bigspatial.graphs.neighbors import Index
-from bigspatial.positions import TIME_AXIS, widened, with_time
 
 MOST_ANCHORS = 500_000  # Every block of targets is sent them all.
 _COARSE_PER_TILE = 2048

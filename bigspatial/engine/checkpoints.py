@@ -11,7 +11,7 @@ import json
 import os
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,9 +21,16 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
-from bigspatial.data.places import Place, place, read_arrays, write_arrays, write_whole
 from bigspatial.errors import DataError
-from bigspatial.gaussian.sums import Sums
+from bigspatial.gaussian.least_squares import Sums
+from bigspatial.io.storage import (
+    ObjectStoreError,
+    Place,
+    place,
+    read_arrays,
+    write_arrays,
+    write_whole,
+)
 
 FORMAT_VERSION = 2
 _UNCHECKED_VERSION = 1
@@ -161,3 +168,17 @@ def _read(path: Place) -> dict | None:
 
 def _write(path: Place, content: dict) -> None:
     write_whole(path, json.dumps(content).encode())
+
+
+def load_arrays(checkpoint: Checkpoint, name: str) -> dict[str, Any] | None:
+    """None for a file that is absent, or that a crash of the machine left torn."""
+    try:
+        return read_arrays(checkpoint.folder / f"{name}.npz")
+    except ObjectStoreError:
+        raise
+    except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+
+
+def save_arrays(checkpoint: Checkpoint, name: str, arrays: Mapping[str, Any]) -> None:
+    write_arrays(checkpoint.folder / f"{name}.npz", arrays)

@@ -9,11 +9,10 @@ from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, HoldsArrays
 from bigspatial.engine.tasks import Held, compute, task
-from bigspatial.gaussian.clique_factors import CliqueFactors
-from bigspatial.gaussian.cliques import in_batches
-from bigspatial.gaussian.likelihood import Patch
-from bigspatial.gaussian.selection import Pattern
-from bigspatial.gaussian.surroundings import FittedField
+from bigspatial.gaussian.cliques.covariance_selection import SelectionPattern
+from bigspatial.gaussian.cliques.likelihood import CliqueFactors, in_batches
+from bigspatial.gaussian.vecchia.likelihood import Patch
+from bigspatial.gaussian.vecchia.prediction import FittedField
 from bigspatial.graphs.chordal import complete, count_edges, from_lists, perfect_cliques
 
 _TASK_WORK = 5e8  # Enough to be worth a task.
@@ -67,7 +66,7 @@ def _find_cliques(patch: Patch, exact: bool, most_fill: int, most_edges: int) ->
     cliques, fill = perfect_cliques(completed), count_edges(completed) - edges
     factors = CliqueFactors(patch.sites, in_batches(cliques))
     if exact and fill:
-        factors = replace(factors, pattern=Pattern.of(adjacent, completed, cliques))
+        factors = replace(factors, pattern=SelectionPattern.of(adjacent, completed, cliques))
     largest = max(len(clique.members) for clique in cliques)
     work = sum(batch.work for batch in factors.batches)
     return _Whole(Completion(edges, fill, len(cliques), largest, work), factors)

@@ -1,10 +1,4 @@
-"""The neighbour graph, found partition by partition, and still exact.
-
-1. Each partition searches its own sites and the coarse ones that all share. That bounds how far
-   each site's true neighbours can be.
-2. A site whose bound reaches into another partition's box asks that partition.
-3. The sites that asked search again, with the answers: the halo.
-"""
+"""The exact neighbour graph, found partition by partition, and the covariance that it implies."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +6,20 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from scipy.linalg import solve_triangular
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.engine.keeping import OWN, Parcels
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Held, Shared, inline, task
-from bigspatial.gaussian.likelihood import Patch
-from bigspatial.gaussian.sites import Sites
-from bigspatial.geometry.linear import balls_by_box, mapped, mapped_boxes
+from bigspatial.engine.scratch import OWN, Parcels
+from bigspatial.engine.tasks import Held, Shared, compute, inline, task
+from bigspatial.gaussian.dense import node_covariance
+from bigspatial.gaussian.sites import Pooled, Sites
+from bigspatial.gaussian.vecchia.joint_errors import ChainedErrors
+from bigspatial.gaussian.vecchia.kriging import kriging_weights
+from bigspatial.gaussian.vecchia.likelihood import Patch
+from bigspatial.gaussian.vecchia.prediction import FittedField
+from bigspatial.geometry.coordinates import balls_by_box, mapped, mapped_boxes
+from bigspatial.graphs.hashing import as_fraction, hash_rows
 from bigspatial.graphs.kdtree import Tree, build_tree
 from bigspatial.graphs.neighbors import Index, Neighbors, nearest, nearest_earlier
 
@@ -152,3 +152,56 @@ def _settle(draft: _Draft, *halo: Sites, metric: FloatArray) -> Patch:
             draft.found.reach[rows],
         ).rows
     return Patch.trimmed(sites, np.arange(draft.own), neighbors, np.ones(draft.own))
+
+
+def thin_patch(partitions: Partitions, count: int) -> Held:
+    """A single `Patch` of about `count` sites, each with all earlier ones as neighbours."""
+    return Held(partial(_tasks, partitions, count / partitions.sites))
+
+
+def _tasks(partitions: Partitions, rate: float) -> list[Delayed]:
+    return [task(complete, *(task(_thin, part, rate=rate) for part in partitions.tasks()))]
+
+
+def _thin(sites: Sites, rate: float) -> Sites:
+    return sites.take(np.flatnonzero(as_fraction(hash_rows(sites.keys[:, None], seed=2)) < rate))
+
+
+def whole_graph(graph: Held) -> tuple[Sites, IntArray | None]:
+    """All sites by key, and their neighbours as places in that order; None for all earlier."""
+    patches: list[Patch] = compute(graph.tasks())
+    sites = Sites.join([patch.sites.take(patch.own) for patch in patches])
+    order = np.argsort(sites.keys)
+    sites, places = sites.take(order), []
+    for patch in patches:
+        if patch.neighbors is None:
+            return sites, None
+        place = np.append(np.searchsorted(sites.keys, patch.sites.keys), -1).astype(np.int32)
+        places.append(place[patch.neighbors])
+    return sites, np.vstack(places)[order]
+
+
+def implied_covariance(
+    graph: Held, field: FittedField, times: FloatArray | None = None
+) -> FloatArray:
+    """Among the sites' pooled observations in the order of their keys, or that times a vector."""
+    sites, neighbors = whole_graph(graph)
+    nodes = Pooled(sites, field.trend, field.covariance).nodes
+    positions, noise = nodes.positions, nodes.noise
+    stretches = np.sqrt(field.covariance.field_factors(positions))
+    if neighbors is None:
+        dense = node_covariance(nodes, field.covariance)
+        if field.covariance.uneven:
+            root = np.linalg.cholesky(dense) * stretches
+            dense = root @ root.T
+        return dense if times is None else dense @ times
+    weights, variances = kriging_weights(positions, positions, noise, neighbors, field.covariance)
+    sds = stretches * np.sqrt(variances + noise)
+    if times is not None:
+        chain = ChainedErrors(np.arange(len(sites)), neighbors, weights, sds)
+        return chain.draw(chain.loadings_of_sum(times)[:, None])[:, 0]
+    contrasts = np.eye(len(sites))
+    rows, ranks = np.nonzero(neighbors >= 0)
+    contrasts[rows, neighbors[rows, ranks]] = -weights[rows, ranks]
+    root = solve_triangular(contrasts, np.diag(sds), lower=True)
+    return root @ root.T

@@ -1,22 +1,25 @@
-"""The likelihood as a reduction: parameters go out to the patches, and a few sums come back."""
+"""The likelihood as a reduction over patches or minibatches, and the offsets that groups share."""
 
+import operator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from scipy import sparse
 
-from bigspatial.arrays import IntArray
+from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.tasks import Held, compute, ordered_sum, task, total
 from bigspatial.errors import DataError
-from bigspatial.gaussian.likelihood import Factors, Patch
-from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.sums import Sums
-from bigspatial.gaussian.trend import Trend
+from bigspatial.gaussian.least_squares import Sums, Trend
+from bigspatial.gaussian.sites import Pooled, Sites
+from bigspatial.gaussian.vecchia.kriging import kriging_weights, weighted_sums
+from bigspatial.gaussian.vecchia.likelihood import Factors, Patch
+from bigspatial.gaussian.vecchia.prediction import FittedField, Offsets, weights_by_group
 from bigspatial.graphs.hashing import as_fraction, hash_rows
 
 NO_SLOPES = np.zeros((0, 4), dtype=np.int64)
@@ -27,6 +30,8 @@ _JITTERS = (0.0, *10.0 ** np.arange(-12, -3))  # As shares of the field's varian
 _EARLIEST = 1500
 _EVENLY = 10_000
 _MOST_PATCHES = 8  # Of a subsample, which is too little work for more tasks.
+
+MOST_GROUPS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,3 +110,85 @@ def _thin(patch: Patch, sites: int, order: str) -> Patch:
         chances = np.clip(_EARLIEST / places, chances, 1.0)
     chosen = as_fraction(hash_rows(keys[:, None], seed=1)) < chances
     return replace(patch.subset(np.flatnonzero(chosen)), weights=1 / chances[chosen])
+
+
+class FactorIndex:
+    def __init__(self, factors: Held) -> None:
+        self._factors = factors
+        self._starts = np.cumsum([0, *compute([task(_size, part) for part in factors.tasks()])])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def pick(self, places: IntArray) -> Held:
+        """`places` must be sorted."""
+        return Held(partial(self._tasks, places))
+
+    def _tasks(self, places: IntArray) -> list[Delayed]:
+        by_part = np.split(places, np.searchsorted(places, self._starts[1:-1]))
+        return [
+            task(_subset, part, chosen=chosen - start)
+            for part, chosen, start in zip(
+                self._factors.tasks(), by_part, self._starts[:-1], strict=True
+            )
+            if len(chosen)
+        ]
+
+
+def _size(factors: Factors) -> int:
+    return factors.size
+
+
+def _subset(factors: Factors, chosen: IntArray) -> Factors:
+    return factors.subset(chosen)
+
+
+def group_codes(partitions: Partitions) -> FloatArray:
+    codes = np.unique(np.concatenate(compute([task(_codes, part) for part in partitions.tasks()])))
+    if len(codes) > MOST_GROUPS:
+        raise DataError(
+            f"shared_error= takes at most {MOST_GROUPS:,} groups, but there are {len(codes):,}. "
+            "Name a variable with one value for each overpass, or fit a shorter period."
+        )
+    return codes
+
+
+def _codes(sites: Sites) -> FloatArray:
+    return np.unique(sites.positions[:, GROUP_AXIS])
+
+
+def with_offsets(field: FittedField, graph: Held, codes: FloatArray) -> FittedField:
+    """The same field, with the shared error moved from its covariance to its mean."""
+    trend, covariance = field.trend, replace(field.covariance, shared=0.0)
+    sums, jitter = Likelihood(graph, trend).sums(covariance)
+    covariance = replace(covariance, jitter=jitter)
+    settings = {"trend": trend, "covariance": covariance, "codes": codes}
+    parts = compute([task(_products, patch, **settings) for patch in graph.tasks()])
+    among, cross = (reduce(operator.add, each) for each in zip(*parts, strict=True))
+    among = among.toarray() + np.eye(len(codes)) / field.covariance.shared
+    information = np.block([[sums.gram[1:, 1:], cross[:, 1:].T], [cross[:, 1:], among]])
+    joint = np.linalg.inv(information)
+    beta, means = np.split(joint @ np.append(sums.gram[1:, 0], cross[:, 0]), [trend.size])
+    own = joint[: trend.size, : trend.size].copy()
+    return replace(
+        field,
+        covariance=covariance,
+        beta=beta,
+        beta_covariance=own,
+        offsets=Offsets(codes, means, joint),
+    )
+
+
+def _products(
+    patch: Patch, trend: Trend, covariance: Covariance, codes: FloatArray
+) -> tuple[sparse.csr_array, FloatArray]:
+    """The groups' whitened 0/1 columns, times themselves and times the other whitened columns."""
+    assert patch.neighbors is not None
+    positions, columns, noise, _ = Pooled(patch.sites, trend, covariance).nodes
+    at = positions[patch.own]
+    weights, variances = kriging_weights(at, positions, noise, patch.neighbors, covariance)
+    rows = np.column_stack([patch.own, patch.neighbors]).astype(np.int32)
+    contrasts = np.column_stack([np.ones(len(at)), -weights])
+    contrasts /= np.sqrt(variances + noise[patch.own])[:, None]
+    groups = weights_by_group(contrasts, rows, positions, codes)
+    return groups.T @ groups, groups.T @ weighted_sums(contrasts, rows, columns)

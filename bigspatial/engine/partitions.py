@@ -1,8 +1,9 @@
-"""Points bucketed into partitions of nearby sites, which stay on the workers or in a scratch."""
+"""Points shuffled into partitions of nearby sites, and found again by key or by period."""
 
 import copy
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,26 +11,81 @@ from functools import cached_property, partial
 import numpy as np
 from dask.delayed import Delayed
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.engine.keeping import Keeper
-from bigspatial.engine.shuffle import shuffled
+from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
+from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.sizing import boxes_in_bin, keeper_for, partition_count
 from bigspatial.engine.survey import STEADY_SAMPLE, Rows, Survey, check_unchanged, survey
 from bigspatial.engine.tasks import Held, compute, inline, ordered_sum, task
 from bigspatial.errors import DataError
+from bigspatial.gaussian.least_squares import Trend, seasonal_columns
 from bigspatial.gaussian.sites import Sites
-from bigspatial.graphs.cuts import Cut, plan_cuts
+from bigspatial.geometry.coordinates import balls_by_box
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.graphs.kdtree import LAST_KEY, build_tree
-from bigspatial.graphs.neighbors import nearest
+from bigspatial.graphs.kdtree import LAST_KEY, Cut, apply_cuts, build_tree, plan_cuts
+from bigspatial.graphs.neighbors import find_sites, nearest
 from bigspatial.graphs.orderings import RANKED_LIMITS, random_keys, ranks
-from bigspatial.graphs.replicates import find_sites
-from bigspatial.positions import TIME_AXIS, is_timed
+from bigspatial.space.times import SAME_INSTANT, Clock, Frequency
+
+_FEW_CHUNKS = 4  # So few may as well go straight to the boxes.
+_FAN_OUT = 32
 
 _SAMPLE_PER_PARTITION = 256
 _COARSE_PER_PARTITION = 128
 _SITES_PER_COARSE = 400  # In a large partition, so that its coarse sites still bound a search well.
 _SPACING_NEIGHBORS = 12  # Lattices and random sites of one density agree on this distance.
+
+
+@dataclass(frozen=True, eq=False)
+class _Bin:
+    cut: Cut | None  # What is still to be done to it.
+    pieces: list[Delayed]  # Of `Rows`, in the order of the chunks.
+
+
+def shuffled(
+    chunks: Sequence[Delayed], cut: Cut | None, boxes_in_task: int, keeper: Keeper
+) -> list[list[Delayed]]:
+    """The `Rows` of each box that has any. One task can sort those of `boxes_in_task` boxes."""
+    bins, loads = [_Bin(cut, list(chunks))], [len(chunks)]
+    least = boxes_in_task if len(chunks) > _FEW_CHUNKS else None
+    while any(one.cut for one in bins):
+        bins = _dealt(bins, loads, least, keeper)
+        loads = [math.ceil(_boxes(one.cut) / boxes_in_task) for one in bins]
+    return [one.pieces for one in bins]
+
+
+def _dealt(bins: list[_Bin], loads: list[int], least: int | None, keeper: Keeper) -> list[_Bin]:
+    """One round, with so many tasks for each bin. None for `least` makes it the last."""
+    calls, owners, rests = [], [], []
+    for number, (one, load) in enumerate(zip(bins, loads, strict=True)):
+        most = 1 if least is None or load == 1 else max(least, _boxes(one.cut) / _FAN_OUT * 1.5)
+        top, rest = _top(one.cut, most)
+        rests.append(rest)
+        for some in np.array_split(np.arange(len(one.pieces)), min(load, len(one.pieces))):
+            calls.append(inline(_split, *(one.pieces[i] for i in some), cut=top))
+            owners.append(number)
+    smaller, stage = defaultdict(list), None if least is None else "Sorting"
+    for number, parcels in zip(owners, keeper.keep_parcels(calls, stage), strict=True):
+        for label, rows in parcels.items():
+            smaller[number, label].append(rows)
+    return [_Bin(rests[number][label], rows) for (number, label), rows in sorted(smaller.items())]
+
+
+def _top(cut: Cut | None, most: float) -> tuple[Cut | None, list[Cut | None]]:
+    """The first cuts, which leave bins of at most so many boxes, and each bin's further cuts."""
+    if cut is None or _boxes(cut) <= most:
+        return None, [cut]
+    (below, first), (above, second) = _top(cut.below, most), _top(cut.above, most)
+    return Cut(cut.axis, cut.level, below, above), first + second
+
+
+def _boxes(cut: Cut | None) -> int:
+    return 1 if cut is None else _boxes(cut.below) + _boxes(cut.above)
+
+
+def _split(*pieces: Rows, cut: Cut | None) -> Parcels:
+    rows = pieces[0].join(pieces)  # Anything with `positions`, `take` and `join` will do.
+    groups = apply_cuts(cut, rows.positions, np.arange(len(rows.positions)))
+    return Parcels({box: rows.take(group) for box, group in enumerate(groups) if len(group)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,3 +297,80 @@ def _closest(sites: Sites, probes: FloatArray, evening: FloatArray, count: int) 
     rows = nearest(build_tree(points, sites.keys), probes, count).rows
     distances = np.linalg.norm(points[rows] - probes[:, None], axis=2)
     return _Closest(np.where(rows >= 0, distances, np.inf))
+
+
+def keys_by_partition(
+    positions: FloatArray, keys: IntArray, boxes: FloatArray
+) -> dict[int, IntArray]:
+    return {
+        i: keys[rows] for i, rows in balls_by_box(positions, np.zeros(len(keys)), boxes).items()
+    }
+
+
+def rows_of_keys(keys: IntArray, wanted: IntArray) -> IntArray:
+    """Where each wanted key is. All must be there."""
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys, wanted, sorter=order)]
+
+
+def time_span(partitions: Partitions) -> tuple[float, float]:
+    days = partitions.boxes[:, :, TIME_AXIS]
+    return float(days.min()), float(days.max())
+
+
+def in_step(partitions: Partitions, step: float) -> bool:
+    """Whether all the times are whole steps apart. A lone time must be whole steps from 1970."""
+    first, last = time_span(partitions)
+    origin = first if last > first else 0.0
+    return all(compute([task(_in_step, p, origin=origin, step=step) for p in partitions.tasks()]))
+
+
+def _in_step(sites: Sites, origin: float, step: float) -> bool:
+    steps = (sites.positions[:, TIME_AXIS] - origin) / step
+    return bool(np.abs(steps - np.rint(steps)).max() * step <= SAME_INSTANT)
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodSites:
+    parts: list[Delayed]  # Of `Sites`, none empty.
+    counts: IntArray  # Of each sensor's observations.
+    duration: float
+
+    def chunks(self, trend: Trend, periods: tuple[float, ...]) -> list[Delayed]:
+        """`Rows` with these seasons, and with columns for the sensors that are present only."""
+        others = np.flatnonzero(self.counts)[1:]
+        return [task(_rows, p, trend=trend, periods=periods, others=others) for p in self.parts]
+
+
+def between(partitions: Partitions, trend: Trend, start: float, end: float) -> PeriodSites:
+    first, last = partitions.boxes[:, :, TIME_AXIS].T
+    every, meeting = partitions.tasks(), np.flatnonzero((first <= end) & (last >= start))
+    parts = [task(_between, every[i], start=start, end=end) for i in meeting]
+    tallies = compute([task(_tally, part, trend=trend) for part in parts])
+    counts = sum((count for count, _ in tallies), np.zeros(len(trend.sensors) + 1, dtype=int))
+    ends = [day for _, span in tallies for day in span]
+    filled = [part for part, (count, _) in zip(parts, tallies, strict=True) if count.any()]
+    return PeriodSites(filled, counts, float(np.ptp(ends)) if ends else 0.0)
+
+
+def _between(sites: Sites, start: float, end: float) -> Sites:
+    days = sites.positions[:, TIME_AXIS]
+    return sites.take(np.flatnonzero((days >= start) & (days <= end)))
+
+
+def _tally(sites: Sites, trend: Trend) -> tuple[IntArray, FloatArray]:
+    days = np.sort(sites.positions[:, TIME_AXIS])
+    return trend.made_by(sites.values).sum(axis=0).astype(int), np.append(days[:1], days[-1:])
+
+
+def _rows(sites: Sites, trend: Trend, periods: tuple[float, ...], others: IntArray) -> Rows:
+    positions = np.repeat(sites.positions, sites.counts, axis=0)
+    own = sites.values[:, : sites.values.shape[1] - 2 * len(trend.periods) - len(trend.sensors)]
+    derived = seasonal_columns(positions, periods), trend.made_by(sites.values)[:, others]
+    return Rows(positions, np.hstack([own, *derived]), sites.error_variances, sites.rows)
+
+
+def spanning_instants(partitions: Partitions, every: Frequency, clock: Clock) -> FloatArray:
+    """The days of maps that span the observations."""
+    stepped = bool(every.days) and in_step(partitions, every.days)
+    return every.instants(clock, *time_span(partitions), stepped)

@@ -1,6 +1,7 @@
-"""Predictions block by block. It is one global model, so blocks leave no seams."""
+"""Predictions block by block, with no seams: at targets, held or stored, and at sites for WAIC."""
 
 import itertools
+import math
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -12,21 +13,30 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from scipy.special import logsumexp
 
 from bigspatial import progress
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.data.targets import Lattice, Scattered, Window
+from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
+from bigspatial.deferred import stats
 from bigspatial.engine.anchors import predict_anchors
-from bigspatial.engine.capacity import capacity
-from bigspatial.engine.gathering import Gatherer, Rectangle, part_of
-from bigspatial.engine.limits import check_client_holds
-from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.stored_targets import kriged, predict_stored
-from bigspatial.engine.tasks import Held, Shared, compute, fused, task
+from bigspatial.engine.partitions import Partitions, shuffled
+from bigspatial.engine.routing import Bounds, Gatherer, Rectangle, part_of, spatial_blocks
+from bigspatial.engine.scratch import Keeper
+from bigspatial.engine.sizing import capacity, check_client_holds, keeper_for, sized_for
+from bigspatial.engine.survey import Rows
+from bigspatial.engine.tasks import Held, Shared, compute, fused, inline, ordered_sum, task
 from bigspatial.gaussian.marginals import Marginals
-from bigspatial.gaussian.rules import Rule
-from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.surroundings import Anchors, FittedField, Mixture, Surroundings
+from bigspatial.gaussian.sites import Sites, noise_variances
+from bigspatial.gaussian.vecchia.kriging import Rule
+from bigspatial.gaussian.vecchia.prediction import (
+    Anchors,
+    FittedField,
+    Mixture,
+    Prediction,
+    Surroundings,
+)
+from bigspatial.graphs.kdtree import plan_cuts
+from bigspatial.space.targets import Lattice, Scattered, Window
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -34,6 +44,16 @@ _MOMENTS_AT_ONCE = 2**20  # Targets × draws of the parameters.
 _BLOCKS_AT_ONCE, _BYTES_A_TARGET = 64, 150
 _LARGEST_CHUNK = 1024**2
 _SITES_PER_CHUNK = 500_000
+
+BLOCK_ROWS = 2**16
+_SAMPLE_A_BLOCK, _HALVINGS = 128, 8
+_ROWS_A_SORT = 2**20
+_BLOCKS_PLANNED_AT_ONCE = 256
+
+
+# From blocks of `Rows`, whose values are the covariates, to `inline` calls that each give the
+# numbers of some rows and their results.
+Plan = Callable[[list[Delayed]], list[Delayed]]
 
 
 class BlockPredictor(ABC):
@@ -260,3 +280,169 @@ def covariate_chunks(lattice: Lattice, chunks: Chunks) -> da.Array:
 def assemble(name: str, layer: dict[Any, Any], inputs: list[Any], chunks: Chunks) -> da.Array:
     graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def predict_stored(
+    targets: Scattered, rule: Delayed, metric: FloatArray, plan: Plan, columns: int
+) -> da.Array:
+    """(targets, columns) results, with NaN for a target that the `Rule` finds unusable.
+
+    They are computed now, since any chunk may depend on every block, and wait in a `Keeper`.
+    """
+    with sized_for(0, None):
+        keeper = keeper_for(len(targets), "targets")
+    sizes = targets.chunks
+    blocks, filled = _in_blocks(targets, rule, metric, keeper)
+    pieces: dict[int, list[Delayed]] = {}
+    if filled:
+        calls = (inline(_addressed, call, step=sizes[0]) for call in plan(blocks))
+        blocks = keeper.keep([*calls], "Predicting")
+        cut = plan_cuts(np.array(filled, dtype=float)[:, None], len(filled))
+        dealt = shuffled(blocks, cut, max(_ROWS_A_SORT // sizes[0], 1), keeper)
+        pieces = dict(zip(filled, dealt, strict=True))
+    name, layer, inputs = f"predict-{uuid.uuid4().hex}", dict[Any, Any](), []
+    for number, size in enumerate(sizes):
+        where = {"start": number * sizes[0], "shape": (size, columns)}
+        run, taken = fused(np.asarray, inline(_in_order, *pieces.get(number, ()), **where))
+        layer[name, number, 0] = (run, *(one.key for one in taken))
+        inputs += taken
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
+    return da.Array(graph, name, (sizes, (columns,)), meta=np.empty((0, 0)))
+
+
+def _in_blocks(
+    targets: Scattered, rule: Delayed, metric: FloatArray, keeper: Keeper
+) -> tuple[list[Delayed], list[int]]:
+    """The usable targets as compact `Rows`, and the numbers of the chunks that have any."""
+    step = targets.chunks[0]
+    arrays: list[Any] = [targets.positions, targets.covariates]
+    pairs = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True)
+    calls = [inline(_usable, rule, *pair, start=i * step) for i, pair in enumerate(pairs)]
+    chunks = keeper.keep(calls, "Reading the targets")
+    samples = compute([task(_sample, chunk, rate=_SAMPLE_A_BLOCK / BLOCK_ROWS) for chunk in chunks])
+    if not (filled := [i for i, some in enumerate(samples) if len(some)]):
+        return [], []
+    sample = np.vstack(samples)[:, : len(metric)]
+    count, scales = math.ceil(len(sample) / _SAMPLE_A_BLOCK), np.linalg.norm(metric, axis=0)
+    cut = plan_cuts(sample, count, scales)
+    dealt = shuffled(chunks, cut, max(_ROWS_A_SORT // BLOCK_ROWS, 1), keeper)
+    return keeper.keep([inline(_arranged, *some, metric=metric) for some in dealt]), filled
+
+
+def _usable(rule: Rule, positions: FloatArray, covariates: FloatArray, start: int) -> Rows:
+    valid = np.flatnonzero(rule.usable(positions, covariates))
+    return _rows(positions[valid], covariates[valid], start + valid)
+
+
+def _rows(positions: FloatArray, values: FloatArray, rows: IntArray) -> Rows:
+    return Rows(positions, values, np.empty((len(rows), 0)), rows)
+
+
+def _sample(chunk: Rows, rate: float) -> FloatArray:
+    """At random, since a stride could pick the same few columns of a swath."""
+    count = len(chunk.rows)
+    random = np.random.default_rng(chunk.rows[:1])
+    return chunk.positions[random.choice(count, min(math.ceil(rate * count), count), replace=False)]
+
+
+def _arranged(*pieces: Rows, metric: FloatArray) -> Rows:
+    block = Rows.join(pieces)
+    return block.take(np.concatenate(spatial_blocks(block.positions, metric)))
+
+
+def _outline(block: Rows) -> tuple[IntArray, Bounds]:
+    """The edges of the runs of rows that are nodes of the block's tree, and their boxes."""
+    edges = np.array([0, len(block.rows)])
+    for _ in range(_HALVINGS):
+        edges = np.union1d(edges, edges[:-1] + np.diff(edges) // 2)
+    low, high = (end.reduceat(block.positions, edges[:-1]) for end in (np.minimum, np.maximum))
+    return edges, Bounds(low, high)
+
+
+def kriged(predictor: Any, predict: Callable[..., Any], blocks: list[Delayed]) -> list[Delayed]:
+    """The `Plan` of `predict(surroundings, mixture, positions, covariates)`."""
+    around, mixture, calls = predictor.planner(), predictor.mixture(), []
+
+    def halved(edges: IntArray, bounds: Bounds) -> Iterator[tuple[slice, Bounds]]:
+        if (half := len(bounds.low) // 2) and predictor.gatherer.is_crowded(bounds):
+            yield from halved(edges[: half + 1], Bounds(bounds.low[:half], bounds.high[:half]))
+            yield from halved(edges[half:], Bounds(bounds.low[half:], bounds.high[half:]))
+        else:
+            yield slice(int(edges[0]), int(edges[-1])), bounds
+
+    for first in range(0, len(blocks), _BLOCKS_PLANNED_AT_ONCE):
+        some = blocks[first : first + _BLOCKS_PLANNED_AT_ONCE]
+        for block, outline in zip(some, compute([task(_outline, b) for b in some]), strict=True):
+            calls += [
+                inline(_predicted, around(bounds), mixture, block, part=part, predict=predict)
+                for part, bounds in halved(*outline)
+            ]
+    return calls
+
+
+def _predicted(
+    around: Any, mixture: Any, block: Rows, part: slice, predict: Callable[..., Any]
+) -> tuple[IntArray, FloatArray]:
+    return block.rows[part], predict(around, mixture, block.positions[part], block.values[part])
+
+
+def _addressed(results: tuple[IntArray, FloatArray], step: int) -> Rows:
+    """In place of its position, each has the number of its chunk."""
+    rows, outputs = results
+    return _rows((rows // step).astype(float)[:, None], outputs, rows.copy())
+
+
+def _in_order(*pieces: Rows, start: int, shape: tuple[int, int]) -> FloatArray:
+    outputs = np.full(shape, np.nan)
+    for piece in pieces:
+        outputs[piece.rows - start] = piece.values
+    return outputs
+
+
+def response_criteria(predictor: Predictor) -> FloatArray:
+    """See `Scored`."""
+    parts, around, mixture = predictor.partitions.tasks(), predictor.planner(), predictor.mixture()
+    places = [task(getattr, part, "positions") for part in parts]
+    sums = [
+        task(_sums, part, around(compute([positions])[0]), mixture)
+        for part, positions in zip(parts, places, strict=True)
+    ]
+    return compute([ordered_sum(sums)])[0]
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # With no noise, the densities are NaN.
+def _sums(sites: Sites, around: Surroundings, mixture: Mixture) -> FloatArray:
+    positions = np.repeat(sites.positions, sites.counts, axis=0)
+    each = [
+        _moments(near.predict(positions, sites.values[:, 1:], anchors), near.fitted, positions)
+        for near, anchors in mixture.each(around)
+    ]
+    means, spreads = np.swapaxes(each, 0, 1)
+    fields = [fitted or around.fitted for fitted, _ in mixture.parts]
+    noises = np.array([noise_variances(sites, f.trend, f.covariance) for f in fields])
+    misses = sites.values[:, 0] - means
+    expected = stats.norm.logpdf(misses, scale=np.sqrt(noises)) - spreads / noises / 2
+    wobble = spreads * (spreads + 2 * misses**2) / noises**2 / 2
+    densities = stats.norm.logpdf(misses, scale=np.sqrt(noises + spreads))
+    by_row = [
+        expected.mean(axis=0),
+        stats.norm.logpdf(misses.mean(axis=0), scale=np.sqrt(np.median(noises, axis=0))),
+        logsumexp(densities, axis=0) - np.log(len(fields)),
+        expected.var(axis=0) + wobble.mean(axis=0),
+        misses.mean(axis=0) ** 2,
+        misses.var(axis=0) + (noises + spreads).mean(axis=0),
+    ]
+    return np.sum(by_row, axis=1)
+
+
+def _moments(
+    prediction: Prediction, fitted: FittedField, positions: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """With the offset of each position's own group, which a prediction leaves out."""
+    variances = prediction.variance(fitted.coefficient_covariance)
+    if (offsets := fitted.offsets) is None:
+        return prediction.mean, variances
+    groups = np.searchsorted(offsets.codes, positions[:, GROUP_AXIS])
+    own = fitted.trend.size + groups
+    cross = np.einsum("tc,ct->t", prediction.loadings, offsets.joint[prediction.used][:, own])
+    return prediction.mean + offsets.means[groups], variances + 2 * cross + offsets.joint[own, own]

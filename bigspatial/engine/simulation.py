@@ -14,17 +14,17 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
-from bigspatial.data.targets import Lattice, Scattered, Window
 from bigspatial.deferred import spatial
 from bigspatial.engine.prediction import Predictor, assemble, covariate_chunks, windows
 from bigspatial.engine.routing import probe_window, spatial_blocks
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.joint import ChainedErrors, DenseErrors, joint_errors
-from bigspatial.gaussian.surroundings import Anchors, FittedField, Prediction, Surroundings
-from bigspatial.geometry.linear import squared_distance_to_box
+from bigspatial.gaussian.vecchia.joint_errors import ChainedErrors, DenseErrors, joint_errors
+from bigspatial.gaussian.vecchia.prediction import Anchors, FittedField, Prediction, Surroundings
+from bigspatial.geometry.coordinates import squared_distance_to_box
 from bigspatial.graphs.hashing import standard_normals
 from bigspatial.linalg.dense import covariance_root
+from bigspatial.space.targets import Lattice, Scattered, Window
 
 MOST_SCATTERED_TARGETS = 2_000_000
 _TILE = 256  # Fixed, since the draws depend on it.

@@ -1,4 +1,4 @@
-"""Decides how large a job's partitions are, and whether they stay in memory or go to a scratch."""
+"""What memory the workers have and a job needs: partitions' sizes, spilling, and refusals."""
 
 import hashlib
 import math
@@ -15,14 +15,23 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
-from dask.utils import format_bytes
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes, parse_bytes
 
-from bigspatial.data.places import Place, Remote, StorageError, place
-from bigspatial.engine.capacity import capacity, held_bytes, peak_bytes
 from bigspatial.engine.checkpoints import may_hold_checkpoint
-from bigspatial.engine.keeping import Keeper
-from bigspatial.engine.scratch import Folder, Scratch
+from bigspatial.engine.scratch import Folder, Keeper, Scratch
 from bigspatial.errors import DataError, warn
+from bigspatial.io.read.blocks import BLOCK_ROWS
+from bigspatial.io.storage import Place, RemotePath, StorageError, place
+from bigspatial.workers import current_client
+
+# Of a task's memory for each site that it searches among: the sites, their tree and residuals.
+SEARCH_BYTES = 300
+
+
+_UNKNOWN_WORKER = 2.0**31
+
+_NEGLIGIBLE_HELD = 2**20  # bytes
 
 _SMALLEST_PARTITION = 25_000  # Tens of milliseconds of work for one likelihood.
 _LARGEST_PARTITION = 1_000_000
@@ -32,6 +41,88 @@ _BIN_ROWS, _SORTING_BYTES, _MOST_BOXES_IN_BIN = 2_000_000, 200, 32
 
 # Shares of the memory. Dask starts to spill at 60%, and the libraries need room too.
 _PEAK_SHARE, _HELD_SHARE, _TASK_SHARE = 0.3, 0.2, 0.2
+_roots: weakref.WeakValueDictionary[Place, Folder] = weakref.WeakValueDictionary()
+
+
+_READING_BYTES = 200  # For each row of a chunk.
+_SITES_A_BLOCK, _BATCH_BYTES = 500_000, 2**25  # Of a block of targets.
+_TASKS_A_PARTITION = 25  # Over a whole job.
+_SECONDS_A_TASK = 1e-3  # Of the scheduler's and the client's.
+_DISK_SPEED = 1e9  # Bytes a second, for each worker.
+_PASSES = 8  # Over the graph.
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """With no Client, this machine is the one worker."""
+
+    workers: int
+    threads: int  # In all.
+    memory: int  # In all. Zero for a cluster that has no workers yet.
+
+    @property
+    def per_worker(self) -> float:
+        return self.memory / self.workers if self.memory else _UNKNOWN_WORKER
+
+    @property
+    def per_thread(self) -> float:
+        return self.memory / self.threads if self.memory else _UNKNOWN_WORKER
+
+
+def capacity() -> Capacity:
+    """The Dask setting `bigspatial.memory-limit` overrides the total that is found."""
+    from distributed.system import MEMORY_LIMIT
+
+    if (client := current_client()) is None:
+        workers, threads, memory = (
+            1,
+            dask.config.get("num_workers", None) or CPU_COUNT,
+            MEMORY_LIMIT,
+        )
+    else:
+        each = client.scheduler_info(n_workers=-1)["workers"].values()
+        workers, threads = len(each), sum(worker["nthreads"] for worker in each)
+        unlimited = {worker["host"] for worker in each if not worker["memory_limit"]}
+        memory = sum(worker["memory_limit"] or 0 for worker in each) + len(unlimited) * MEMORY_LIMIT
+    if (limit := dask.config.get("bigspatial.memory-limit", None)) is not None:
+        memory = parse_bytes(limit)
+    return Capacity(max(workers, 1), max(threads, 1), int(memory))
+
+
+def held_bytes(neighbors: int) -> int:
+    """Of a site for as long as its fit lives: in its partition, and in its patch with the halo."""
+    return 135 + 4 * neighbors
+
+
+def peak_bytes(neighbors: int) -> int:
+    """Of a site while its neighbours are found."""
+    return held_bytes(neighbors) + 125 + 4 * neighbors
+
+
+def check_client_holds(size: float, what: str, remedy: str) -> None:
+    """The Dask setting `bigspatial.client-memory-limit` overrides this machine's memory."""
+    from distributed.system import MEMORY_LIMIT
+
+    room = parse_bytes(dask.config.get("bigspatial.client-memory-limit", MEMORY_LIMIT))
+    _check(size, room, f"{what} in this process", remedy)
+
+
+def check_worker_holds(size: float, what: str, remedy: str) -> None:
+    if size > _NEGLIGIBLE_HELD and (room := capacity()).memory:
+        _check(size, room.per_worker, f"{what} on one worker", remedy)
+
+
+def check_cluster_holds(size: float, what: str, remedy: str) -> None:
+    if size > _NEGLIGIBLE_HELD and (room := capacity()).memory:
+        _check(size, room.memory, f"{what} in the workers' memory", remedy)
+
+
+def _check(size: float, room: float, what: str, remedy: str) -> None:
+    if size > room:
+        raise DataError(
+            f"{what}, which takes about {format_bytes(int(size))} where there is "
+            f"{format_bytes(int(room))}. {remedy}"
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +133,6 @@ class _Needs:
 
 
 _needs: ContextVar[_Needs | None] = ContextVar("needs", default=None)
-_roots: weakref.WeakValueDictionary[Place, Folder] = weakref.WeakValueDictionary()
 
 
 @contextmanager
@@ -188,6 +278,34 @@ def _location(named: str | None, checkpoint: Place | None) -> tuple[Place, bool]
 
 def _free_space(where: Place) -> float:
     """What an earlier run left there need not be written again."""
-    if isinstance(where, Remote):
+    if isinstance(where, RemotePath):
         return math.inf
     return shutil.disk_usage(where).free + sum(f.stat().st_size for f in where.glob("*-*/*"))
+
+
+@dataclass(frozen=True)
+class Costs:
+    partitions: int
+    task_bytes: float  # Of the largest task.
+    held_bytes: float  # In all the workers' memory, at the peak.
+    scratch_bytes: float
+    seconds: float  # Spent on scheduling and on the scratch, which a small job does not show.
+
+
+def conditional_costs(count: int, neighbors: int, checkpointed: bool) -> Costs:
+    with sized_for(neighbors, None):
+        partitions = partition_count(count)
+    largest = max(
+        _READING_BYTES * min(count, BLOCK_ROWS),
+        draft_bytes(neighbors) * count / partitions,
+        SEARCH_BYTES * min(count, _SITES_A_BLOCK) + _BATCH_BYTES,
+    )
+    peak, lasting = count * peak_bytes(neighbors), count * held_bytes(neighbors)
+    seconds, held, scratch = partitions * _TASKS_A_PARTITION * _SECONDS_A_TASK, peak, 0
+    if spills(count, neighbors, checkpointed):
+        keeping = Keeping.of(count, neighbors)
+        held = peak if keeping.roomy else lasting * keeping.resident
+        scratch = lasting if keeping.roomy else peak
+        moved = 2 * scratch + _PASSES * lasting * (not keeping.resident)
+        seconds += moved / _DISK_SPEED / capacity().workers
+    return Costs(partitions, largest, held, scratch, seconds)

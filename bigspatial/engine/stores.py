@@ -17,12 +17,12 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial import __version__
-from bigspatial.data.outputs import replacing
-from bigspatial.data.places import Place, place, reaching, zarr_store
 from bigspatial.deferred import zarr
 from bigspatial.engine.sizing import can_stay_in_memory
 from bigspatial.engine.tasks import Held, Unheld, compute, inline, task
 from bigspatial.errors import DataError
+from bigspatial.io.storage import Place, place, reaching, zarr_store
+from bigspatial.io.write.destinations import replacing
 
 PathLike = str | os.PathLike[str]
 

@@ -1,6 +1,9 @@
-"""How work is handed to Dask: local threads without a Client, its cluster with one."""
+"""How work is handed to Dask (local threads, or a Client's cluster), and what it has cost."""
 
+import ctypes
 import operator
+import os
+import platform
 import threading
 import time
 import uuid
@@ -8,7 +11,8 @@ import warnings
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from contextlib import contextmanager
+from functools import cache, partial, reduce
 from typing import Any, Generic, TypeVar
 
 import dask
@@ -17,8 +21,11 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from bigspatial import __version__, progress
-from bigspatial.data.workers import check_workers, current_client, run_as, sending_data
-from bigspatial.engine.allocator import reuse_freed_memory
+from bigspatial.workers import check_workers, current_client, run_as, sending_data
+
+_DASKS_DEFAULT = "65536"  # Any other value is the user's choice.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_ON_HEAP = 2**25  # As high as glibc would go by itself.
 
 _FAN_IN = 16
 
@@ -30,6 +37,17 @@ Value = TypeVar("Value")
 LEASES: weakref.WeakKeyDictionary[object, object] = weakref.WeakKeyDictionary()
 
 _seconds: dict[int, float] = defaultdict(float)  # By thread, so that none needs a lock.
+
+
+@cache
+def reuse_freed_memory() -> None:
+    if (
+        os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_DEFAULT
+        and platform.libc_ver()[0] == "glibc"
+    ):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_HEAP)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_ON_HEAP)
 
 
 def seconds_in_tasks() -> float:
@@ -200,3 +218,54 @@ class Shared(Generic[Value]):
 
 def _shared(value: Value) -> Value:
     return value
+
+
+def _of_each_worker(function: Callable[[], Any]) -> list[Any]:
+    client = current_client()
+    return [function()] if client is None else list(client.run(function).values())
+
+
+def _resident_bytes() -> int:
+    import psutil
+
+    return psutil.Process().memory_info().rss
+
+
+def worker_bytes() -> int:
+    """The memory in use now by the worker that uses most."""
+    return max(_of_each_worker(_resident_bytes))
+
+
+class Meter:
+    """Processor seconds in tasks and in this thread. Those of some stages are counted apart."""
+
+    def __init__(self, is_apart: Callable[[str], bool] = lambda _: False) -> None:
+        self.tasks = self.client = self.apart = 0.0
+        self._is_apart = is_apart
+
+    @contextmanager
+    def running(self) -> Iterator["Meter"]:
+        began: dict[progress.Stage, tuple[float, float]] = {}
+
+        def follow(stage: progress.Stage) -> None:
+            if self._is_apart(stage.name) and stage not in began:
+                began[stage] = _spent()
+            elif stage in began and stage.finished:
+                in_tasks, here = _since(began[stage])
+                self.tasks, self.client = self.tasks - in_tasks, self.client - here
+                self.apart += in_tasks
+
+        start = _spent()
+        with progress.listen(follow):
+            yield self
+        in_tasks, here = _since(start)
+        self.tasks, self.client = self.tasks + in_tasks, self.client + here
+
+
+def _spent() -> tuple[float, float]:
+    return sum(_of_each_worker(seconds_in_tasks)), time.thread_time()
+
+
+def _since(start: tuple[float, float]) -> tuple[float, float]:
+    in_tasks, here = _spent()
+    return max(in_tasks - start[0], 0.0), here - start[1]

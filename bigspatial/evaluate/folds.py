@@ -1,25 +1,137 @@
-"""Which observations each fold hides. It depends on their sites alone, not on their order."""
+"""Which observations each fold hides (gaps, blocks or places), and their predictions."""
 
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import shapely
+from scipy.stats import qmc, wasserstein_distance
 
-from bigspatial.arrays import BoolArray, FloatArray, IntArray
-from bigspatial.data.lengths import parse_length, to_distance
-from bigspatial.errors import DataError, warn
-from bigspatial.evaluate.access import Access
-from bigspatial.evaluate.charts import Chart
-from bigspatial.evaluate.gaps import Gaps
-from bigspatial.evaluate.observations import Observations
+from bigspatial import progress
+from bigspatial.arrays import GROUP_AXIS, BoolArray, FloatArray, IntArray, widened
+from bigspatial.engine.sizing import capacity, peak_bytes
+from bigspatial.errors import ConvergenceWarning, DataError, DataWarning, warn
+from bigspatial.evaluate.places import Chart, Nearness, time_slices
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.models.arguments import check_choice, check_count
-from bigspatial.positions import GROUP_AXIS
+from bigspatial.solvers.arguments import check_choice, check_count
+from bigspatial.solvers.interface import Access
+from bigspatial.solvers.observation_table import ObservationTable
+from bigspatial.space.crs import to_distance
+from bigspatial.space.units import parse_length
+
+_PROBES, _THINNED = 2**15, 20_000
+_LEAST_GAP_SHARE, _MOST_HIDDEN = 0.002, 0.4
+_MOVES_TRIED = 8  # For each fold.
 
 _KINDS = ("random", "places", "blocks", "gaps")
 _MOST_FOLDS = 1000
 _BLOCKS_A_FOLD = 8
 _FEWEST_LEFT = 3
+
+T = TypeVar("T")
+
+_NOTED = (DataWarning, ConvergenceWarning)
+
+_MOST_AT_ONCE, _USUAL_NEIGHBORS = 10, 30
+
+
+@dataclass(frozen=True)
+class _Move:
+    shift: FloatArray  # Along both axes and time, as shares of the extent. It wraps round.
+    turned: bool  # By half a turn, which keeps the gaps' shapes and bearings.
+    band: float  # Where the part of the region starts that it is laid on.
+
+
+class Gaps:
+    """The water within the data's outline that no observation of its own time stands for."""
+
+    def __init__(self, access: Access) -> None:
+        observations, self._access = access.observations, access
+        self._chart = Chart.around(observations.places, access.labels[0].space)
+        self._points = self._chart.flat(observations.positions)
+        self._slices, self._days = time_slices(observations.days, access.step)
+        # In an order of the sites alone, and each site once.
+        keys = hash_rows(np.column_stack([self._points, self._slices]))
+        self._sites = np.unique(keys, return_index=True)[1]
+        self._near = self._nearness(self._sites)
+        self._reach, self._low = self._near.reach(), self._points.min(axis=0)
+        self._size = np.ptp(self._points, axis=0)
+        self._outline = shapely.convex_hull(shapely.linestrings(self._points[self._sites]))
+        shapely.prepare(self._outline)
+
+        unit = qmc.Sobol(3, seed=0).random(_PROBES)
+        points = self._low + unit[:, :2] * self._size
+        slices = (unit[:, 2] * len(self._days)).astype(np.int64)
+        is_gap = self._holds(points, slices)
+        self._probes = points[is_gap], slices[is_gap]
+        self._share = float(is_gap.sum() / max(self._is_open(points, slices).sum(), 1))
+
+    def _nearness(self, rows: IntArray) -> Nearness:
+        return Nearness(self._points[rows], self._slices[rows])
+
+    def _is_open(self, points: FloatArray, slices: IntArray) -> BoolArray:
+        inside = shapely.contains_xy(self._outline, *points.T) & (self._outline.area > 0)
+        if self._access.barriers is not None:
+            places, width = self._chart.places(points[inside]), self._access.labels[0].width
+            real = np.isfinite(places.sum(axis=1))
+            days = self._days[slices[inside]][real]
+            real[real] = ~self._access.blocked(widened(places[real], width, days))
+            inside[inside] = real
+        return inside
+
+    def _holds(self, points: FloatArray, slices: IntArray) -> BoolArray:
+        empty = np.isinf(self._near.distances(points, slices, within=self._reach))
+        empty[empty] = self._is_open(points[empty], slices[empty])
+        return empty
+
+    def _hidden(self, move: _Move, rows: IntArray | slice) -> BoolArray:
+        unit, count = (self._points[rows] - self._low) / self._size, len(self._days)
+        moved = ((-unit if move.turned else unit) + move.shift[:2]) % 1
+        slices = (self._slices[rows] + int(move.shift[2] * count)) % count
+        hidden = (unit[:, self._size.argmax()] - move.band) % 1 < _MOST_HIDDEN / self._share
+        hidden[hidden] = self._holds(self._low + moved[hidden] * self._size, slices[hidden])
+        return hidden
+
+    def folds(self, count: int, seed: int) -> list[BoolArray]:
+        """Of many moves, those that hide observations about as deep as the real gaps are."""
+        if self._share < _LEAST_GAP_SHARE:
+            raise DataError('The data have no gaps to copy. Use by="blocks" or by="random".')
+        thin = self._sites[:_THINNED]
+        wanted = self._scaled(self._nearness(thin).distances(*self._probes))
+        draws = qmc.Halton(4, seed=seed).random(_MOVES_TRIED * count)
+        moves = [_Move(draw[:3], bool(i % 2), draw[3]) for i, draw in enumerate(draws)]
+        depths = {i: self._depths(move, thin) for i, move in enumerate(moves)}
+        pooled, chosen = np.full(len(thin), np.nan), []
+        for _ in range(count):
+            tried = {i: np.where(np.isnan(pooled), one, pooled) for i, one in depths.items()}
+            scored = np.isfinite(pooled).sum()
+            misfits = {
+                i: wasserstein_distance(one[np.isfinite(one)], wanted)
+                for i, one in tried.items()
+                if np.isfinite(one).sum() > scored
+            }
+            if not misfits:
+                break
+            chosen.append(min(misfits, key=misfits.__getitem__))
+            pooled = tried[chosen[-1]]
+        if not chosen:
+            raise DataError('The gaps hide no observation. Use by="blocks" or by="random".')
+        return [self._hidden(moves[i], slice(None)) for i in chosen]
+
+    def _depths(self, move: _Move, rows: IntArray) -> FloatArray:
+        """Of those of the rows that the move hides; NaN for the rest."""
+        hidden, depths = self._hidden(move, rows), np.full(len(rows), np.nan)
+        if 0 < hidden.mean() < 2 * _MOST_HIDDEN:
+            near, under = self._nearness(rows[~hidden]), rows[hidden]
+            depths[hidden] = self._scaled(near.distances(self._points[under], self._slices[under]))
+        return depths
+
+    def _scaled(self, distances: FloatArray) -> FloatArray:
+        """Errors grow about as this does."""
+        return np.sqrt(np.minimum(distances, self._size.max()))
 
 
 @dataclass(frozen=True)
@@ -99,7 +211,7 @@ def scheme_for(folds: Any, by: str | None, block_size: Any = None, seed: int = 0
 
 
 def blocks(
-    access: Access, observations: Observations, count: int, size: float | None = None
+    access: Access, observations: ObservationTable, count: int, size: float | None = None
 ) -> FloatArray:
     """Each observation's square. By default about `count` of the squares hold some."""
     points = Chart.around(observations.places, access.labels[0].space).flat(observations.positions)
@@ -115,7 +227,7 @@ def blocks(
     return np.floor(points / size)
 
 
-def spared(observations: Observations, hidden: BoolArray) -> BoolArray:
+def spared(observations: ObservationTable, hidden: BoolArray) -> BoolArray:
     """Less any sensor, variable or time that would be left with too few to be fitted."""
     kinds = observations.variables * (observations.groups.max() + 1) + observations.groups
     needed = hidden & (np.bincount(kinds, ~hidden) < _FEWEST_LEFT)[kinds]
@@ -125,3 +237,103 @@ def spared(observations: Observations, hidden: BoolArray) -> BoolArray:
             f"fewer than {_FEWEST_LEFT} of their variable, sensor or time."
         )
     return hidden & ~needed
+
+
+def reissuing(work: Callable[[], T], prefix: str = "", said: str = "") -> tuple[T, tuple[str, ...]]:
+    """The result, and the warnings that a report should note. Those in `said` are left out."""
+    raised: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as raised:
+            for kind in _NOTED:
+                warnings.simplefilter("always", kind)
+            result = work()
+    finally:  # They may explain a failure.
+        distinct = dict.fromkeys((str(one.message), one.category) for one in raised)
+        fresh = [(prefix + text, kind) for text, kind in distinct if text not in said]
+        for text, category in fresh:
+            warn(text, category)
+    return result, tuple(text for text, kind in fresh if kind in _NOTED)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """For each of a fit's observations; NaN, and the fold -1, where it was never predicted."""
+
+    folds: IntArray
+    means: FloatArray
+    variances: FloatArray  # Of the measurement.
+    distances: FloatArray  # To the nearest observation of its variable that was left.
+
+    @staticmethod
+    def blank(count: int) -> "HeldOut":
+        return HeldOut(np.full(count, -1), *np.full((3, count), np.nan))
+
+
+def leave_one_out(access: Access, wanted: BoolArray) -> HeldOut:
+    observations, held = access.observations, HeldOut.blank(access.count)
+    slices = time_slices(observations.days, access.step)[0]
+    with progress.stage("Leaving one out"):
+        for variable in np.unique(observations.variables[wanted]):
+            own = observations.variables == variable
+            some = observations.take(own)
+            held.means[own], variances = access.left_out(some)
+            held.variances[own], held.folds[own] = variances + access.noise(some), some.rows
+            near = Nearness(some.places, slices[own])
+            held.distances[own] = near.distances(some.places, slices[own], rank=2)
+    return _checked(held)
+
+
+def hold_out(access: Access, folds: Sequence[BoolArray], model: Any) -> HeldOut:
+    """An observation is predicted in the first fold that hides it. See `Access.without`."""
+    held = HeldOut.blank(access.count)
+    folds = [spared(access.observations, hidden) for hidden in folds]
+    for number, hidden in reversed([*enumerate(folds)]):
+        held.folds[hidden] = number
+    reissuing(lambda: _all_folds(access, folds, model, held), "In a fold: ", access.fit.summary())
+    return _checked(held)
+
+
+def _all_folds(access: Access, folds: Sequence[BoolArray], model: Any, held: HeldOut) -> None:
+    numbers = np.unique(held.folds[held.folds >= 0])
+    with progress.stage("Validating folds", len(numbers)) as stage:
+        pool = ThreadPoolExecutor(_folds_at_once(access.count))
+        try:
+            for done in [pool.submit(_fold, access, folds[n], model, n, held) for n in numbers]:
+                done.result()
+                stage.advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _folds_at_once(observations: int) -> int:
+    """Each holds a copy of most of the data, and together they may take half the memory."""
+    room = capacity()
+    fitting = room.memory // (2 * observations * peak_bytes(_USUAL_NEIGHBORS))
+    return int(np.clip(min(room.threads, fitting), 1, _MOST_AT_ONCE))
+
+
+def _fold(access: Access, hidden: BoolArray, model: Any, number: int, held: HeldOut) -> None:
+    observations = access.observations
+    slices = time_slices(observations.days, access.step)[0]
+    try:
+        rest = access.without(hidden, model)
+    except DataError as error:
+        raise DataError(f"Without fold {number}, the data cannot be fitted. {error}") from error
+    for variable in np.unique(observations.variables[held.folds == number]):
+        own = observations.variables == variable
+        scored, left = own & (held.folds == number), own & ~hidden
+        some = observations.take(scored)
+        held.means[scored], variances = rest.field(some)
+        held.variances[scored] = variances + rest.noise(some)
+        near = Nearness(observations.places[left], slices[left])
+        held.distances[scored] = near.distances(some.places, slices[scored])
+
+
+def _checked(held: HeldOut) -> HeldOut:
+    failed = (held.folds >= 0) & ~np.isfinite(held.means + held.variances)
+    held.folds[failed], held.means[failed], held.variances[failed] = -1, np.nan, np.nan
+    if (held.folds < 0).all():
+        raise DataError("No observation could be held out and predicted. Add data.")
+    if failed.any():
+        warn(f"{failed.sum():,} held-out observations could not be predicted, and are not scored.")
+    return held

@@ -1,7 +1,8 @@
-"""What `cross_validate` gives its user."""
+"""What the folds found: `Validation`, the results behind it, and the likely outliers."""
 
 import html
 import os
+from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -10,12 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
-from bigspatial.evaluate.outcome import Outcome
-from bigspatial.evaluate.predictive import scores_of
+from bigspatial.evaluate.folds import HeldOut, Scheme, blocks
+from bigspatial.evaluate.places import Nearness, time_slices
+from bigspatial.evaluate.scores import Predictive, scores_of
+from bigspatial.evaluate.verdicts import Verdict, judge
+from bigspatial.fit.fit import Fit
+from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.markup import card, table_of
-from bigspatial.models.fit import Fit
+from bigspatial.solvers.interface import Access
+from bigspatial.space.coordinates import axis_names
+from bigspatial.space.crs import axis_attrs
+
+_BLOCKS = 40  # Errors in different ones are taken as independent.
+
+_FALSE_ALARMS, _LEAST_SDS = 0.05, 4.0
+_SURROUNDINGS = 8
 
 _COLUMNS = {
     "mean": "held-out prediction of {}",
@@ -28,10 +41,74 @@ _COLUMNS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class FoldResults:
+    access: Access
+    held: HeldOut
+    scheme: Scheme
+    refitted: bool
+    notes: tuple[str, ...]  # The warnings that the folds gave.
+
+    @cached_property
+    def tables(self) -> dict[int, pd.DataFrame]:
+        """For each variable that was scored. The index is the place among the observations."""
+        access, held, observations = self.access, self.held, self.access.observations
+        levels = access.background(observations)
+        columns = observations.values + levels, held.means + levels, held.variances
+        every = Predictive(
+            access.family, access.logarithm, *columns, observations.errors, observations.rows
+        )
+        squares = hash_rows(blocks(access, observations, _BLOCKS))
+        tables = {}
+        for variable in np.unique(observations.variables[held.folds >= 0]).tolist():
+            own = (observations.variables == variable) & (held.folds >= 0)
+            table = every.take(own).table.set_axis(np.flatnonzero(own))
+            marks = {"distance": held.distances, "fold": held.folds, "block": squares}
+            tables[variable] = table.assign(**{name: one[own] for name, one in marks.items()})
+        return tables
+
+    @cached_property
+    def verdicts(self) -> dict[int, Verdict]:
+        return {i: judge(self.access, i, table) for i, table in self.tables.items()}
+
+    def method(self) -> str:
+        held = self.held.folds[self.held.folds >= 0]
+        covariance = "estimated afresh in each" if self.refitted else "held as fitted"
+        return (
+            f"{len(held):,} of {self.access.count:,} observations were held out, by "
+            f"{self.scheme.describe(len(np.unique(held)))}, with the covariance {covariance}."
+        )
+
+    def places(self, chosen: Any) -> dict[str, Any]:
+        """The two coordinates of these observations, as xarray takes them."""
+        places, labels = self.access.observations.places[chosen], self.access.labels[0]
+        space, names = labels.space, axis_names(labels.space, labels.coords, labels.value)
+        axes = np.round(to_lon_lat(places), 10) if space.spherical else places.T[:2]
+        each = zip(names, axes, axis_attrs(space), strict=True)
+        return {name: ("point", axis, attrs) for name, axis, attrs in each}
+
+
+def likely_outliers(outcome: FoldResults, variable: int) -> tuple[pd.DataFrame, float]:
+    """Worst first, and the number of sds that they exceed, which a true model seldom would.
+
+    An outlier spoils its neighbours' predictions too, so only the worst among neighbours counts.
+    """
+    table, access = outcome.tables[variable], outcome.access
+    some, sizes = access.observations.take(table.index.to_numpy()), table["z"].abs().to_numpy()
+    threshold = max(_LEAST_SDS, float(-ndtri(_FALSE_ALARMS / 2 / len(table))))
+    suspects = np.flatnonzero(sizes > threshold)
+    if len(suspects):
+        near = Nearness(some.places, time_slices(some.days, access.step)[0])
+        ranks = range(1, min(_SURROUNDINGS + 1, len(some)) + 1)
+        around = near.tree.query(near.tree.data[suspects], ranks)[1]
+        suspects = suspects[sizes[suspects] >= sizes[around].max(axis=1)]
+    return table.iloc[suspects[np.argsort(-sizes[suspects], kind="stable")]], threshold
+
+
 class Validation:
     """What `cross_validate` returns."""
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: FoldResults) -> None:
         self._outcome, self._access = outcome, outcome.access
 
     @property

@@ -6,12 +6,12 @@ from scipy.special import expit
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.errors import DataError
-from bigspatial.evaluate.access import Access
-from bigspatial.evaluate.nearness import Nearness, time_slices
-from bigspatial.evaluate.observations import Observations
-from bigspatial.geometry.epochs import by_epoch
+from bigspatial.evaluate.places import Nearness, time_slices
+from bigspatial.geometry.barriers import by_epoch
 from bigspatial.geometry.visibility import visible
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.solvers.interface import Access
+from bigspatial.solvers.observation_table import ObservationTable
 
 _SAMPLE, _RUN = 100_000, 32
 _PROBES, _PARTNERS, _FEWEST_IN_LEVEL = 3000, 12, 500
@@ -83,7 +83,7 @@ def _pairs(points: FloatArray, slices: IntArray) -> tuple[IntArray, IntArray]:
 
 
 def _semivariances(
-    access: Access, some: Observations, a: IntArray, b: IntArray
+    access: Access, some: ObservationTable, a: IntArray, b: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each pair's, and its expectation. Those of counts are of their rates."""
     every, trend = np.arange(len(some)), access.trend(some)

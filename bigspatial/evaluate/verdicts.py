@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bigspatial.arrays import FloatArray
-from bigspatial.evaluate.access import Access
-from bigspatial.evaluate.predictive import is_covered, scores_of
+from bigspatial.evaluate.scores import is_covered, scores_of
+from bigspatial.solvers.interface import Access
 
 # Coverage between these is close enough to 95% for any use, however sure its estimate.
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.91, 0.985

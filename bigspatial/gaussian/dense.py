@@ -7,17 +7,15 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.covariance.tables import correlation_table, evaluate, shape_slope_table
+from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray, same_group
+from bigspatial.covariance.correlations import correlation_table, evaluate, shape_slope_table
 from bigspatial.covariance.terms import Covariance, Slope, Term
 from bigspatial.deferred import spatial
-from bigspatial.gaussian.conditional import Nodes
-from bigspatial.gaussian.sums import Sums
-from bigspatial.geometry.linear import mapped
-from bigspatial.linalg.dense import cholesky
+from bigspatial.gaussian.least_squares import Sums
+from bigspatial.gaussian.sites import Nodes
+from bigspatial.geometry.coordinates import mapped
+from bigspatial.linalg.dense import cholesky, one_blas_thread
 from bigspatial.linalg.lanes import PIVOT_FLOOR
-from bigspatial.linalg.threads import one_blas_thread
-from bigspatial.positions import GROUP_AXIS, same_group
 
 DENSE_LIMIT = 5000
 

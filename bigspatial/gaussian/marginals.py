@@ -1,13 +1,17 @@
-"""From Gaussian means and variances to what users are told, in their own units."""
+"""From mixtures of Gaussians to what users are told, in their own units or as probabilities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from bigspatial.arrays import FloatArray
 
 _BISECTIONS = 18
+
+# The trapezoid rule beats Gauss-Hermite's where a wide normal makes the logistic a step.
+_NORMALS = np.linspace(-6.0, 6.0, 33)
+_WEIGHTS = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
 
 
 @dataclass(frozen=True)
@@ -80,3 +84,21 @@ def _quantile(means: FloatArray, sds: FloatArray, share: float) -> FloatArray:
         below = _share_above(means, sds, middle) > 1 - share
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return (low + high) / 2
+
+
+@dataclass(frozen=True)
+class Probabilities(Marginals):
+    def __call__(self, means: FloatArray, variances: FloatArray) -> FloatArray:
+        level = None if self.threshold is None else float(logit(np.clip(self.threshold, 0, 1)))
+        outputs = Marginals.__call__(replace(self, threshold=level), means, variances)
+        bounded = [i for i, end in enumerate(self.suffixes) if end != "_exceedance"]
+        outputs[:, bounded] = expit(outputs[:, bounded])
+        sds, middle = np.sqrt(variances), outputs[:, 0].copy()
+        first, second = np.zeros((2, len(middle)))
+        for normal, weight in zip(_NORMALS, _WEIGHTS, strict=True):
+            departures = expit(means + normal * sds) - middle
+            first += weight * departures.mean(axis=0)
+            second += weight * np.square(departures).mean(axis=0)
+        outputs[:, 0] += 0.0 if self.median else first
+        outputs[:, 1] = np.sqrt(np.maximum(second - first**2, 0.0))
+        return outputs

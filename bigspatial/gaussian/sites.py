@@ -2,14 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance, Slope
-from bigspatial.gaussian.conditional import Nodes
-from bigspatial.gaussian.sums import Sums
-from bigspatial.gaussian.trend import Trend
+from bigspatial.gaussian.least_squares import Sums, Trend
+
+
+class Nodes(NamedTuple):
+    """One observation to a site."""
+
+    positions: FloatArray  # (n, d); see `arrays`
+    columns: FloatArray  # (n, columns): the value, then the trend's columns
+    noise: FloatArray  # (n,) variances
+    noise_slope: FloatArray  # (n,): their derivatives in the nugget; (n, sensors) if several
 
 
 @dataclass(frozen=True, eq=False)

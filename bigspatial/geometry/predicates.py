@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 from bigspatial.arrays import FloatArray
-from bigspatial.geometry.lean import scratch, uncounted
-from bigspatial.geometry.sphere import EARTH_RADIUS_KM
-from bigspatial.jit import helper, inlined
+from bigspatial.geometry.coordinates import EARTH_RADIUS_KM
+from bigspatial.jit import helper, inlined, scratch, uncounted
 
 Point = tuple[float, float, float]
 

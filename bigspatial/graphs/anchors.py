@@ -11,13 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.geometry.linear import mapped
-from bigspatial.geometry.sphere import EARTH_RADIUS_KM
+from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, widened
+from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, mapped
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import Tree
 from bigspatial.graphs.neighbors import nearest
-from bigspatial.positions import TIME_AXIS, widened
 
 _CLEAR_SPACINGS = 3.0  # No anchor is this near an observation.
 
@@ -30,7 +28,7 @@ _CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class AnchorSheet:
     """A square of integer coordinates 0 to `side`: on the plane, or one face of a cube round the
     sphere. One unit is never longer than `step`."""
 
@@ -52,7 +50,7 @@ class Sheet:
 class Tile:
     """A square of a sheet, which owns the points on its lower edges."""
 
-    sheet: Sheet
+    sheet: AnchorSheet
     corner: IntArray
     side: int
 
@@ -72,12 +70,12 @@ def whole_tiles(box: FloatArray, frame: FloatArray, spacing: float) -> list[Tile
     origin = np.zeros(2, dtype=np.int64)
     if len(frame) == 2:
         side = 2 ** max(1, math.ceil(math.log2(np.ptp(box, axis=0).max() / spacing)))
-        return [Tile(Sheet(0, box.mean(axis=0), frame, side, 2 * spacing), origin, side)]
+        return [Tile(AnchorSheet(0, box.mean(axis=0), frame, side, 2 * spacing), origin, side)]
     side = 2 ** max(1, round(math.log2(EARTH_RADIUS_KM / spacing)))
     faces = [sign * np.roll(frame, turn, axis=0) for turn in range(3) for sign in (1, -1)]
     step = 2 * EARTH_RADIUS_KM / side
     return [
-        Tile(Sheet(number, EARTH_RADIUS_KM * face[2], face[:2], side, step), origin, side)
+        Tile(AnchorSheet(number, EARTH_RADIUS_KM * face[2], face[:2], side, step), origin, side)
         for number, face in enumerate(faces)
     ]
 

@@ -1,15 +1,14 @@
-"""The order in which sites are conditioned on one another. A smaller key comes earlier."""
+"""The orders in which sites are conditioned on one another, and are held in memory."""
 
 import heapq
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.geometry.sphere import to_lon_lat
+from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
+from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import Tree, build_tree, event_at, event_to_box, event_to_point
 from bigspatial.jit import compiled, helper
-from bigspatial.positions import TIME_AXIS, is_timed
 
 ORDERS = ("random", "maxmin", "x", "y", "sum", "given")
 
@@ -86,3 +85,25 @@ def _close_gaps(tree: Tree, site: int, gaps: FloatArray, stack: IntArray) -> Non
         else:
             for i in range(tree.spans[node, 0], tree.spans[node, 1]):
                 gaps[i] = min(gaps[i], event_to_point(tree.points, i, point))
+
+
+@compiled
+def parents_first(neighbors: IntArray) -> IntArray:
+    """Visit the sites as they lie, each after its ancestors. `neighbors` is padded with -1."""
+    count, width = neighbors.shape
+    order, stack = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
+    tried, placed = np.full(count, -1), 0
+    for start in range(count):
+        if tried[start] >= 0:
+            continue
+        stack[0], depth, tried[start] = start, 1, 0
+        while depth:
+            site = stack[depth - 1]
+            if tried[site] == width:
+                order[placed], placed, depth = site, placed + 1, depth - 1
+                continue
+            parent = neighbors[site, tried[site]]
+            tried[site] += 1
+            if parent >= 0 and tried[parent] < 0:
+                stack[depth], depth, tried[parent] = parent, depth + 1, 0
+    return order

@@ -1,1 +1,1 @@
-"""The models, and the fits that they return."""
+"""The public models, which hold settings and name a solver."""

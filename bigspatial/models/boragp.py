@@ -5,14 +5,14 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 from bigspatial.covariance.kernels import Kernel, Parameter
-from bigspatial.gaussian.rules import DetourRule
-from bigspatial.models.arguments import check_domain, check_length, in_units
-from bigspatial.models.conditioning import Conditioning, VisibleConditioning, sight_among
-from bigspatial.models.latent.model import HierarchicalModel
-from bigspatial.models.observed import Observed
+from bigspatial.gaussian.vecchia.kriging import DetourRule
+from bigspatial.models.nngp import HierarchicalModel
+from bigspatial.solvers.arguments import check_domain, check_length, in_units
+from bigspatial.solvers.conditioning import Conditioning, VisibleConditioning, sight_among
+from bigspatial.solvers.sites import ObservedSites
 
 if TYPE_CHECKING:
-    from bigspatial.data.domain import Domain
+    from bigspatial.io.read.domain import Domain
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +55,7 @@ class BORAGP(HierarchicalModel):
         check_domain(self.domain)
         check_length(self.search_radius)
 
-    def _conditioning(self, observed: Observed) -> Conditioning:
+    def _conditioning(self, observed: ObservedSites) -> Conditioning:
         sight = sight_among(observed, in_units(self.search_radius, observed.labels.space), None)
         rule = DetourRule(sight, self.neighbors)
         return VisibleConditioning(observed, self.neighbors, rule, "BORA-GP's neighbours")

@@ -6,29 +6,32 @@ from typing import Any
 
 from bigspatial.engine.stores import check_seal, damage_as_error, stored_header
 from bigspatial.errors import DataError
-from bigspatial.models import graph
+from bigspatial.fit.fit import Fit
+from bigspatial.fit.store import load_steps
 from bigspatial.models.boragp import BORAGP
-from bigspatial.models.conditional_fit import ConditionalFit
-from bigspatial.models.fit import Fit
 from bigspatial.models.nngp import NNGP
-from bigspatial.models.response_posterior import ResponsePosterior
-from bigspatial.models.steps.storing import load_steps
-from bigspatial.models.storage import is_fit, read_draws, read_fit
 from bigspatial.models.visgp import VisGP
+from bigspatial.solvers import neighbor_graph
+from bigspatial.solvers.response.field import ConditionalFit, ResponsePosterior
+from bigspatial.solvers.response.storage import is_fit, read_draws, read_fit
 
 _MODELS = {model.__name__: model for model in (NNGP, BORAGP, VisGP)}
 
 # The attribute that marks a store of another layout, and the module whose `load_fit` opens it.
 _OTHER_STORES = {
-    "bigspatial_fgp": "bigspatial.models.fgp.storage",
-    "bigspatial_latent": "bigspatial.models.latent.loading",
-    "bigspatial_graphical": "bigspatial.models.graphical.storage",
+    "bigspatial_fgp": "bigspatial.solvers.fused.solver",
+    "bigspatial_latent": "bigspatial.solvers.latent.solver",
+    "bigspatial_graphical": "bigspatial.solvers.graphical.solver",
 }
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a saved `Fit`, which predicts exactly as the original did, or a `NeighborGraph`."""
-    return graph.load_graph(path) if stored_header(path, graph.ATTRIBUTE) else load_fit(path)
+    return (
+        neighbor_graph.load_graph(path)
+        if stored_header(path, neighbor_graph.ATTRIBUTE)
+        else load_fit(path)
+    )
 
 
 def is_saved_fit(path: str | os.PathLike[str]) -> bool:

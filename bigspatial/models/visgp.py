@@ -4,15 +4,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from bigspatial.covariance.kernels import Kernel, Parameter
-from bigspatial.data.domain import Domain
 from bigspatial.errors import DataError
-from bigspatial.gaussian.clique_rules import PREDICTORS, CliqueRule
-from bigspatial.models.arguments import check_choice, check_domain, check_length, in_units
-from bigspatial.models.conditional_model import ConditionalModel
-from bigspatial.models.conditioning import Conditioning, sight_among
-from bigspatial.models.observed import Observed
-from bigspatial.models.uneven.arguments import must_be_uneven, refuse_uneven
-from bigspatial.models.visgp_forms import NearestForm, WholeGraphForm, form_by_size
+from bigspatial.gaussian.cliques.kriging import PREDICTORS, CliqueRule
+from bigspatial.io.read.domain import Domain
+from bigspatial.models.model import ConditionalModel
+from bigspatial.solvers.arguments import (
+    check_choice,
+    check_domain,
+    check_length,
+    in_units,
+    must_be_uneven,
+    refuse_uneven,
+)
+from bigspatial.solvers.conditioning import Conditioning, sight_among
+from bigspatial.solvers.response.cliques import NearestForm, WholeGraphForm, form_by_size
+from bigspatial.solvers.sites import ObservedSites
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,7 +77,7 @@ class VisGP(ConditionalModel):
                 'Use optimizer="fisher", or likelihood="chordal" or "nearest".'
             )
 
-    def _conditioning(self, observed: Observed) -> Conditioning:
+    def _conditioning(self, observed: ObservedSites) -> Conditioning:
         space = observed.labels.space
         lengths = in_units(self.search_radius, space), in_units(self.max_distance, space)
         rule = CliqueRule(sight_among(observed, *lengths), self.predictor)

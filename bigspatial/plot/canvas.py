@@ -1,25 +1,231 @@
-"""A map's frame and pixels, on which values are painted at any number of sites."""
+"""The look that plots share, and a map's frame, pixels, land, barriers and graticule."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
-from matplotlib.ticker import LogLocator, StrMethodFormatter
+from matplotlib.patches import PathPatch, Polygon
+from matplotlib.path import Path
+from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+from pyproj import Transformer
+from pyproj.exceptions import ProjError
 
-from bigspatial.arrays import FloatArray
-from bigspatial.evaluate.access import Access
-from bigspatial.evaluate.charts import Chart
-from bigspatial.evaluate.nearness import Nearness
-from bigspatial.geometry.epochs import by_epoch
+from bigspatial.arrays import FloatArray, widened
+from bigspatial.evaluate.places import Chart, Nearness
+from bigspatial.geometry.barriers import Barriers, by_epoch
+from bigspatial.geometry.coordinates import to_lon_lat
+from bigspatial.geometry.quadtree import GAP
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.plot.geography import LAND, draw_barriers, draw_graticule, draw_ground, draw_land
-from bigspatial.plot.style import FAINT, INK, axes_for, dots, set_title, with_units
-from bigspatial.positions import widened
+from bigspatial.solvers.interface import Access
+from bigspatial.solvers.sites import Labels
+from bigspatial.space.shapes import LON_LAT, Shapes, land, simple_parts
+
+INK, FAINT, BLUE, ORANGE = "#26313d", "#8b9099", "#2b6cb0", "#dd6b20"
+VALUES, SPREADS, SIGNED = "RdYlBu_r", "magma_r", "RdBu_r"
+
+LAND, EMPTY = "#d9d4ca", "#eef0f3"
+
+Projection = Callable[[FloatArray, FloatArray], FloatArray]
+Bounds = tuple[float, float, float, float]  # In degrees. East may pass 180.
 
 _FINE = 360_000  # Pixels.
 _MOST_DOTS = 25_000
 _NARROWEST = 0.3  # The shorter side, as a share of the longer.
+
+
+def axes_for(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # Only now, so that a report needs no screen.
+
+    return pyplot.subplots(figsize=(width, height), layout="compressed")[1]
+
+
+def dots(ax: Axes, points: Any, sizes: Any, colours: Any, **look: Any) -> Any:
+    x, y = np.reshape(points, (-1, 2)).T
+    return ax.scatter(x, y, sizes, colours, **look)
+
+
+def finish(ax: Axes, title: str, across: str, up: str, legend: bool = True) -> Axes:
+    set_title(ax, title)
+    ax.set_xlabel(across, parse_math=False)
+    ax.set_ylabel(up, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#8b909926", linewidth=0.6)
+    ax.set_axisbelow(True)
+    if legend:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", parse_math=False)
+
+
+def with_units(name: str, units: Any) -> str:
+    return name if units in (None, "", "1") else f"{name} ({units})"
+
+
+def label_of(labels: Labels) -> str:
+    long_name = labels.attrs.get("long_name", labels.value)
+    return with_units(
+        long_name if len(long_name) <= 45 else labels.value, labels.attrs.get("units")
+    )
+
+
+def draw_ground(ax: Axes, chart: Chart) -> None:
+    """A tint, against which the palest values show. The world's has the world's outline."""
+    if not chart.worldwide:
+        ax.set_facecolor(EMPTY)
+        return
+    east = chart.of_degrees(np.full(91, chart.middle[0] + 179.999), np.linspace(-90, 90, 91))
+    ax.add_artist(Polygon(np.vstack([east, -east]), facecolor=EMPTY, linewidth=0, zorder=-1))
+
+
+def draw_land(ax: Axes, chart: Chart, pixels: FloatArray) -> None:
+    """Under the values, with its coast over them. A plane needs a known CRS."""
+    if (found := _geography(chart, pixels)) is None:
+        return
+    (west, south, east, north), project = found
+    size = max(east - west, north - south) if not _is_polar(chart) else 3 * (north - south)
+    slack = 0.0 if east - west >= 360 else size / 20
+    box = west - slack, max(south - size / 20, -90), east + slack, min(north + size / 20, 90)
+    shapes = _land_within(box, size / 1500)
+    if not len(shapes):
+        return
+    rings = shapely.get_rings(shapely.orient_polygons(shapely.segmentize(shapes, size / 100)))
+    rings = rings[shapely.area(shapely.polygons(rings)) > 10 * (size / 1500) ** 2]
+    degrees, ring = shapely.get_coordinates(rings, return_index=True)
+    points, starts = project(*degrees.T), np.diff(ring, prepend=-1) != 0
+    if not np.isfinite(points).all():
+        return
+    path = Path(points, np.where(starts, Path.MOVETO, Path.LINETO))
+    ax.add_artist(PathPatch(path, facecolor=LAND, linewidth=0, zorder=0))
+    # Edges where the land was cut are no coast.
+    cuts = [(0, box[0]), (0, box[2]), (0, 180), (0, -180), (1, -90)]
+    for axis, at in cuts:
+        on = np.abs(degrees[:, axis] - at) < 1e-4
+        starts[1:] |= on[1:] & on[:-1]
+    line = np.insert(points, np.flatnonzero(starts), np.nan, axis=0)
+    ax.plot(*line.T, color=INK, linewidth=0.25 if chart.worldwide else 0.45, zorder=3)
+
+
+def _is_polar(chart: Chart) -> bool:
+    return abs(chart.middle[1]) == 90
+
+
+@cache
+def _land_tree() -> shapely.STRtree:
+    return shapely.STRtree(land().polygons)
+
+
+def _land_within(box: Bounds, finest: float) -> Shapes:
+    tree, parts = _land_tree(), []
+    for turn in (-360.0, 0.0, 360.0):
+        own = box[0] - turn + 1e-6, box[1], box[2] - turn - 1e-6, box[3]
+        near = tree.geometries[tree.query(shapely.box(*own))]
+        clipped = shapely.clip_by_rect(near[shapely.area(near) > 4 * finest**2], *own)
+        plain = simple_parts(shapely.simplify(clipped, finest, preserve_topology=False))
+        parts.append(shapely.transform(plain, lambda xy, turn=turn: xy + np.array([turn, 0])))
+    shapes = np.concatenate(parts)
+    return shapes[(shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)]
+
+
+def _geography(chart: Chart, pixels: FloatArray) -> tuple[Bounds, Projection] | None:
+    """The degrees that the pixels span, and the way from degrees to the chart."""
+    if chart.worldwide:
+        return (chart.middle[0] - 180, -90, chart.middle[0] + 180, 90), chart.of_degrees
+    project: Projection = chart.of_degrees
+    if chart.space.spherical:
+        lon, lat = to_lon_lat(chart.places(pixels))
+    else:
+        try:
+            forth = Transformer.from_crs(LON_LAT, chart.space.crs, always_xy=True)
+        except ProjError:  # No CRS, or one that is tied to no place on Earth.
+            return None
+        lon, lat = forth.transform(pixels[:, 0], pixels[:, 1], direction="INVERSE")
+
+        def project(lon: FloatArray, lat: FloatArray) -> FloatArray:
+            return np.column_stack(forth.transform(lon, lat))
+
+    lon, lat = (angles[np.isfinite(lon + lat)] for angles in (lon, lat))
+    if not len(lon):
+        return None
+    middle = lon[len(lon) // 2]
+    lon = (lon - middle + 180) % 360 + middle - 180
+    if np.ptp(lon) < 300:
+        return (lon.min(), lat.min(), lon.max(), lat.max()), project
+    south, north = (lat.min(), 90.0) if lat.mean() > 0 else (-90.0, lat.max())
+    return (-180.0, south, 180.0, north), project
+
+
+def draw_barriers(ax: Axes, chart: Chart, barriers: Barriers) -> None:
+    points, (low, high) = chart.flat(barriers.points), _frame(ax).T
+    near = (np.abs(points - (low + high) / 2) < high - low).all(axis=1)
+    drawn = barriers.kinds[:-1] != GAP
+    if chart.space.spherical:  # No edge may cross the chart's seam, or its far side.
+        drawn &= (near[:-1] | near[1:]) & (np.abs(np.diff(points[:, 0])) < (high - low).max() / 4)
+    used = np.r_[drawn, False] | np.r_[False, drawn]
+    line = np.insert(points[used], np.flatnonzero(~np.r_[False, drawn][used]), np.nan, axis=0)
+    ax.plot(*line.T, color=INK, linewidth=0.6, zorder=3)
+
+
+def _frame(ax: Axes) -> FloatArray:
+    return np.array([ax.get_xlim(), ax.get_ylim()])
+
+
+def draw_graticule(ax: Axes, chart: Chart, pixels: FloatArray) -> None:
+    """Each line is labelled where it meets the bottom or the left; the world's, at its edge."""
+    found = _geography(chart, pixels)
+    assert found is not None
+    (west, south, east, north), frame = found[0], _frame(ax)
+    wide = east - west >= 360
+    meridians = np.arange(west, east + 1, 60 if chart.worldwide else 30)
+    if not wide:  # Towards a pole they fan out, so it is the bottom that sets their step.
+        ends = to_lon_lat(chart.places(np.column_stack([frame[0], frame[1, [0, 0]]])))[0]
+        meridians = _ticks(west, east, np.nan_to_num(np.diff(ends)[0] % 360, nan=360))
+    parallels = np.arange(-90, 91, 30.0) if chart.worldwide else _ticks(south, north, north - south)
+    along, slack = np.linspace(0, 1, 400), 0.0 if wide else (east - west) / 10
+    lats = np.clip(south + (north - south) * (1.2 * along - 0.1), -90, 90)
+    lons = west - slack + (east - west + 2 * slack) * along
+    for axis, (angles, letters) in enumerate([(meridians, "EW"), (parallels, "NS")]):
+        ticks = {}
+        for angle in angles:
+            same = np.full(len(along), angle)
+            line = chart.of_degrees(*((lons, same) if axis else (same, lats)))
+            ax.plot(*line.T, color=FAINT, alpha=0.45, linewidth=0.4, zorder=2.5)
+            beyond = line[:, 1 - axis] < frame[1 - axis, 0]
+            text = _degrees(angle, letters)
+            if chart.worldwide:
+                if axis and abs(angle) < 90:
+                    _write(ax, f"{text} ", line[0], "right")
+            elif axis and _is_polar(chart):
+                if abs(angle) < 90:
+                    _write(ax, text, line[len(line) * 13 // 24], "center")
+            elif len(met := np.flatnonzero(beyond[1:] != beyond[:-1])):
+                ticks[line[met[0], axis]] = text
+        ticks = {at: text for at, text in ticks.items() if frame[axis, 0] < at < frame[axis, 1]}
+        (ax.yaxis if axis else ax.xaxis).set_ticks([*ticks], [*ticks.values()])
+
+
+def _write(ax: Axes, text: str, at: FloatArray, side: str) -> None:
+    ax.annotate(text, (at[0], at[1]), ha=side, va="center", size=8, color=INK, zorder=4)
+
+
+def _ticks(low: float, high: float, span: float) -> FloatArray:
+    """Round angles, about five of them to a `span`."""
+    span = float(np.clip(span, (high - low) / 4, high - low))
+    step = np.diff(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, span))[0]
+    return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+
+
+def _degrees(angle: float, letters: str) -> str:
+    angle = round((angle + 180) % 360 - 180, 8)
+    return f"{abs(angle):.8g}°{'' if abs(angle) in (0, 180) else letters[int(angle < 0)]}"
 
 
 class Canvas:

@@ -7,12 +7,11 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import PercentFormatter
 
 from bigspatial.errors import DataError
-from bigspatial.evaluate.charts import Chart
-from bigspatial.evaluate.outcome import Outcome
-from bigspatial.evaluate.predictive import is_covered
+from bigspatial.evaluate.places import Chart
+from bigspatial.evaluate.scores import is_covered
+from bigspatial.evaluate.validation import FoldResults
 from bigspatial.evaluate.verdicts import mean_and_error
-from bigspatial.plot.canvas import Canvas
-from bigspatial.plot.style import BLUE, FAINT, ORANGE, SIGNED, axes_for, finish, with_units
+from bigspatial.plot.canvas import BLUE, FAINT, ORANGE, SIGNED, Canvas, axes_for, finish, with_units
 
 _LEVELS = np.r_[0.1:0.95:0.1, 0.95, 0.99]
 _BINS, _FEWEST_A_BIN = 12, 15
@@ -20,7 +19,7 @@ _MOST_DRAWN = 500_000
 
 
 class ValidationPlots:
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: FoldResults) -> None:
         self._access, self._tables = outcome.access, outcome.tables
 
     def _table(self, variable: str | None) -> tuple[int, pd.DataFrame]:

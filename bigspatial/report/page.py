@@ -1,21 +1,86 @@
-"""The page's frame: the verdict first, then the evidence, then the record of the fit."""
+"""The report's page: the verdict first, then the evidence, then the record of the fit."""
 
-from collections.abc import Sequence
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from html import escape
 from importlib.resources import files
+from pathlib import Path
+from typing import Any
 
-from bigspatial import __version__
-from bigspatial.evaluate.outcome import Outcome
-from bigspatial.markup import notes_in, summary_card
-from bigspatial.report.sections import Sections, items, paragraph
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from bigspatial import __version__, progress
+from bigspatial.errors import DataError, DataWarning
+from bigspatial.evaluate.cross_validation import suitably_validated, validate
+from bigspatial.evaluate.folds import Scheme, scheme_for
+from bigspatial.evaluate.scores import scores_of
+from bigspatial.evaluate.validation import FoldResults, likely_outliers
+from bigspatial.evaluate.verdicts import extrapolation
+from bigspatial.fit.fit import Fit
+from bigspatial.io.write.destinations import check_destination, replacing
+from bigspatial.markup import notes_in, summary_card, table_of
+from bigspatial.plot.fits import FitPlots
+from bigspatial.plot.maps import aspect_of, mapped_and_measured
+from bigspatial.plot.validations import ValidationPlots
+
+PathLike = str | os.PathLike[str]
 
 _MOST_DRAWN = 6  # Variables.
 _MOST_SOURCES = 3
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _GRADES = ("bad", "doubtful", "good")
 
+_MOST_OUTLIERS = 15
+_SCORES = {
+    "coverage": ("Coverage", "of the 95% intervals"),
+    "rmse": ("RMSE", "root mean square error"),
+    "mae": ("MAE", "mean absolute error"),
+    "crps": ("CRPS", "error and spread together"),
+    "interval_score": ("Interval score", "width, plus misses"),
+}
+_CAPTIONS = {
+    "data": "The observations that were fitted.",
+    "mean": "The predicted field, without noise.",
+    "sd": "The standard deviation of that prediction. It grows away from the observations.",
+    "errors": "Each hidden value against its prediction. Dark patches were predicted badly.",
+    "calibration": "On the line, intervals hold as many values as they promise. The band is two "
+    "standard errors.",
+    "error_by_distance": "Where the two agree, the error bars are true at that depth into a gap.",
+    "variogram": "Half the squared difference of two values about the trend. The short distances "
+    "matter most for a map; the long ones are few and noisy.",
+    "time": "The same for pairs at one place, by the time between them.",
+}
 
-def page(outcome: Outcome, sources: Sequence[str]) -> str:
+
+def check_report_path(path: PathLike, overwrite: bool, inputs: Sequence[str] = ()) -> Any:
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+    if suffix not in (".html", ".htm"):
+        raise DataError(f"A report is a web page, so its name must end in .html, unlike {path!r}.")
+    return check_destination(path, overwrite=overwrite, inputs=inputs)
+
+
+def report_on(fit: Fit, path: PathLike, folds: Any, by: str | None, overwrite: bool) -> Path:
+    check_report_path(path, overwrite)
+    write_report(suitably_validated(fit, scheme_for(folds, by), by is None), path, overwrite)
+    return Path(path)
+
+
+def write_report(
+    outcome: FoldResults, path: PathLike, overwrite: bool, sources: Sequence[str] = ()
+) -> None:
+    check_report_path(path, overwrite)
+    with progress.stage("Drawing the report"), progress.listen(lambda _: None):
+        text = page(outcome, sources)
+    with replacing(path, overwrite=overwrite) as draft:
+        draft.write_bytes(text.encode(errors="replace"))
+
+
+def page(outcome: FoldResults, sources: Sequence[str]) -> str:
     labels, summary = outcome.access.labels, outcome.access.fit.summary()
     sections, verdicts = Sections(outcome), outcome.verdicts
     title = labels[0].attrs.get("long_name", labels[0].value)
@@ -52,3 +117,128 @@ def page(outcome: Outcome, sources: Sequence[str]) -> str:
     )
     main = "\n".join(["<main>", *body, "</main>"])
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{main}</body></html>\n'
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def items(texts: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>"
+
+
+def _shown(name: str, score: float) -> str:
+    return f"{score:.1%}" if name == "coverage" else f"{score:#.3g}".rstrip(".")
+
+
+class Sections:
+    def __init__(self, outcome: FoldResults) -> None:
+        self._outcome, self._access = outcome, outcome.access
+        self._of_fit, self._of_folds = FitPlots(self._access), ValidationPlots(outcome)
+
+    def verdict(self, variable: int) -> str:
+        verdict = self._outcome.verdicts[variable].doubted(self._extrapolation(variable))
+        scores = self._scores(variable)
+        tiles = "".join(
+            f"<div>{title}<b>{_shown(name, scores[name])}</b><small>{about}</small></div>"
+            for name, (title, about) in _SCORES.items()
+        )
+        return (
+            f'<section class="verdict {verdict.grade}"><strong>{escape(verdict.headline)}</strong>'
+            f'{items(verdict.findings)}</section><div class="scores">{tiles}</div>'
+        )
+
+    def _extrapolation(self, variable: int) -> list[str]:
+        name = self._access.labels[variable].value
+        try:
+            return extrapolation(*mapped_and_measured(self._of_fit, name))
+        except DataError:  # The map's place on the page gives the reason.
+            return []
+
+    def _scores(self, variable: int) -> Any:
+        return scores_of(self._outcome.tables[variable])
+
+    def overview(self) -> str:
+        rows = []
+        for i, verdict in self._outcome.verdicts.items():
+            scores = [_shown(*pair) for pair in self._scores(i)[[*_SCORES]].items()]
+            rows.append([self._access.labels[i].value, *scores, verdict.headline])
+        table = table_of(["", *(title for title, _ in _SCORES.values()), "Verdict"], rows)
+        if hasattr(self._access.fit, "graph"):
+            caption = "Variables that are not joined are independent, given the rest."
+            table += _figure(self._of_fit.graph, caption, (10, 5))
+        return f'<div class="wide">{table}</div>'
+
+    def evidence(self, variable: int) -> str:
+        name, fit, folds = self._access.labels[variable].value, self._of_fit, self._of_folds
+        size = 5.8, 0.7 + 4.3 * min(aspect_of(fit, name), 1.1)
+
+        def figures(plots: Iterable[Any], size: tuple[float, float]) -> list[str]:
+            return [_figure(partial(p, variable=name), _CAPTIONS[p.__name__], size) for p in plots]
+
+        maps = figures([fit.data, fit.mean, fit.sd, folds.errors], size)
+        curves = figures([folds.calibration, folds.error_by_distance], (5.8, 3.8))
+        variograms = figures([fit.variogram], (5.8, 3.8) if self._access.step else (11.6, 3.8))
+        if self._access.step:
+            in_time = partial(fit.variogram, variable=name, lag="time")
+            variograms.append(_figure(in_time, _CAPTIONS["time"], (5.8, 3.8)))
+        parts = {
+            "Maps": maps,
+            "Are the error bars true?": curves,
+            "Does the model fit?": variograms,
+        }
+        drawn = (f'<h2>{h}</h2><div class="figures">{"".join(p)}</div>' for h, p in parts.items())
+        return "".join(drawn) + "<h2>Likely outliers</h2>" + self._outliers(variable)
+
+    @cached_property
+    def _one_by_one(self) -> FoldResults:
+        """Or the folds, for the few fits that cannot leave one out."""
+        if self._outcome.scheme.one_by_one:
+            return self._outcome
+        try:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                return validate(self._access, Scheme("loo"), None)
+        except DataError:
+            return self._outcome
+
+    def _outliers(self, variable: int) -> str:
+        table, threshold = likely_outliers(self._one_by_one, variable)
+        count, checked = len(table), len(self._one_by_one.tables[variable])
+        beyond = f"more than {threshold:.1f} sds from what the others predict"
+        if not count:
+            return paragraph(f"None of the {checked:,} observations checked is {beyond}.")
+        worst = table[:_MOST_OUTLIERS]
+        columns = {
+            name: c[1] for name, c in self._one_by_one.places(worst.index.to_numpy()).items()
+        }
+        texts = {"row": map(str, self._access.observations.rows[worst.index])}
+        texts |= {name: map("{:.7g}".format, values) for name, values in columns.items()}
+        if (clock := self._access.labels[variable].clock) is not None:
+            texts["time"] = map(clock.describe, self._access.observations.days[worst.index])
+        texts["measured value"] = map("{:.5g}".format, worst["measured"])
+        texts["its prediction"] = map("{:#.5g}".format, worst["mean"])
+        texts["sds apart"] = map("{:+.1f}".format, worst["z"].clip(-9999, 9999))
+        said = (
+            f"{count:,} of the {checked:,} observations checked {'is' if count == 1 else 'are'} "
+            f"{beyond}, and worse than those around. They are still in the fit. If there are many, "
+            "suspect a field with sharper edges than the model's. Rows count from 0."
+        )
+        said += f" These are the worst {len(worst)}." * (count > len(worst))
+        rows = [*zip(*texts.values(), strict=True)]
+        return paragraph(said) + f'<div class="wide">{table_of([*texts], rows)}</div>'
+
+
+def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float]) -> str:
+    """A plot that the data cannot give is replaced by the reason."""
+    picture = io.BytesIO()
+    with style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=size, layout="compressed")
+        try:
+            draw(figure.subplots())
+        except DataError as error:
+            return f"<figure>{paragraph(f'Not drawn. {error}')}</figure>"
+        figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
+    data, text = base64.b64encode(picture.getvalue()).decode(), escape(caption)
+    image = f'<img alt="{text}" src="data:image/png;base64,{data}">'
+    return f"<figure>{image}<figcaption>{text}</figcaption></figure>"

@@ -1,6 +1,6 @@
 """Every example in the manual runs, page by page, on stand-in data.
 
-Those in guides/ have data of their own, in tests/production.
+Those in guides/ have data of their own, in tests/cli/test_guides.py.
 """
 
 import re

@@ -1,24 +1,7 @@
-import shlex
-
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from bigspatial.cli.main import main
 from bigspatial.evaluate.scenes import cloudy_scene
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Runs a command line in an otherwise empty folder, and checks its exit status."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result
-
-    return run
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bigspatial as bs
-from bigspatial.data.outputs import writing
+from bigspatial.io.write import output
 
 resource = pytest.importorskip("resource")
 
@@ -43,7 +43,7 @@ def test_a_job_that_runs_out_of_memory_resumes(run, scene, monkeypatch, error):
 
     line = "fill scene.nc --value sst --nu 0.5 --out a.nc"
     with monkeypatch.context() as patch:
-        patch.setattr(writing, "write_chunks", fail)
+        patch.setattr(output, "write_chunks", fail)
         assert "out of memory" in run(line, status=2).stderr.lower()
     assert "Resuming" in run(line).stderr
 

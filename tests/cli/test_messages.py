@@ -10,8 +10,8 @@ import pytest
 
 from bigspatial import progress
 from bigspatial.cli import terminal
-from bigspatial.cli.wording import for_command_line
-from bigspatial.data.outputs import chunks
+from bigspatial.cli.commands import for_command_line
+from bigspatial.io.write import chunks
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
-from bigspatial.data.outputs import writing
 from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.io.write import output
 
 JOB = "fill survey.csv --value sst --nu 1.5 --resolution 0.015deg --out map.zarr"
 
@@ -21,7 +21,7 @@ HALTING = """
 import itertools, signal, sys, time
 import dask
 from bigspatial.cli.main import main
-from bigspatial.data.outputs import chunks
+from bigspatial.io.write import chunks
 
 write, calls = chunks._write_block, itertools.count()
 
@@ -101,7 +101,7 @@ def test_other_targets_of_the_same_glob_start_afresh(run, survey, monkeypatch):
     line = "fill survey.csv --value sst --nu 0.5 --at 'sites*.csv' --out at.csv"
     survey[:5].to_csv("sites.csv", index=False)
     with monkeypatch.context() as patch:
-        patch.setattr(writing, "swap_in", interrupt)
+        patch.setattr(output, "swap_in", interrupt)
         run(line, status=130)
     survey[5:10].to_csv("sites.csv", index=False)
     assert "Starting afresh" in run(line).stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.testing import assert_allclose
-from spacetime.time_tools import cube, drifting, events
+from support.time_tools import cube, drifting, events
 
 import bigspatial as bs
 

@@ -13,9 +13,10 @@ from click.testing import CliRunner
 
 import bigspatial as bs
 from bigspatial.cli.main import main
-from bigspatial.data import places
-from bigspatial.data.outputs import chunks, fingerprint, replacing
 from bigspatial.engine.likelihood import Likelihood
+from bigspatial.io import storage
+from bigspatial.io.write import chunks
+from bigspatial.io.write.destinations import fingerprint_of, replacing
 
 KNOWN = bs.Matern(0.5, 1.0, 0.3)
 SAMPLING = {"draws": 6, "warmup": 6, "chains": 1, "seed": 1}
@@ -39,7 +40,7 @@ def objects(url):
 
 
 def stored(url):
-    with places.zarr_store(places.place(url)) as store:
+    with storage.zarr_store(storage.place(url)) as store:
         return xr.open_zarr(store).load()
 
 
@@ -56,7 +57,7 @@ def count_calls(monkeypatch, owner, name, failing_from=None):
     def counted(*args, **kwargs):
         calls.append(args)
         if failing_from is not None and len(calls) >= failing_from:
-            raise places.ObjectStoreError("The object store failed.")
+            raise storage.ObjectStoreError("The object store failed.")
         return real(*args, **kwargs)
 
     monkeypatch.setattr(owner, name, counted)
@@ -79,7 +80,7 @@ def test_what_is_there_is_kept_unless_it_may_be_replaced(bucket):
     assert stored(f"{bucket}/map.zarr").z.min() == 1
     assert not any("old" in name for name in objects(bucket))
 
-    places.place(f"{bucket}/notes.zarr/thesis.txt").write_bytes(b"mine")
+    storage.place(f"{bucket}/notes.zarr/thesis.txt").write_bytes(b"mine")
     with pytest.raises(bs.DataError, match="never replaced"):
         bs.write(lattice(), f"{bucket}/notes.zarr", overwrite=True)
     refusal = run(f"fill {bucket}/map.zarr --value z --out {bucket}/map.zarr --overwrite", 2)
@@ -108,13 +109,13 @@ def test_every_kind_of_fit_is_checkpointed_saved_and_loaded(bucket, make):
 
 @pytest.mark.parametrize(
     ("owner", "step", "call"),
-    [(Likelihood, "_reduce", 3), (chunks, "_check_complete", 1), (places.Remote, "copy", 2)],
+    [(Likelihood, "_reduce", 3), (chunks, "_check_complete", 1), (storage.RemotePath, "copy", 2)],
     ids=["fitting", "mapping", "publishing"],
 )
 def test_a_failure_leaves_no_map_and_the_same_command_resumes(
     bucket, monkeypatch, owner, step, call
 ):
-    places.place(f"{bucket}/in.csv").write_bytes(survey().to_csv(index=False).encode())
+    storage.place(f"{bucket}/in.csv").write_bytes(survey().to_csv(index=False).encode())
     job = f"fill {bucket}/in.csv --value z --model nngp --nu 0.5 --resolution 0.1 --out {bucket}"
     with monkeypatch.context() as patch:
         whole = count_calls(patch, Likelihood, "_reduce")
@@ -137,7 +138,7 @@ def test_a_single_file_such_as_a_report_is_put_in_place(bucket):
     with replacing(f"{bucket}/report.html", overwrite=False) as draft:
         draft.write_bytes(b"<p>")
     assert objects(bucket) == ["report.html"]
-    assert places.place(f"{bucket}/report.html").read_bytes() == b"<p>"
+    assert storage.place(f"{bucket}/report.html").read_bytes() == b"<p>"
 
 
 def test_a_fit_spills_to_a_bucket(bucket):
@@ -150,10 +151,10 @@ def test_a_fit_spills_to_a_bucket(bucket):
 
 
 def test_a_changed_input_starts_afresh(bucket):
-    source, prints = places.place(f"{bucket}/in.csv"), []
+    source, prints = storage.place(f"{bucket}/in.csv"), []
     for content in (b"1", b"2"):
         source.write_bytes(content)
-        prints += [fingerprint([source.url], {}), fingerprint([source.url], {})]
+        prints += [fingerprint_of([source.url], {}), fingerprint_of([source.url], {})]
     assert prints[0] == prints[1] != prints[2] == prints[3]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from bigspatial import kernel_cache
+from bigspatial import jit
 
 SOURCE = "from bigspatial.jit import compiled\n\n@compiled\ndef double(x):\n    return 2 * x\n"
 
@@ -39,7 +39,7 @@ def start(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "access", is_writable)
 
     def forget():
-        for memo in (kernel_cache.processor_tag, kernel_cache._private_folder, kernel_cache._adopt):
+        for memo in (jit.processor_tag, jit._private_folder, jit._adopt):
             memo.cache_clear()
 
     def start(*folders):

@@ -16,9 +16,9 @@ from deploy.test_buckets import KNOWN, lattice, run, survey
 from distributed import Client, LocalCluster
 
 import bigspatial as bs
-from bigspatial.data import workers
-from bigspatial.data.credentials import cause_of
+from bigspatial import workers
 from bigspatial.engine.tasks import compute, task
+from bigspatial.io.locations import cause_of
 
 MODEL = bs.NNGP(KNOWN, nugget=0.1)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -43,7 +43,7 @@ def test_a_local_cluster_listens_on_loopback(local):
 def claim(version):
     def change():
         import bigspatial
-        from bigspatial.data import workers
+        from bigspatial import workers
 
         bigspatial.__version__ = workers.__version__ = version
 

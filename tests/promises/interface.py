@@ -12,8 +12,8 @@ import xarray as xr
 from promises import stores
 
 import bigspatial as bs
+from bigspatial.cli.flags import MODELS
 from bigspatial.cli.main import main
-from bigspatial.cli.models import MODELS
 
 LISTING = Path(__file__).with_name("interface.txt")
 _HEADING = """\

@@ -10,7 +10,7 @@ import zarr
 from promises import stores
 
 import bigspatial as bs
-from bigspatial.engine.spill_files import read_value, write_values
+from bigspatial.engine.scratch import read_value, write_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial.ConvergenceWarning")
 

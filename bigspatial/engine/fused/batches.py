@@ -1,4 +1,4 @@
-"""The observations before they are dealt to the subdomains: in batches, in any order."""
+"""The observations in batches, and bounded samples of them that do not depend on the split."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from scipy.spatial import KDTree
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.fused.residents import Lent, Resident
 from bigspatial.engine.tasks import compute, inline, ordered_sum, task
-from bigspatial.gaussian.fused.measurements import Measurements
+from bigspatial.gaussian.fused.patches import Measurements
+from bigspatial.graphs.hashing import hash_rows
 
 BATCH_ROWS = 500_000
+
+_FAN_IN = 8
 
 
 def packed(sizes: Iterable[int], most: int) -> list[list[int]]:
@@ -77,3 +81,36 @@ def _tally(batch: Measurements, sensors: int) -> tuple[int, int, float, FloatArr
     widths, least = batch.widths, np.full(sensors, np.inf)
     np.minimum.at(least, batch.sensors, batch.error_variances)
     return len(batch), widths.max(initial=0), np.square(widths, dtype=float).sum(), least
+
+
+def reduce_parts(
+    parts: Sequence[Delayed], keep: Callable[..., Any], *shared: Delayed, **constants: Any
+) -> Delayed:
+    """`keep(*shared, *parts, **constants)` gives what matters of some parts, in the form of one."""
+    parts = [task(keep, *shared, part, **constants) for part in parts]
+    while len(parts) > 1:
+        groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+        parts = [task(keep, *shared, *group, **constants) for group in groups]
+    return parts[0]
+
+
+def lowest(tables: Sequence[Delayed], count: int) -> Delayed:
+    """The distinct rows that have the smallest hashes, in order of those."""
+    return reduce_parts(tables, _distinct, count=count)
+
+
+def nearest(tables: Sequence[Delayed], probes: Delayed, count: int) -> Delayed:
+    """The distinct rows that are among the `count` nearest to a probe. Positions come first."""
+    return reduce_parts(tables, _nearest, probes, count=count)
+
+
+def _distinct(*tables: FloatArray, count: int | None = None) -> FloatArray:
+    table = np.vstack(tables)
+    return table[np.unique(hash_rows(table), return_index=True)[1][:count]]
+
+
+def _nearest(probes: FloatArray, *tables: FloatArray, count: int) -> FloatArray:
+    if len(table := _distinct(*tables)) <= count:
+        return table
+    tree = KDTree(table[:, : probes.shape[1]], balanced_tree=False)
+    return table[np.unique(tree.query(probes, count)[1])]

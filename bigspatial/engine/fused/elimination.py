@@ -1,33 +1,234 @@
-"""One elimination of the field, and all that can be asked of it."""
+"""The patches on the workers, and the passes up and down their tree that eliminate the field."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import partial
+from operator import getitem
 from typing import Any
 
+import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from bigspatial.arrays import FloatArray
-from bigspatial.engine.fused.patchwork import Patchwork
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.engine.fused.batches import Batches, batched
+from bigspatial.engine.fused.residents import Resident
+from bigspatial.engine.partitions import shuffled
+from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Held, compute, persist, task
-from bigspatial.gaussian.fused import scores
-from bigspatial.gaussian.fused.coefficients import Coefficients
-from bigspatial.gaussian.fused.elimination import (
+from bigspatial.engine.tasks import Held, compute, inline, persist, task, total
+from bigspatial.gaussian.fused import moments
+from bigspatial.gaussian.fused.moments import KnownBoundary, cell_draws, cell_moments
+from bigspatial.gaussian.fused.patches import CellPatch, Dissection, Measurements, load, owners
+from bigspatial.gaussian.fused.woodbury import (
+    Coefficients,
     Eliminated,
+    FusedSetting,
     Reduced,
-    Setting,
     eliminate,
     reduce_sums,
 )
-from bigspatial.gaussian.fused.moments import Known, cell_draws, cell_moments
-from bigspatial.linalg.threads import one_blas_thread
+from bigspatial.graphs.kdtree import plan_cuts
+from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.workers import current_client
+
+_ROWS_IN_BIN, _MOST_PATCHES_IN_BIN = 1_000_000, 32
+
+
+class Subdomains:
+    """Parts that stay on the workers. `children` lists the inputs of each; the root is last.
+
+    A pass calls `step(part, *what it kept earlier, *messages)` on every part.
+    """
+
+    def __init__(self, parts: Held, children: list[list[int]]) -> None:
+        self._parts, self.children = parts, children
+
+    def tasks(self) -> list[Delayed]:
+        return self._parts.tasks()
+
+    def up(
+        self, step: Callable[..., Any], *kept: Sequence[Any], **constants: Any
+    ) -> tuple[list[Delayed], Delayed]:
+        """`step` returns what to keep, and a message. Gives the former, and the root's message."""
+        results: list[Delayed] = []
+        messages: list[Delayed] = []
+        for inputs, *own in zip(self.children, self.tasks(), *kept, strict=True):
+            both = task(step, *own, *(messages[i] for i in inputs), **constants)
+            # Taken apart where they were made, so that only the message has to travel.
+            results.append(task(getitem, both, 0))
+            messages.append(task(getitem, both, 1))
+        return results, messages[-1]
+
+    def total(self, step: Callable[..., Any], *kept: Sequence[Any]) -> Delayed:
+        """As `up`, for a `step` that returns only its message."""
+        messages: list[Delayed] = []
+        for inputs, *own in zip(self.children, self.tasks(), *kept, strict=True):
+            messages.append(task(step, *own, *(messages[i] for i in inputs)))
+        return messages[-1]
+
+    def down(
+        self, step: Callable[..., Any], first: Any, *kept: Sequence[Any], **constants: Any
+    ) -> list[Delayed]:
+        """`step` returns what to keep, and a message for each input. The root gets `first`."""
+        parts = list(zip(self.tasks(), *kept, strict=True))
+        messages, results = {len(parts) - 1: task(_as_given, value=first)}, []
+        for place in reversed(range(len(parts))):
+            both = task(step, *parts[place], messages[place], **constants)
+            results.append(task(getitem, both, 0))
+            for side, child in enumerate(self.children[place]):
+                messages[child] = task(_message, both, side=side)
+        return results[::-1]
+
+
+def _as_given(value: Any) -> Any:
+    return value
+
+
+def _message(both: tuple[Any, list[Any]], side: int) -> Any:
+    return both[1][side]
+
+
+class CellPatches(Subdomains):
+    """A cell's `rank` is its place in the elimination. Patch i owns the ranks up to `ends[i]`."""
+
+    def __init__(
+        self, dissection: Resident[Dissection], rank: Resident[IntArray], batches: Batches
+    ) -> None:
+        children, ends = dissection.ask(_outline)
+        self.rank, self.ends, self.starts = rank, ends, np.append(0, ends[:-1])
+        addressed = _addressed(batches, rank, ends)
+        self.sizes: IntArray = total([task(_sizes, one, patches=len(ends)) for one in addressed])
+        make = partial(_patches, dissection, rank, batches, ends, self.sizes)
+        super().__init__(Held(make, "Partitioning"), children)
+        self.tasks()
+        dissection.release()
+
+    def top(self, setting: FusedSetting) -> Eliminated:
+        """All that the likelihood needs. No factor outlives its task."""
+        return compute([self.up(eliminate, setting=setting)[1]])[0]
+
+    def measurements(self) -> list[Delayed]:
+        """Batches of them, on all the cells again."""
+        each = [
+            inline(CellPatch.on_all_cells, one, cells=int(self.ends[-1])) for one in self.tasks()
+        ]
+        return batched(each, self.sizes, Measurements.join)
+
+    def touched(self, holders: Sequence[Delayed]) -> list[IntArray]:
+        """For each thing that has `ranks`, the patches that own them."""
+        return compute([task(_touched, holder, ends=self.ends) for holder in holders])
+
+    def gathered(self, parts: Sequence[Delayed], patches: IntArray) -> Delayed:
+        """The `Stretches` of some patches. Each part has a row for each of its patch's cells."""
+        patches = patches if len(patches) else np.zeros(1, dtype=np.int64)
+        ranges = {"starts": self.starts[patches], "ends": self.ends[patches]}
+        return inline(_stretches, *(parts[patch] for patch in patches.tolist()), **ranges)
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Rows for the cells of some ascending ranges of ranks."""
+
+    rows: FloatArray
+    starts: IntArray
+    ends: IntArray
+
+    def at(self, ranks: IntArray) -> FloatArray:
+        within = owners(ranks, self.ends)
+        if (within == len(self.ends)).any() or (ranks < self.starts[within]).any():
+            raise RuntimeError("A target's subdomain was not sent to it. Please report this.")
+        return self.rows[ranks + (np.cumsum(self.ends - self.starts) - self.ends)[within]]
+
+
+def _stretches(*parts: FloatArray, starts: IntArray, ends: IntArray) -> Stretches:
+    return Stretches(np.concatenate(parts), starts, ends)
+
+
+def _touched(holder: Any, ends: IntArray) -> IntArray:
+    return np.flatnonzero(np.bincount(owners(holder.ranks, ends)))
+
+
+def _outline(dissection: Dissection) -> tuple[list[list[int]], IntArray]:
+    return dissection.children, np.cumsum([patch.piece.own for patch in dissection.patches])
+
+
+@dataclass(frozen=True, eq=False)
+class _Addressed(HoldsArrays):
+    """Observations whose one coordinate is the number of their patch, for `shuffled` to cut."""
+
+    positions: IntArray
+    measurements: Measurements
+
+    def take(self, chosen: IntArray) -> "_Addressed":
+        return _Addressed(self.positions[chosen], self.measurements.take(chosen))
+
+    @staticmethod
+    def join(parts: Sequence["_Addressed"]) -> "_Addressed":
+        positions = np.concatenate([part.positions for part in parts])
+        return _Addressed(positions, Measurements.join([part.measurements for part in parts]))
+
+
+def _addressed(batches: Batches, rank: Resident[IntArray], ends: IntArray) -> list[Delayed]:
+    return [inline(_address, batch, rank.task(), ends=ends) for batch in batches.tasks()]
+
+
+def _address(batch: Measurements, rank: IntArray, ends: IntArray) -> _Addressed:
+    return _Addressed(owners(batch.earliest(rank), ends)[:, None], batch)
+
+
+def _sizes(addressed: _Addressed, patches: int) -> IntArray:
+    return np.bincount(addressed.positions[:, 0], minlength=patches)
+
+
+def _patches(
+    dissection: Resident[Dissection],
+    rank: Resident[IntArray],
+    batches: Batches,
+    ends: IntArray,
+    sizes: IntArray,
+) -> list[Delayed]:
+    filled = np.flatnonzero(sizes)
+    cut = plan_cuts(filled[:, None].astype(float), len(filled))
+    in_bin = int(np.clip(_ROWS_IN_BIN // sizes.max(), 1, _MOST_PATCHES_IN_BIN))
+    dealt = shuffled(_addressed(batches, rank, ends), cut, in_bin, Keeper())
+    pieces, whole = dict(zip(filled.tolist(), dealt, strict=True)), dissection.task()
+    client = current_client()
+    threads = {} if client is None else client.nthreads()
+    # Dask would take so many tasks with one input for roots, and send that input to every worker.
+    with _preferring([*threads]):
+        bare = [task(_bare, whole, place=place) for place in range(len(ends))]
+    patches, homes = [], _homes(threads, load(np.diff(ends, prepend=0), sizes))
+    for place, home in enumerate(homes):
+        with _preferring(home):
+            patches.append(task(_observed, bare[place], *pieces.get(place, ())))
+    return patches
+
+
+def _preferring(workers: list[str]) -> AbstractContextManager[Any]:
+    return dask.annotate(workers=workers, allow_other_workers=True) if workers else nullcontext()
+
+
+def _homes(threads: dict[str, int], loads: FloatArray) -> list[list[str]]:
+    """A worker for each patch. Runs of patches are subtrees, whose messages then need not move."""
+    seats = [[worker] for worker, count in threads.items() for _ in range(count)] or [[]]
+    middles = (np.cumsum(loads) - loads / 2) / (loads.sum() + 1)
+    return [seats[int(middle * len(seats))] for middle in middles]
+
+
+def _bare(dissection: Dissection, place: int) -> CellPatch:
+    return dissection.patches[place]
+
+
+def _observed(bare: CellPatch, *pieces: _Addressed) -> CellPatch:
+    return bare.observed(_Addressed.join(pieces).measurements) if pieces else bare
 
 
 class Elimination:
     """The factors at one setting, which stay on the workers for as long as this lives."""
 
-    def __init__(self, patchwork: Patchwork, setting: Setting) -> None:
+    def __init__(self, patchwork: CellPatches, setting: FusedSetting) -> None:
         self._patchwork = patchwork
         self._held = Held(partial(_eliminated, patchwork, setting))
         self.top: Eliminated = compute(self._held.tasks()[-1:])[0]
@@ -39,13 +240,15 @@ class Elimination:
         """As `scores.inform` gives them."""
         tree, factors = self._patchwork, self._factors()
         # Each pass is run by itself, since building one graph for all costs more than it saves.
-        expected = persist(tree.down(scores.expect, _known(coefficients, with_beta=False), factors))
+        expected = persist(
+            tree.down(moments.expect, _known(coefficients, with_beta=False), factors)
+        )
         spread: list[Any] = [None] * len(factors)
         if with_gamma:
-            halves = persist(tree.up(scores.spread_up, factors, expected)[0])
+            halves = persist(tree.up(moments.spread_up, factors, expected)[0])
             nothing = np.empty((0, 1)), np.empty(0)
-            spread = persist(tree.down(scores.spread_down, nothing, factors, halves))
-        return compute([tree.total(scores.inform, factors, expected, spread)])[0]
+            spread = persist(tree.down(moments.spread_down, nothing, factors, halves))
+        return compute([tree.total(moments.inform, factors, expected, spread)])[0]
 
     @one_blas_thread()
     def moments(self, coefficients: Coefficients) -> list[Delayed]:
@@ -57,7 +260,7 @@ class Elimination:
         """Draws, in columns: lazy ones of S eta + xi for each patch, and those of beta."""
         noise = draws.normals(-1 - np.arange(len(coefficients.mean)))  # No cell is negative.
         drawn = coefficients.mean[:, None] + coefficients.root @ noise
-        known = Known(np.vstack([-drawn, np.ones(len(draws.numbers))]))
+        known = KnownBoundary(np.vstack([-drawn, np.ones(len(draws.numbers))]))
         how = {"numbers": draws.numbers, "seed": draws.seed}
         parts = self._patchwork.down(cell_draws, known, self._factors(), **how)
         return parts, drawn[coefficients.functions :]
@@ -75,10 +278,12 @@ class Elimination:
         return results
 
 
-def _eliminated(patchwork: Patchwork, setting: Setting) -> list[Delayed]:
+def _eliminated(patchwork: CellPatches, setting: FusedSetting) -> list[Delayed]:
     factors, top = patchwork.up(eliminate, setting=setting)
     return [*factors, top]
 
 
-def _known(coefficients: Coefficients, with_beta: bool) -> Known:
-    return Known(np.append(-coefficients.mean, 1.0)[:, None], coefficients.covariance(with_beta))
+def _known(coefficients: Coefficients, with_beta: bool) -> KnownBoundary:
+    return KnownBoundary(
+        np.append(-coefficients.mean, 1.0)[:, None], coefficients.covariance(with_beta)
+    )

@@ -1,4 +1,4 @@
-"""Predictions and joint draws from an ensemble of fields, by the conditional core's task graphs."""
+"""Predictions and joint draws from an ensemble of fields, whose nodes go to the partitions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,45 +11,82 @@ from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.terms import Covariance
-from bigspatial.data.targets import Lattice, Polygons, Scattered
-from bigspatial.engine.areal import covers_of, joined_covers
-from bigspatial.engine.capacity import SEARCH_BYTES
-from bigspatial.engine.gathering import Gatherer
-from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.partitions import Partitions, rows_of_keys
+from bigspatial.engine.polygons import covers_of, joined_covers
 from bigspatial.engine.prediction import BlockPredictor, Predictor, predict_lattice, predict_points
+from bigspatial.engine.routing import Gatherer
 from bigspatial.engine.simulation import (
     MOST_SCATTERED_TARGETS,
     Draws,
     simulate_lattice,
     simulate_points,
 )
-from bigspatial.engine.tasks import Held, Shared, task
-from bigspatial.gaussian.latent.ensembles import (
+from bigspatial.engine.sizing import SEARCH_BYTES
+from bigspatial.engine.tasks import Held, Shared, compute, persist, task
+from bigspatial.gaussian.latent.pieces import JITTER, LatentPiece, LatentSetting
+from bigspatial.gaussian.latent.prediction import (
+    DrawTerms,
     Ensemble,
-    Ingredients,
-    Known,
     KnownAround,
+    KnownNodes,
     Moments,
     Query,
 )
-from bigspatial.gaussian.latent.pieces import JITTER
-from bigspatial.gaussian.latent.structures import Setting
+from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
-from bigspatial.gaussian.rules import Rule
 from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.surroundings import FittedField
-from bigspatial.gaussian.trend import Trend
+from bigspatial.gaussian.vecchia.kriging import Rule
+from bigspatial.gaussian.vecchia.prediction import FittedField
+from bigspatial.space.polygons import Polygons
+from bigspatial.space.targets import Lattice, Scattered
+
+_MOST_ON_CLIENT = 2**28  # bytes
 
 _DRAWS_AT_ONCE = 64
 _POLYGON_DRAWS, _POLYGON_POINTS = 1024, 2048
 
 
+def known_by_partition(
+    partitions: Partitions, groups: list[range], pieces: list[Delayed], columns: list[list[Delayed]]
+) -> list[Delayed]:
+    """For each piece, `columns` are arrays of (nodes,) or (columns, nodes)."""
+    parts = partitions.tasks()
+    return [
+        task(_known, parts[index], piece, *arrays)
+        for group, piece, arrays in zip(groups, pieces, columns, strict=True)
+        for index in group
+    ]
+
+
+def kept_for_good(parts: list[Delayed], size: int) -> Held:
+    """A chain cannot be run again as a fit's data can be read again, so a few come to the client.
+
+    More than that last as long as their cluster.
+    """
+    if size > _MOST_ON_CLIENT:
+        return Held(partial(list, persist(parts)))
+    return Held(partial(_sent, compute(parts)))
+
+
+def _sent(parts: list[KnownNodes]) -> list[Delayed]:
+    return [task(KnownNodes, **vars(part)) for part in parts]
+
+
+def _known(sites: Sites, piece: LatentPiece, *arrays: FloatArray) -> KnownNodes:
+    rows, shape = (
+        rows_of_keys(piece.graph.keys, sites.keys),
+        (len(piece.graph.keys), piece.structure.depth),
+    )
+    tables = [column.reshape(shape)[rows] for array in arrays for column in np.atleast_2d(array)]
+    return KnownNodes(sites.positions, sites.keys, np.hstack(tables))
+
+
 @dataclass(frozen=True, eq=False)
-class Source:
+class EnsembleSource:
     """An ensemble, the sites that it is known at, and how targets find their neighbours."""
 
     ensemble: Ensemble
-    typical: Setting
+    typical: LatentSetting
     known: Held
     sites: Partitions  # Those of `bare_partitions`.
     rule: Shared[Rule]
@@ -83,7 +120,7 @@ def _bare(sites: Sites, covariates: int) -> Sites:
 
 
 class _EnsemblePredictor(BlockPredictor):
-    def __init__(self, source: Source, moments: Moments) -> None:
+    def __init__(self, source: EnsembleSource, moments: Moments) -> None:
         nodes = len(source.ensemble.betas) * moments.query.layout.structure.depth
         carried: Any = {"parts": source.known, "site_bytes": SEARCH_BYTES + 8 * nodes}
         search = source.neighbors, source.rule.value, source.metric
@@ -99,12 +136,12 @@ class _EnsemblePredictor(BlockPredictor):
         return self.gatherer.planner(_around, self.rule.task(), metric=self.metric, **settings)
 
 
-def _around(rule: Rule, *parts: Known, **settings: Any) -> KnownAround:
+def _around(rule: Rule, *parts: KnownNodes, **settings: Any) -> KnownAround:
     return KnownAround(parts, rule, **settings)
 
 
 def _outputs(
-    source: Source,
+    source: EnsembleSource,
     moments: Moments,
     targets: Lattice | Scattered,
     marginals: Marginals,
@@ -118,7 +155,7 @@ def _outputs(
 
 @dataclass(frozen=True)
 class _Unsummarized(Marginals):
-    """Hands `Ingredients` on as they are."""
+    """Hands `DrawTerms` on as they are."""
 
     count: int = 0
 
@@ -131,10 +168,10 @@ class _Unsummarized(Marginals):
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class EnsemblePredictor:
     """One quantity. `link` turns the linear predictor into it."""
 
-    source: Source
+    source: EnsembleSource
     query: Query
     link: Callable[[Any], Any]
 
@@ -172,7 +209,7 @@ class Forecast:
         for start in range(0, len(draws.numbers), step):
             numbers = draws.numbers[start : start + step]
             wanted, size = (
-                Ingredients(source.ensemble, self.query, source.typical, numbers, draws.seed),
+                DrawTerms(source.ensemble, self.query, source.typical, numbers, draws.seed),
                 len(numbers),
             )
             found = _outputs(

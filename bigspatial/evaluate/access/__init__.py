@@ -1,16 +1,12 @@
 """One way into the fit of any model, for validation and for plots."""
 
 from bigspatial.errors import DataError
-from bigspatial.evaluate.access.base import Access
-from bigspatial.evaluate.access.conditional import ConditionalAccess
-from bigspatial.evaluate.access.fused import FusedAccess
-from bigspatial.evaluate.access.graphical import GraphicalAccess
-from bigspatial.evaluate.access.latent import LatentAccess
-from bigspatial.models.conditional_fit import ConditionalFit
-from bigspatial.models.fgp.fit import FusedFit
-from bigspatial.models.fit import Fit
-from bigspatial.models.graphical.fit import GraphicalFit
-from bigspatial.models.latent.result import LatentResult
+from bigspatial.fit.fit import Fit
+from bigspatial.solvers.fused.field import FusedAccess, FusedFit
+from bigspatial.solvers.graphical.field import GraphicalAccess, GraphicalFit
+from bigspatial.solvers.interface import Access
+from bigspatial.solvers.latent.field import LatentAccess, LatentResult
+from bigspatial.solvers.response.field import ConditionalAccess, ConditionalFit
 
 __all__ = ["Access", "access_to"]
 

@@ -2,5 +2,5 @@
 
 xi is eliminated patch by patch. The columns [S X z] ride along as a dense border, of which
 each patch carries only the basis functions that reach it. What is left is their small Gram
-matrix under D = (A Q^-1 A' + V)^-1, from which `coefficients` does the rest.
+matrix under D = (A Q^-1 A' + V)^-1, from which `Coefficients` does the rest.
 """

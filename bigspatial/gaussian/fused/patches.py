@@ -1,25 +1,193 @@
-"""Deals the cells and their links out to the pieces of a nested dissection."""
+"""The basis, the field's precision and the observations, dealt to the patches of a dissection."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.gaussian.fused.basis import Basis
-from bigspatial.gaussian.fused.measurements import Measurements
-from bigspatial.gaussian.fused.pattern import Pattern
-from bigspatial.linalg.sparse.pieces import Piece, split
+from bigspatial.geometry.coordinates import squared_distance_to_box
+from bigspatial.jit import compiled
+from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.sparse_cholesky import Analysis, SparseCholesky, Subtree, split
+
+# The last level: functions of infinite radius, which are constant over a body of cells.
+BODIES = 1000
+
+_MOST_DENSE = 200
 
 _CELLS_A_SUBDOMAIN = 6000
 _OBSERVATIONS_LIKE_A_CELL = 40  # In time and in memory.
 
 
 @dataclass(frozen=True, eq=False)
-class Patch(HoldsArrays):
+class Basis(HoldsArrays):
+    positions: FloatArray  # (cells, d)
+    centres: FloatArray  # (functions, d)
+    radii: FloatArray
+    levels: IntArray  # Ascending, from 0 for the coarsest.
+    members: Any = None  # Among barriers: a sparse (cells, functions) mask of the supports.
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def take(self, cells: IntArray, functions: IntArray) -> "Basis":
+        members = None if self.members is None else self.members[cells][:, functions]
+        chosen = self.centres[functions], self.radii[functions], self.levels[functions]
+        return Basis(self.positions[cells], *chosen, members)
+
+    def values(self) -> FloatArray:
+        """S, as a dense (cells, functions) array."""
+        values = np.empty((len(self.positions), len(self)))
+        centres = np.zeros((3, len(self)))
+        centres[: self.centres.shape[1]] = self.centres.T
+        _bisquares(np.ascontiguousarray(self.positions), centres, self.radii**-2.0, values)
+        if self.members is not None:
+            values *= self.members.toarray()
+        return values
+
+    def reaching(self, cells: IntArray) -> IntArray:
+        """The functions that are not zero on all of these cells."""
+        if not len(cells) or not len(self):
+            return np.empty(0, dtype=np.int64)
+        here = self.positions[cells]
+        gaps = squared_distance_to_box(self.centres, np.array([here.min(axis=0), here.max(axis=0)]))
+        near = np.flatnonzero(gaps < self.radii**2)
+        return near[self.take(cells, near).values().any(axis=0)]
+
+
+@compiled
+def _bisquares(
+    positions: FloatArray, centres: FloatArray, inverse_squares: FloatArray, values: FloatArray
+) -> None:
+    for i in range(len(positions)):
+        x, y = positions[i, 0], positions[i, 1]
+        z = positions[i, 2] if positions.shape[1] == 3 else 0.0
+        for j in range(len(inverse_squares)):
+            squared = (x - centres[0, j]) ** 2 + (y - centres[1, j]) ** 2 + (z - centres[2, j]) ** 2
+            values[i, j] = max(1.0 - squared * inverse_squares[j], 0.0) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements(HoldsArrays):
+    averages: Any  # A: sparse (observations, cells), with rows that sum to one.
+    design: FloatArray  # [X z]
+    error_variances: FloatArray
+    sensors: IntArray
+    positions: FloatArray  # These and the rows in the user's data are for plots and folds.
+    rows: IntArray
+
+    @staticmethod
+    def none(cells: int, columns: int, axes: int) -> "Measurements":
+        averages, design, no_rows = (
+            sparse.csr_array((0, cells)),
+            np.empty((0, columns)),
+            np.arange(0),
+        )
+        return Measurements(averages, design, np.empty(0), no_rows, np.empty((0, axes)), no_rows)
+
+    @staticmethod
+    def join(parts: Sequence["Measurements"]) -> "Measurements":
+        if len(parts) == 1:
+            return parts[0]
+        averages, *others = zip(*(vars(part).values() for part in parts), strict=True)
+        return Measurements(sparse.vstack(averages, format="csr"), *map(np.concatenate, others))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, chosen: IntArray) -> "Measurements":
+        return Measurements(*(column[chosen] for column in vars(self).values()))
+
+    def renumbered(self, numbers: IntArray, cells: int) -> "Measurements":
+        """The same among so many other cells. `numbers` has one for each entry of A."""
+        entries = self.averages.data, numbers, self.averages.indptr
+        return replace(
+            self, averages=sparse.csr_array(entries, (len(self), cells)).sorted_indices()
+        )
+
+    def noise(self, nuggets: Sequence[float]) -> FloatArray:
+        return np.array(nuggets)[self.sensors] + self.error_variances
+
+    @property
+    def widths(self) -> IntArray:
+        """How many cells each covers."""
+        return np.diff(self.averages.indptr)
+
+    def earliest(self, rank: IntArray) -> IntArray:
+        """The least rank among each one's cells."""
+        return np.minimum.reduceat(rank[self.averages.indices], self.averages.indptr[:-1])
+
+    def counts(self) -> IntArray:
+        """How many of them cover each cell."""
+        return np.bincount(self.averages.indices, minlength=self.averages.shape[1])
+
+    def ties(self) -> Any:
+        """The sparse lower triangle of the pairs of cells that share a footprint."""
+        wide = self.averages[np.flatnonzero(self.widths > 1)].astype(np.bool_)
+        return sparse.tril(wide.T @ wide, -1, format="csr")
+
+
+def adjacency(links: IntArray, cells: int) -> Any:
+    """H, from (links, 2) pairs that are each given once."""
+    half = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(cells, cells))
+    return half + half.T
+
+
+class PrecisionPattern(HoldsArrays):
+    """That of P = Q + A'V^-1 A. Its first entries are Q's, and `powers` has I, H and H^2 there.
+
+    `ties` are the further pairs of cells that share a footprint, as a sparse triangle.
+    """
+
+    def __init__(self, links: IntArray, order: int, ties: Any, positions: FloatArray) -> None:
+        pairs, self.powers = _prior_entries(adjacency(links, len(positions)), order)
+        rows, columns = map(np.append, pairs, ties.tocoo().coords)
+        self.analysis = Analysis(rows, columns, positions)
+
+    def factor(self, gamma: float) -> SparseCholesky:
+        """Of I - gamma H, in one piece."""
+        values = np.zeros(len(self.analysis.rows))
+        values[: len(self.powers)] = self.powers[:, 0] - gamma * self.powers[:, 1]
+        return self.analysis.factor(values)
+
+    @one_blas_thread()
+    def gamma_limit(self, sign: int, degree: int) -> float:
+        """Where I - gamma H turns singular, on this side. No cell has over `degree` links."""
+        analysis, size = self.analysis, self.analysis.size
+        if size <= _MOST_DENSE:
+            lower, own = np.zeros((size, size)), slice(len(self.powers))
+            lower[analysis.rows[own], analysis.columns[own]] = sign * self.powers[:, 1]
+            return float(sign / np.linalg.eigvalsh(lower)[-1])
+        # A lattice's eigenvalues crowd together near the degree. Inversion there parts them.
+        safe = sign / (degree * (1 + 1e-7))
+        inverse = LinearOperator((size, size), self.factor(safe).solve, dtype=float)
+        start = np.ones(size) if sign > 0 else np.random.default_rng(0).normal(size=size)
+        # The eigenvalue's error is about the square of the tolerance.
+        largest = eigsh(inverse, 1, which="LA", v0=start, ncv=10, tol=1e-6)[0][0]
+        return float(safe / (1 - 1 / largest))
+
+
+def _prior_entries(neighbors: Any, order: int) -> tuple[IntArray, FloatArray]:
+    """The lower triangle of the pattern of (I - gamma H)^order, with I, H and H^2 on it."""
+    identity = sparse.eye_array(neighbors.shape[0], format="csr")
+    # One sum carries both powers, as the real and the imaginary part.
+    both = identity + neighbors + (1j * (neighbors @ neighbors) if order == 2 else 0)
+    lower = sparse.tril(both).tocoo()
+    on_diagonal = lower.row == lower.col
+    powers = np.column_stack([on_diagonal, lower.data.real - on_diagonal, lower.data.imag])
+    return np.array(lower.coords, dtype=np.int64), powers
+
+
+@dataclass(frozen=True, eq=False)
+class CellPatch(HoldsArrays):
     """All that one task needs. Each link and observation goes with its earliest cell."""
 
-    piece: Piece  # Its nodes are the cells' ranks in the elimination.
+    piece: Subtree  # Its nodes are the cells' ranks in the elimination.
     cells: IntArray
     basis: Basis
     columns: IntArray  # Its part of the border [S X z].
@@ -29,7 +197,7 @@ class Patch(HoldsArrays):
     slots: IntArray
     powers: FloatArray  # (entries, 3): I, H and H^2 there.
 
-    def observed(self, mine: Measurements) -> "Patch":
+    def observed(self, mine: Measurements) -> "CellPatch":
         """With its observations, given on all the cells. The order that they came in is lost."""
         mine, order = mine.take(np.argsort(mine.rows, kind="stable")), np.argsort(self.cells)
         places = order[np.searchsorted(self.cells[order], mine.averages.indices)]
@@ -41,7 +209,7 @@ class Patch(HoldsArrays):
 
 @dataclass(frozen=True, eq=False)
 class Dissection(HoldsArrays):
-    patches: list[Patch]  # In order of elimination, and as yet with no observations.
+    patches: list[CellPatch]  # In order of elimination, and as yet with no observations.
     children: list[list[int]]  # The inputs of each.
 
 
@@ -51,7 +219,11 @@ def load(cells: IntArray | int, observations: IntArray) -> FloatArray:
 
 
 def dissect(
-    pattern: Pattern, basis: Basis, counts: IntArray, design_columns: int, subdomains: int | None
+    pattern: PrecisionPattern,
+    basis: Basis,
+    counts: IntArray,
+    design_columns: int,
+    subdomains: int | None,
 ) -> Dissection:
     """`counts` are of the observations in each cell. Crowded cells get smaller subdomains."""
     analysis, powers = pattern.analysis, pattern.powers
@@ -62,7 +234,7 @@ def dissect(
     shares = _deal(pairs.min(axis=0), np.cumsum([piece.own for piece in pieces]))
     always = len(basis) + np.arange(design_columns)
 
-    patches: list[Patch] = []
+    patches: list[CellPatch] = []
     for piece, inputs, entries in zip(pieces, children, shares, strict=True):
         cells = analysis.order[piece.nodes]
         reaching = np.arange(len(basis)) if piece is pieces[-1] else basis.reaching(cells)
@@ -72,7 +244,7 @@ def dissect(
         below = [np.searchsorted(columns, patches[i].columns) for i in inputs]
         own_pairs = np.array([piece.local(side) for side in pairs[:, entries]])
         patches.append(
-            Patch(
+            CellPatch(
                 piece,
                 cells,
                 basis.take(cells, columns[: -len(always)]),

@@ -1,14 +1,22 @@
-"""One piece's joint density of data and nodes at given parameters, and its curvature."""
+"""A piece's joint density, its mode, and coordinates in which it is nearly normal."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.gaussian.latent.pieces import Piece
-from bigspatial.gaussian.latent.structures import Dynamic, Regression, Setting
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.gaussian.latent.pieces import Dynamic, LatentPiece, LatentSetting, Regression
 from bigspatial.jit import compiled
-from bigspatial.linalg.triangles import Triangle
+from bigspatial.linalg.incomplete_cholesky import Triangle
+
+_MOST_NEWTON_STEPS, _MOST_GRADIENT_STEPS = 60, 300
+_NEAR_ENOUGH = 1e-6  # In log-density. The step that promises less is still taken.
+_SOLVED = 1e-12
+
+SAMPLERS = ("auto", "chromatic", "block", "collapsed")
 
 
 class Root(Protocol):
@@ -22,7 +30,10 @@ class Root(Protocol):
 
 class Density:
     def __init__(
-        self, piece: Piece, setting: Setting, regressions: list[Regression] | None = None
+        self,
+        piece: LatentPiece,
+        setting: LatentSetting,
+        regressions: list[Regression] | None = None,
     ) -> None:
         self.piece, self.setting, self.family = piece, setting, piece.data.under(setting)
         self.loadings = piece.data.design.fields @ setting.mixing
@@ -101,3 +112,228 @@ def _add_information(
                 out[first[row] + a, last - a + b] += (
                     precisions[row] * loadings[row, a] * loadings[row, b]
                 )
+
+
+# Makes an exact root from a density and its data's precisions.
+Factorize = Callable[[Density, FloatArray], Root]
+
+
+def conjugate_gradients(
+    times: Callable[[FloatArray], FloatArray],
+    precondition: Callable[[FloatArray], FloatArray],
+    right: FloatArray,
+    share: float,
+) -> tuple[FloatArray, bool]:
+    """And whether it got there. It goes by the error's energy, which does not depend on units."""
+    solution, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
+    energy = first = float(residual @ direction)
+    for _ in range(_MOST_GRADIENT_STEPS):
+        if not energy > max(share * first, _SOLVED):
+            return solution, bool(np.isfinite(energy))
+        product = times(direction)
+        length = energy / (direction @ product)
+        solution += length * direction
+        residual -= length * product
+        improved = precondition(residual)
+        former, energy = energy, float(residual @ improved)
+        direction = improved + energy / former * direction
+    return solution, False
+
+
+class Curvature:
+    """Of the free nodes and the coefficients, given Gaussian data with these `precisions`."""
+
+    def __init__(self, density: Density, precisions: FloatArray, root: Root | None = None) -> None:
+        self.density, self.precisions = density, precisions
+        self.root = root or density.incomplete_root(precisions)
+
+    def nearly_solve(self, vector: FloatArray) -> FloatArray:
+        return self.root.solve(self.root.transpose_solve(vector))
+
+    def _times(self, vector: FloatArray) -> FloatArray:
+        return self.density.precision_times(self.precisions, vector) * self.density.piece.free
+
+    def misfit(self) -> float:
+        """About the sum of the squared errors of the precision that the root whitens."""
+        probes = np.random.default_rng(0).normal(size=(8, len(self.density.piece.free)))
+        errors = [self.root.transpose_solve(self._times(self.root.solve(z))) - z for z in probes]
+        return float(np.square(errors * self.density.piece.free).sum() / len(probes))
+
+    def shifts(self, start: FloatArray | None = None, share: float | None = None) -> FloatArray:
+        """(coefficients, nodes): how far the nodes fall as each coefficient rises by one.
+
+        Without a `share` of the error to leave, they are only as good as the root.
+        """
+        density, columns = self.density, self.density.piece.data.design.mean.T
+        shifts = (
+            np.zeros((len(columns), len(density.piece.free))) if start is None else start.copy()
+        )
+        for shift, column in zip(shifts, columns, strict=True):
+            if start is None:
+                pull = density.passed_back(self.precisions * column)
+            else:
+                pull = density.gradient(shift, self.precisions * (column - density.seen(shift)))
+            if share is None:
+                shift += self.nearly_solve(pull)
+            else:
+                pull *= density.piece.free
+                shift += conjugate_gradients(self._times, self.nearly_solve, pull, share)[0]
+        return shifts
+
+
+class Ridge(HoldsArrays):
+    """What changes, per unit, along the directions in which the nodes make up for beta."""
+
+    def __init__(self, density: Density, precisions: FloatArray, shifts: FloatArray) -> None:
+        self.predictor = density.piece.data.design.mean.T.copy()
+        self.innovations = np.empty(shifts.shape)
+        for k, shift in enumerate(shifts):
+            self.predictor[k] -= density.seen(shift)
+            self.innovations[k] = -density.prior.times(shift)
+        weighted = self.predictor * precisions
+        self.information = weighted @ self.predictor.T + self.innovations @ self.innovations.T
+
+
+@dataclass(frozen=True, eq=False)
+class Mode(HoldsArrays):
+    nodes: FloatArray
+    beta: FloatArray
+    converged: bool = False
+
+    @staticmethod
+    def plain(piece: LatentPiece) -> "Mode":
+        return Mode(np.zeros(len(piece.parents)), np.zeros(piece.data.design.mean.shape[1]))
+
+
+def find_mode(
+    density: Density, start: Mode, hold_beta: bool = False, factorize: Factorize | None = None
+) -> Mode:
+    """With `factorize`, the exact root takes over any step that the incomplete one cannot solve."""
+    nodes, beta, linear = start.nodes, start.beta, density.family.code == 0
+
+    def height(nodes: FloatArray, beta: FloatArray) -> float:
+        penalty = float(density.setting.beta_precisions @ beta**2) / 2
+        return density.log_density(nodes, beta) - penalty
+
+    for _ in range(_MOST_NEWTON_STEPS):
+        step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, None)
+        if factorize is not None and not solved:
+            step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, factorize)
+        if promised < _NEAR_ENOUGH or linear:
+            return Mode(nodes + step, beta + turn, solved)
+        length, here = 1.0, height(nodes, beta)
+        while length > 1e-6 and not height(nodes + length * step, beta + length * turn) > here:
+            length /= 2
+        if length <= 1e-6:  # Only rounding error is left.
+            return Mode(nodes, beta, promised < 1e-2)
+        nodes, beta = nodes + length * step, beta + length * turn
+    return Mode(nodes, beta)
+
+
+def _newton_step(
+    density: Density,
+    nodes: FloatArray,
+    beta: FloatArray,
+    hold_beta: bool,
+    factorize: Factorize | None,
+) -> tuple[FloatArray, FloatArray, float, bool]:
+    """For the nodes and for beta, the gain that it promises, and whether it was solved in full."""
+    slopes, precisions = density.family.derivatives(density.predictor(nodes, beta))
+    curvature = Curvature(density, precisions, factorize and factorize(density, precisions))
+    free, count = density.piece.free, len(nodes)
+    columns, stiffness = density.piece.data.design.mean, density.setting.beta_precisions
+    shifts: FloatArray = np.zeros((len(beta), count))
+    covariance: FloatArray = np.zeros((len(beta), len(beta)))
+    if not hold_beta:
+        shifts = curvature.shifts()
+        information = Ridge(density, precisions, shifts).information + np.diag(stiffness)
+        covariance = np.linalg.pinv(information, hermitian=True)
+
+    def gradient(nodes: FloatArray, beta: FloatArray, slopes: FloatArray) -> FloatArray:
+        in_nodes = density.gradient(nodes, slopes) * free
+        return np.concatenate([in_nodes, slopes @ columns - stiffness * beta])
+
+    def times(both: FloatArray) -> FloatArray:
+        parts = both[:count], both[count:]
+        return -gradient(*parts, -precisions * density.predictor(*parts))
+
+    def precondition(both: FloatArray) -> FloatArray:
+        turn = covariance @ (both[count:] - shifts @ both[:count])
+        return np.concatenate([curvature.nearly_solve(both[:count]) - turn @ shifts, turn])
+
+    uphill = gradient(nodes, beta, slopes)
+    share = 1e-4 if density.family.code else 1e-18
+    step, solved = conjugate_gradients(times, precondition, uphill, share)
+    return step[:count], step[count:], float(step @ uphill) / 2, solved
+
+
+@dataclass(frozen=True, eq=False)
+class Guide(HoldsArrays):
+    """A typical state. It changes during the warm-up only."""
+
+    nodes: FloatArray
+    beta: FloatArray
+    shifts: FloatArray  # See `Curvature.shifts`.
+    precisions: FloatArray  # Of Gaussian stand-ins for counts, observed at `targets`.
+    targets: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """Which moves take the exact root: that of the nodes (block), or of the parameters too."""
+
+    factorize: Factorize | None = None
+    collapsed: bool = False
+
+
+class Frame:
+    def __init__(self, density: Density, guide: Guide, method: Method) -> None:
+        self.density, self.guide, self.method, family = density, guide, method, density.family
+        self.precisions: FloatArray
+        self.precisions, self.targets = (
+            (guide.precisions, guide.targets) if family.code else (1 / family.sizes, family.values)
+        )
+        self.root = self.best_root if method.collapsed else density.incomplete_root(self.precisions)
+
+    def __sizeof__(self) -> int:
+        return 2 * self.density.__sizeof__()
+
+    @cached_property
+    def best_root(self) -> Root:
+        if (factorize := self.method.factorize) is None:
+            return self.root
+        try:
+            return factorize(self.density, self.precisions)
+        except np.linalg.LinAlgError:  # Every move is corrected, so any root will do.
+            return self.density.incomplete_root(self.precisions)
+
+    @cached_property
+    def ridge(self) -> Ridge:
+        return Ridge(self.density, self.precisions, self.guide.shifts)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """The prior's normalising constant, and the Jacobian of `whiten`'s inverse."""
+        return float(self.density.prior.log_diagonal().sum() - self.root.log_diagonal().sum())
+
+    def whiten(self, root: Root, nodes: FloatArray, beta: FloatArray) -> FloatArray:
+        near, offset = self._centre(root, nodes, beta)
+        return root.times(nodes - near) - offset
+
+    def colour(self, white: FloatArray, nodes: FloatArray, beta: FloatArray) -> FloatArray:
+        """The inverse of `whiten` under `root`. Only the shared ones of `nodes` are used."""
+        near, offset = self._centre(self.root, nodes, beta)
+        return near + self.root.solve(white + offset)
+
+    def _centre(
+        self, root: Root, nodes: FloatArray, beta: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """A point near the mean, and a Newton step from it, whitened."""
+        guide, density = self.guide, self.density
+        near = np.where(density.piece.free, guide.nodes - (beta - guide.beta) @ guide.shifts, nodes)
+        slopes = self.precisions * (self.targets - density.predictor(near, beta))
+        return near, root.transpose_solve(density.gradient(near, slopes))
+
+    def better_shifts(self) -> FloatArray:
+        curvature = Curvature(self.density, self.precisions, self.root)
+        return curvature.shifts(self.guide.shifts, share=1e-3)

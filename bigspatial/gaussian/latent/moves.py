@@ -1,16 +1,19 @@
-"""What a chain does to one piece. Every move returns a new state, so a task can be run again."""
+"""A chain's moves on one piece, and the running sums of its draws.
+
+Every move returns a new state, so a task can be run again.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.gaussian.latent.density import Density
-from bigspatial.gaussian.latent.frames import Frame, Guide
-from bigspatial.gaussian.latent.structures import Setting
-from bigspatial.gaussian.latent.sweeps import Columns, Terms, sweep
-from bigspatial.gaussian.latent.tallies import Tally
+from bigspatial.gaussian.latent.density import Density, Frame, Guide
+from bigspatial.gaussian.latent.families import Family
+from bigspatial.gaussian.latent.gibbs import Columns, Terms, sweep
+from bigspatial.gaussian.latent.pieces import LatentSetting
 
 _QUARTER_TURN = math.pi / 2  # In which the flow takes a normal to an independent one.
 _MOST_LEAPS = 12
@@ -18,12 +21,56 @@ _GOOD_ACCEPTANCE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class State(HoldsArrays):
+class RunningSums(HoldsArrays):
+    count: FloatArray  # (1,)
+    nodes: FloatArray
+    beta: FloatArray
+    rows: FloatArray  # (sums, observations)
+    log_density: FloatArray  # The logarithm of the sum of each observation's densities.
+
+    @classmethod
+    def of_draw(cls, family: Family, eta: FloatArray, nodes: FloatArray, beta: FloatArray) -> Self:
+        kernel, (means, variances) = family.log_kernel(eta), family.moments(eta)
+        misses = family.values - means
+        rows = [eta, *family.derivatives(eta), kernel, kernel**2, misses, misses**2 + variances]
+        return cls(np.ones(1), nodes, beta, np.array(rows), kernel)
+
+    def __add__(self, other: "RunningSums") -> "RunningSums":
+        return RunningSums(
+            self.count + other.count,
+            self.nodes + other.nodes,
+            self.beta + other.beta,
+            self.rows + other.rows,
+            np.logaddexp(self.log_density, other.log_density),
+        )
+
+    def stand_ins(self) -> tuple[FloatArray, FloatArray]:
+        """Precisions and targets of Gaussian data that pull, on average, as the true ones did."""
+        return stand_ins(*self.rows[:3] / self.count)
+
+    def criteria(self, plug_in: Family) -> FloatArray:
+        """The sums that `criteria.Criteria` is made of."""
+        eta, _, _, kernel, square, miss, loss = self.rows / self.count
+        constant = plug_in.log_constant()
+        predictive = self.log_density - np.log(self.count)
+        by_row = [kernel + constant, plug_in.log_kernel(eta) + constant, predictive + constant]
+        return np.sum([*by_row, square - kernel**2, miss**2, loss - miss**2], axis=1)
+
+
+def stand_ins(
+    eta: FloatArray, slopes: FloatArray, precisions: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    precisions = np.maximum(precisions, 1e-12)
+    return precisions, eta + slopes / precisions
+
+
+@dataclass(frozen=True, eq=False)
+class PieceState(HoldsArrays):
     frame: Frame
     nodes: FloatArray
     beta: FloatArray
     leap: float = _QUARTER_TURN / 4
-    tally: Tally | None = None
+    tally: RunningSums | None = None
 
     def log_density(self) -> float:
         return self.frame.density.log_density(self.nodes, self.beta)
@@ -42,7 +89,7 @@ class State(HoldsArrays):
         )
 
 
-def carried(state: State, setting: Setting) -> State:
+def at_parameters(state: PieceState, setting: LatentSetting) -> PieceState:
     """At other parameters, with the same coordinates in the frame."""
     old = state.frame
     frame = Frame(Density(old.density.piece, setting), old.guide, old.method)
@@ -50,12 +97,12 @@ def carried(state: State, setting: Setting) -> State:
     return replace(state, frame=frame, nodes=frame.colour(white, state.nodes, state.beta))
 
 
-def log_ratio(new: State, old: State) -> float:
-    """This piece's share of the odds of accepting what `carried` proposed."""
+def log_ratio(new: PieceState, old: PieceState) -> float:
+    """This piece's share of the odds of accepting what `at_parameters` proposed."""
     return new.log_density() + new.frame.log_volume - old.log_density() - old.frame.log_volume
 
 
-def leapt(state: State, random: np.random.Generator, learning: float) -> State:
+def hamiltonian_move(state: PieceState, random: np.random.Generator, learning: float) -> PieceState:
     """Hamiltonian Monte Carlo on the free nodes, which a sweep moves slowly where data are weak.
 
     The flow of a standard normal is followed exactly, and only the rest of the force gives kicks.
@@ -88,13 +135,13 @@ def leapt(state: State, random: np.random.Generator, learning: float) -> State:
     return replace(state, nodes=nodes if random.uniform() < chance else state.nodes, leap=tuned)
 
 
-def swept(state: State, inner: Columns, random: np.random.Generator) -> State:
+def gibbs_move(state: PieceState, inner: Columns, random: np.random.Generator) -> PieceState:
     density, nodes = state.frame.density, state.nodes.copy()
     nodes[density.piece.free] += sweep(inner, state.terms(), density.family.code, random)
     return replace(state, nodes=nodes)
 
 
-def along_ridge(state: State) -> FloatArray:
+def along_ridge(state: PieceState) -> FloatArray:
     """The log-density, its gradient along the ridge, and the information there, in one row."""
     density, ridge = state.frame.density, state.frame.ridge
     eta, innovations = density.predictor(state.nodes, state.beta), density.prior.times(state.nodes)
@@ -105,20 +152,20 @@ def along_ridge(state: State) -> FloatArray:
     )
 
 
-def with_beta(state: State, beta: FloatArray) -> State:
+def with_beta(state: PieceState, beta: FloatArray) -> PieceState:
     """Moved along the ridge."""
     nodes = state.nodes - (beta - state.beta) @ state.frame.guide.shifts
     return replace(state, nodes=nodes, beta=beta)
 
 
-def tallied(state: State) -> State:
+def tallied(state: PieceState) -> PieceState:
     density = state.frame.density
     eta = density.predictor(state.nodes, state.beta)
-    draw = Tally.of_draw(density.family, eta, state.nodes, state.beta)
+    draw = RunningSums.of_draw(density.family, eta, state.nodes, state.beta)
     return replace(state, tally=draw if state.tally is None else state.tally + draw)
 
 
-def reguided(state: State) -> State:
+def with_new_guide(state: PieceState) -> PieceState:
     """Guided by the mean of the draws tallied, which are then forgotten."""
     frame, tally = state.frame, state.tally
     assert tally is not None

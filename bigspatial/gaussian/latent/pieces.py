@@ -1,5 +1,6 @@
-"""A part of the latent model that one task holds: some sites, their parents and their data."""
+"""The latent model as one task holds it: its fields' structure, some sites, and their data."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,17 +10,127 @@ from scipy.linalg import cholesky, solve_triangular
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.gaussian.dense import field_covariance
-from bigspatial.gaussian.kriging import kriging_weights
 from bigspatial.gaussian.latent.families import BY_NAME, Family
-from bigspatial.gaussian.latent.structures import Design, Regression, Setting, Structure
-from bigspatial.linalg.triangles import Triangle
+from bigspatial.gaussian.least_squares import Trend
+from bigspatial.gaussian.sites import Sites
+from bigspatial.gaussian.vecchia.kriging import kriging_weights
+from bigspatial.linalg.incomplete_cholesky import Triangle
+
+# For one covariance: each site's weights on its neighbours, and its conditional variance.
+Regression = tuple[FloatArray, FloatArray]
 
 # Each field has this share of its variance as white noise, so that no site is determined.
 JITTER = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Graph(HoldsArrays):
+class LatentSetting:
+    """All the parameters but the coefficients of the mean."""
+
+    covariances: tuple[Covariance, ...]
+    mixing: FloatArray  # Turns the independent fields into the correlated ones.
+    nuggets: FloatArray  # One for each response.
+    beta_precisions: FloatArray  # Of the coefficients' normal priors; 0 for a flat one.
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What some observations or targets see of the unknowns."""
+
+    mean: FloatArray  # (rows, coefficients)
+    fields: FloatArray  # (rows, width): their weights on the correlated fields
+    layers: IntArray  # (rows,): the first of the site's nodes that each sees
+
+
+class NodeStructure(ABC):
+    """A node's last slots are for the other nodes that its observations see, and for itself."""
+
+    depth: int
+    covariances: int
+    errors: list[int]  # The covariance of each independent field that makes up a kriging error.
+    width: int  # How many consecutive nodes an observation sees.
+
+    @abstractmethod
+    def parents(self, neighbors: IntArray) -> IntArray:
+        """(sites, depth, slots) nodes, with a negative number for none."""
+
+    @abstractmethod
+    def prior(self, regressions: list[Regression]) -> FloatArray:
+        """(sites, depth, slots): the rows that turn the nodes into independent normals."""
+
+    @abstractmethod
+    def shares(self, design: Design, setting: LatentSetting) -> list[tuple[FloatArray, FloatArray]]:
+        """For each covariance, the targets' weights on its kriged nodes, and on its `errors`."""
+
+    def _nodes(self, sites: IntArray, layers: IntArray) -> IntArray:
+        return np.where((sites < 0) | (layers < 0), -1, sites * self.depth + layers)
+
+
+def _whitened(regression: Regression) -> tuple[FloatArray, FloatArray]:
+    weights, variances = regression
+    inverse_sds = variances**-0.5
+    return weights * -inverse_sds[:, None], inverse_sds
+
+
+class Coregional(NodeStructure):
+    """Independent fields, mixed. The posterior links them, so the pattern does too."""
+
+    def __init__(self, fields: int) -> None:
+        self.depth = self.width = self.covariances = fields
+        self.errors = list(range(fields))
+
+    def parents(self, neighbors: IntArray) -> IntArray:
+        count, layers = len(neighbors), np.arange(self.depth, dtype=np.int32)
+        theirs = self._nodes(neighbors[:, None], layers[:, None]).reshape(count, 1, -1)
+        here = np.arange(count, dtype=np.int32)[:, None, None]
+        own = self._nodes(here, layers[:, None] - layers[::-1])
+        return np.concatenate([theirs.repeat(self.depth, axis=1), own], axis=2)
+
+    def prior(self, regressions: list[Regression]) -> FloatArray:
+        count, width = regressions[0][0].shape
+        rows = np.zeros((count, self.depth, self.depth * (width + 1)))
+        for k, regression in enumerate(regressions):
+            rows[:, k, k * width : (k + 1) * width], rows[:, k, -1] = _whitened(regression)
+        return rows
+
+    def shares(self, design: Design, setting: LatentSetting) -> list[tuple[FloatArray, FloatArray]]:
+        loadings = design.fields @ setting.mixing
+        return [(loadings * one, (loadings @ one)[None]) for one in np.eye(self.depth)]
+
+
+class Dynamic(NodeStructure):
+    """A first field, to which each later time adds an independent one."""
+
+    covariances, width = 2, 1
+
+    def __init__(self, elapsed: FloatArray) -> None:
+        """`elapsed` is each time's distance from the first, in steps."""
+        self.elapsed, self.depth = elapsed, len(elapsed)
+        self.errors = [0, *[1] * (self.depth - 1)]
+
+    def parents(self, neighbors: IntArray) -> IntArray:
+        now = np.arange(self.depth, dtype=np.int32)[:, None]
+        here = np.arange(len(neighbors), dtype=np.int32)[:, None, None]
+        groups = [(sites, t) for sites in (neighbors[:, None], here) for t in (now - 1, now)]
+        return np.concatenate([self._nodes(*group) for group in groups], axis=2)
+
+    def prior(self, regressions: list[Regression]) -> FloatArray:
+        (first, first_own), (step, step_own) = map(_whitened, regressions)
+        rows = np.zeros((len(first), self.depth, 2 * first.shape[1] + 2))
+        rows[:, 0, first.shape[1] : -2], rows[:, 0, -1] = first, first_own
+        change = np.column_stack([-step, step, -step_own, step_own])
+        rows[:, 1:] = change[:, None] / np.sqrt(np.diff(self.elapsed))[:, None]
+        return rows
+
+    def shares(self, design: Design, setting: LatentSetting) -> list[tuple[FloatArray, FloatArray]]:
+        one_hot, seen = np.eye(self.depth), design.fields
+        taken = design.layers >= np.arange(1, self.depth)[:, None]
+        steps = seen.T * taken * np.sqrt(np.diff(self.elapsed))[:, None]
+        return [(seen * one_hot[0], seen.T), (seen * (one_hot[design.layers] - one_hot[0]), steps)]
+
+
+@dataclass(frozen=True, eq=False)
+class ParentGraph(HoldsArrays):
     """Sites, each after its neighbours."""
 
     positions: FloatArray
@@ -55,24 +166,26 @@ class Data(HoldsArrays):
     responses: IntArray
     rows: IntArray  # In the user's data.
 
-    def under(self, setting: Setting) -> Family:
+    def under(self, setting: LatentSetting) -> Family:
         return BY_NAME[self.family](self.values, self.sizes + setting.nuggets[self.responses])
 
 
 @dataclass(frozen=True, eq=False)
-class Piece(HoldsArrays):
-    structure: Structure
-    graph: Graph
+class LatentPiece(HoldsArrays):
+    structure: NodeStructure
+    graph: ParentGraph
     data: Data
     shared: BoolArray  # Sites that are in another piece too.
     parents: IntArray  # As in a `Triangle`.
 
     @staticmethod
-    def of(structure: Structure, graph: Graph, data: Data, shared: BoolArray) -> "Piece":
+    def of(
+        structure: NodeStructure, graph: ParentGraph, data: Data, shared: BoolArray
+    ) -> "LatentPiece":
         parents = structure.parents(graph.neighbors)
         parents = parents.reshape(-1, parents.shape[2])
         parents = np.where(parents < 0, parents[:, -1:], parents).astype(np.uint32)
-        return Piece(structure, graph, data, shared, parents)
+        return LatentPiece(structure, graph, data, shared, parents)
 
     @cached_property
     def free(self) -> BoolArray:
@@ -82,13 +195,90 @@ class Piece(HoldsArrays):
     def by_node(self, by_site: np.ndarray) -> np.ndarray:
         return np.repeat(by_site, self.structure.depth)
 
-    def alone(self) -> "Piece":
+    def alone(self) -> "LatentPiece":
         """As if the other pieces' sites were not there."""
         graph = self.graph
         if not self.shared.any():
             return self
         neighbors = np.where(graph.own[graph.neighbors], graph.neighbors, np.int32(-1))
-        return Piece.of(self.structure, replace(graph, neighbors=neighbors), self.data, ~graph.own)
+        return LatentPiece.of(
+            self.structure, replace(graph, neighbors=neighbors), self.data, ~graph.own
+        )
 
     def prior(self, regressions: list[Regression]) -> Triangle:
         return Triangle(self.parents, self.structure.prior(regressions).reshape(self.parents.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLayout:
+    """Each response has a field, and one more for each covariate whose slope varies.
+
+    A dynamic model has one field, and the coefficients at the first time and then their changes.
+    In `Sites.values`, the covariates are followed by the response's number and the time's.
+    """
+
+    family: str
+    trends: tuple[Trend, ...]  # One for each response, all with the same columns.
+    varying: tuple[int, ...]  # Among the covariates.
+    days: FloatArray | None = None  # The times of a dynamic model.
+
+    @cached_property
+    def elapsed(self) -> FloatArray | None:
+        """See `Dynamic`."""
+        days = self.days
+        return None if days is None else (days - days[0]) / np.median(np.diff(days))
+
+    @cached_property
+    def structure(self) -> NodeStructure:
+        if self.elapsed is not None:
+            return Dynamic(self.elapsed)
+        return Coregional(len(self.trends) * (1 + len(self.varying)))
+
+    @property
+    def groups(self) -> int:
+        """How many sets of coefficients there are."""
+        return len(self.trends) if self.elapsed is None else len(self.elapsed)
+
+    def design(
+        self, positions: FloatArray, covariates: FloatArray, responses: IntArray, times: IntArray
+    ) -> tuple[Design, FloatArray]:
+        """And the level that is added to each row's linear predictor."""
+        count, varying = len(positions), list(self.varying)
+        mean = np.zeros((count, self.groups, self.trends[0].size))
+        fields, levels = np.zeros((count, len(self.trends), 1 + len(varying))), np.empty(count)
+        for response, trend in enumerate(self.trends):
+            rows = np.flatnonzero(responses == response)
+            mean[rows, response] = trend.columns(positions[rows], covariates[rows])
+            centred = covariates[rows][:, varying] - trend.centres[varying]
+            fields[rows, response], levels[rows] = np.c_[np.ones(len(rows)), centred], trend.level
+        if self.elapsed is not None:
+            mean = mean[:, :1] * (times[:, None] >= np.arange(self.groups))[:, :, None]
+        flat = [a.reshape(count, a.shape[1] * a.shape[2]) for a in (mean, fields)]
+        return Design(flat[0], flat[1], times), levels
+
+    def data(self, sites: Sites, places: IntArray) -> Data:
+        """The observations at these sites, which are at `places` in a piece."""
+        responses, times = sites.values[:, -2:].astype(np.int64).T
+        nodes = np.repeat(places, sites.counts) * self.structure.depth + times
+        order = np.lexsort((*sites.values.T, nodes))
+        positions, values = np.repeat(sites.positions, sites.counts, axis=0), sites.values[order]
+        design, levels = self.design(
+            positions[order], values[:, 1:-2], responses[order], times[order]
+        )
+        observed, sizes = values[:, 0].copy(), sites.error_variances[order]
+        if self.family == "poisson":
+            sizes *= np.exp(levels)
+        else:  # A binomial's level is zero.
+            observed -= levels
+        marks = responses[order], sites.rows[order]
+        return Data(self.family, nodes[order], design, observed, sizes, *marks)
+
+    def to_user_units(self) -> tuple[FloatArray, FloatArray]:
+        """As for a `Trend`, for all the groups in turn."""
+        maps = [trend.to_user_units() for trend in self.trends]
+        if self.elapsed is not None:
+            return np.kron(np.tri(self.groups), maps[0][0]), np.tile(maps[0][1], self.groups)
+        matrix = sum(
+            np.kron(np.diag(one), m) for one, (m, _) in zip(np.eye(len(maps)), maps, strict=True)
+        )
+        return np.asarray(matrix), np.concatenate([offset for _, offset in maps])

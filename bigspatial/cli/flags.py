@@ -1,0 +1,489 @@
+"""The flags that commands share, and the model that they name.
+
+Each has the name of the Python argument that it sets.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import click
+
+import bigspatial
+from bigspatial.errors import DataError
+
+_COMMON = ("neighbors", "order", "trend", "transform", "uneven")
+
+# The name on the command line: the class, and the flags that are its arguments.
+MODELS = {
+    "nngp": ("NNGP", (*_COMMON, "family")),
+    "boragp": ("BORAGP", (*_COMMON, "family", "search_radius")),
+    "visgp": (
+        "VisGP",
+        (*_COMMON, "search_radius", "max_distance", "likelihood", "predictor", "optimizer"),
+    ),
+    "fgp": ("FGP", ("trend", "transform", "cells", "tiling", "field", "basis")),
+    "graphical": ("GraphicalGP", ("neighbors", "trend", "transform")),
+}
+DOMAIN_OPTIONS = ("layer", "buffer", "tolerance")
+
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "coords": {
+        "nargs": 2,
+        "metavar": "X Y",
+        "help": "The coordinates, if they are not recognised.",
+    },
+    "crs": {"metavar": "CRS", "help": "Their reference system, such as EPSG:32633."},
+    "time": {"metavar": "NAME", "help": "The variable that holds the times."},
+    "quality": {
+        "multiple": True,
+        "metavar": "RULE",
+        "help": "Keep the rows that pass this, such as 'quality_level >= 5', in place of the "
+        "product's recommended screening.",
+    },
+    "no_quality": {"is_flag": True, "help": "Keep flagged values."},
+    "region": {"metavar": "W S E N|FILE", "help": "Only this box or polygon."},
+    "period": {"nargs": 2, "metavar": "START END", "help": "Only these dates, both included."},
+    "select": {
+        "multiple": True,
+        "metavar": "COLUMN=VALUE",
+        "help": "Only these rows or layers. Repeat the flag for more.",
+    },
+    "distance": {
+        "type": click.Choice(["auto", "sphere", "plane"]),
+        "help": "The default, auto, takes the sphere where a projection distorts.",
+    },
+    "skip_bad": {"is_flag": True, "help": "Count damaged or foreign files, and go on."},
+    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, or layer of a vector file."},
+    "date_order": {
+        "type": click.Choice(["dmy", "mdy", "ymd"]),
+        "help": "For dates such as 03/04/2021.",
+    },
+    "decimal": {"type": click.Choice([".", ","]), "help": "For numbers such as 1,234."},
+    "censored": {
+        "type": click.Choice(["half", "limit", "drop"]),
+        "help": "What entries such as <0.01 become. By default, half their limit.",
+    },
+    "encoding": {"metavar": "NAME", "help": "For text in a code page such as cp1251."},
+}
+
+
+input_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+
+
+at_flag = click.option(
+    "--at", metavar="FILE", help="A table of sites, a lattice, or polygons to average."
+)
+grid_flag = click.option(
+    "--grid", metavar="CRS|FILE", help="The map's CRS, or a file whose grid to take."
+)
+
+quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
+save_fit_flag = click.option(
+    "--save-fit", metavar="FIT", help="Save the fit too, as this .zarr store."
+)
+append_flag = click.option(
+    "--append",
+    is_flag=True,
+    help="Add these times to the Zarr store OUT. One that is there is redone if its inputs differ.",
+)
+
+
+def build_model(flags: Mapping[str, Any]) -> Any:
+    """The kernel and the trend are left to the data, as in `fill`, unless a flag sets them."""
+    from bigspatial.jobs.request import FAMILY_OF
+
+    bounded = bool(flags["barriers"] or flags["inside"])
+    usual = "graphical" if isinstance(flags["value"], list) else "boragp" if bounded else "nngp"
+    name = flags["model"] or ("fgp" if flags["footprint"] else usual)
+    if flags["footprint"] and name != "fgp":
+        raise DataError(f"--footprint does not apply to --model {name}. Use fgp.")
+    if name not in ("fgp", "graphical") and bounded == (name == "nngp"):
+        need = (
+            "knows no barriers; use boragp or visgp" if bounded else "needs --barriers or --inside"
+        )
+        raise DataError(f"--model {name} {need}.")
+    class_name, arguments = MODELS[name]
+    usable = {*arguments, *(DOMAIN_OPTIONS if bounded else ())}
+    for flag in (*DOMAIN_OPTIONS, *(flag for _, names in MODELS.values() for flag in names)):
+        if flags[flag] is not None and flag not in usable:
+            raise DataError(f"--{flag.replace('_', '-')} does not apply to --model {name}.")
+
+    given = {flag: flags[flag] for flag in arguments if flags[flag] is not None}
+    for flag, family in FAMILY_OF.items():
+        if flags[flag] is not None and "family" not in arguments:
+            raise DataError(f"--{flag} does not apply to --model {name}. Use nngp or boragp.")
+        if flags[flag] is not None:
+            given.setdefault("family", family)
+    if name == "graphical":
+        given.setdefault("neighbors", "auto")
+    if "uneven" in arguments:
+        given.setdefault("uneven", "auto")
+    if bounded:
+        barriers, inside = (list(flags[role]) or None for role in ("barriers", "inside"))
+        options = {option: flags[option] for option in DOMAIN_OPTIONS}
+        given["domain"] = bigspatial.Domain(barriers, inside=inside, **options)
+    if name == "fgp":
+        return _fused(flags, given)
+    kernel = None if flags["nu"] is None else bigspatial.Matern(nu=flags["nu"])
+    return getattr(bigspatial, class_name)(kernel, **({"trend": "auto"} | given))
+
+
+def _fused(flags: Mapping[str, Any], given: dict[str, Any]) -> Any:
+    if flags["nu"] is not None:
+        raise DataError(
+            "--nu does not apply to --model fgp. For a smoother field, use --field sar."
+        )
+    if "field" in given:
+        fields = {"car": bigspatial.CAR(), "sar": bigspatial.SAR(), "none": None}
+        given["field"] = fields[given["field"]]
+    if "basis" in given:
+        given["basis"] = bigspatial.Bisquare(given["basis"]) if given["basis"] else None
+    return bigspatial.FGP(**given)
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def model_or_fit(text: str) -> str:
+    if text.lower() in MODELS:
+        return text.lower()
+    if not text.lower().rstrip("/\\").endswith(".zarr"):
+        names = ", ".join(map(repr, MODELS))
+        raise click.BadParameter(f"{text!r} is not one of {names}, or a saved fit.")
+    return text
+
+
+def name_or_raster(text: str) -> Any:
+    found = re.fullmatch(r"([^=/\\:]+)=(.+)", text)
+    return {found[1]: found[2]} if found and not os.path.exists(text) else text
+
+
+def parse_backgrounds(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> Any:
+    each = [*map(name_or_raster, given)]
+    if all(isinstance(one, dict) for one in each):
+        return {name: path for one in each for name, path in one.items()} or None
+    if len(each) > 1:
+        raise click.BadParameter("give one FILE, or NAME=FILE for each of several values.")
+    return each[0]
+
+
+def parse_limit(text: str) -> float | None:
+    return None if text.lower() == "none" or math.isinf(float(text)) else float(text)
+
+
+def parse_folds(text: str) -> int | str:
+    if text != "loo" and not text.isdecimal():
+        raise click.BadParameter(f"{text!r} is neither a number of folds nor loo.")
+    return text if text == "loo" else int(text)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def length_flag(flag: str, help: str) -> Decorator:
+    return click.option(flag, type=number_or_text, metavar="LENGTH", help=help)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+FLAG_NAMES = tuple(map(_flag, _FLAGS))
+
+
+def reading_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    for name, settings in reversed(_FLAGS.items()):
+        command = click.option(_flag(name), **settings)(command)
+    return command
+
+
+def reading_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `bs.read` that were given."""
+    chosen = {name: given[name] for name in _FLAGS if given[name]}
+    rules = [
+        {"false": False, "none": False, "true": True}.get(rule.lower(), rule)
+        for rule in given["quality"]
+    ]
+    if chosen.pop("no_quality", False):
+        rules.append(False)
+    return chosen | ({"quality": rules} if rules else {})
+
+
+def as_typed(given: Mapping[str, Any]) -> list[str]:
+    """Arguments that set the same reading flags again."""
+    arguments = []
+    for name in (name for name in _FLAGS if given[name]):
+        for one in given[name] if _FLAGS[name].get("multiple") else [given[name]]:
+            values = [] if one is True else [one] if isinstance(one, str) else one
+            arguments += [_flag(name), *values]
+    return arguments
+
+
+def with_boxes_joined(arguments: list[str]) -> list[str]:
+    """--region takes four numbers or one file, which click cannot express."""
+    joined = list(arguments)
+    for place in reversed([i for i, word in enumerate(joined) if word == "--region"]):
+        box = joined[place + 1 : place + 5]
+        if len(box) == 4 and all(map(_NUMBER.fullmatch, box)):
+            joined[place + 1 : place + 5] = [",".join(box)]
+    return joined
+
+
+data_flags = together(
+    click.option(
+        "--value",
+        multiple=True,
+        callback=lambda _, __, names: list(names) if len(names) > 1 else next(iter(names), None),
+        metavar="NAME",
+        help="The variable to map, if there are several. Repeat the flag to map some jointly.",
+    ),
+    reading_flags,
+    click.option(
+        "--covariates",
+        "--covariate",
+        "covariates",
+        multiple=True,
+        callback=lambda _, __, given: tuple(map(name_or_raster, given)),
+        metavar="NAME[=FILE]",
+        help="A variable for the trend, or a raster on any grid. Repeat the flag for more.",
+    ),
+    click.option(
+        "--background",
+        multiple=True,
+        callback=parse_backgrounds,
+        metavar="[NAME=]FILE",
+        help="A raster, such as a climatology, to take off before the fit and add back after.",
+    ),
+    click.option(
+        "--outliers",
+        default="auto",
+        callback=lambda _, __, text: (
+            None if text.lower() == "none" else number_or_text(text.lower())
+        ),
+        metavar="auto|none|SDS",
+        help="By default only wild values are left out. A number, often 4, rejects all that are "
+        "so many sds from what the others predict.",
+    ),
+    click.option("--error", metavar="NAME", help="A variable of known standard deviations."),
+    click.option("--trials", metavar="NAME", help="For binomial counts: their numbers of trials."),
+    click.option("--exposure", metavar="NAME", help="For Poisson counts: their exposure."),
+    click.option(
+        "--sensor",
+        metavar="NAME",
+        help="A variable that names sensors, each with an offset and a noise.",
+    ),
+    click.option(
+        "--footprint",
+        metavar="NAME",
+        help="For fgp: a column of the polygons that rows average over, or of their widths.",
+    ),
+    click.option(
+        "--shared-error",
+        metavar="NAME",
+        help="A variable whose groups, such as overpasses, share an error.",
+    ),
+    length_flag("--average", "Merge the observations in cells of this size, with their errors."),
+)
+
+
+_domain = together(
+    click.option(
+        "--barriers",
+        multiple=True,
+        metavar="FILE|land",
+        help="What correlation may not cross. Repeat the flag for more.",
+    ),
+    click.option("--inside", multiple=True, metavar="FILE", help="Or the water that it stays in."),
+    click.option("--layer", metavar="NAME", help="The one layer to take from those files."),
+    length_flag("--buffer", "Move the shores back by this much."),
+    length_flag("--tolerance", "Move observations this far, at most, off a barrier."),
+    length_flag("--search-radius", "How much further a search for visible neighbours goes."),
+    length_flag("--max-distance", "For visgp: sites further apart do not see each other."),
+    click.option(
+        "--likelihood",
+        type=click.Choice(["auto", "exact", "chordal", "nearest"]),
+        help="For visgp. The default, auto, chooses by size.",
+    ),
+    click.option(
+        "--predictor",
+        type=click.Choice(
+            ["nearest_clique", "maximum_precision", "precision_weighted", "standard"]
+        ),
+        help="For visgp.",
+    ),
+    click.option("--optimizer", type=click.Choice(["fisher", "sgd"]), help="For visgp."),
+)
+
+model_flags = together(
+    click.option(
+        "--model",
+        type=model_or_fit,
+        metavar=f"[{'|'.join(MODELS)}|FIT]",
+        help="By default nngp, or with barriers boragp. What no flag sets is chosen from the data. "
+        "A saved FIT gives its model, with the covariance fixed.",
+    ),
+    click.option("--start", metavar="FIT", help="A saved fit whose estimates to start from."),
+    click.option(
+        "--space-time",
+        is_flag=True,
+        help="Fit in space and time, even if nothing else asks for it.",
+    ),
+    _domain,
+    click.option(
+        "--neighbors",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="How many earlier sites each is conditioned on.",
+    ),
+    click.option(
+        "--nu",
+        type=click.FloatRange(min=0, min_open=True),
+        metavar="NU",
+        help="Use one Matérn of this smoothness; 0.5 is the exponential.",
+    ),
+    click.option(
+        "--trend",
+        type=click.Choice(["auto", "constant", "linear", "seasonal", "none"]),
+        help="The mean. The default, auto, chooses by likelihood.",
+    ),
+    click.option(
+        "--uneven/--even",
+        default=None,
+        help="Let the variance and the nugget vary in space. By default, held-out gaps decide.",
+    ),
+    click.option(
+        "--order",
+        type=click.Choice(["random", "maxmin", "x", "y", "sum", "given"]),
+        help="The order in which sites are conditioned.",
+    ),
+    click.option(
+        "--cells",
+        type=number_or_text,
+        metavar="LENGTH|FILE",
+        help="For fgp: the cells' size, or a file with their lattice or polygons.",
+    ),
+    click.option(
+        "--tiling", type=click.Choice(["square", "hexagon"]), help="For fgp: their shape."
+    ),
+    click.option(
+        "--field", type=click.Choice(["car", "sar", "none"]), help="For fgp: the field on them."
+    ),
+    click.option(
+        "--basis",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="For fgp: the most basis functions; 0 for none.",
+    ),
+    click.option(
+        "--transform", type=click.Choice(["log"]), help="For positive, skewed quantities."
+    ),
+    click.option(
+        "--family",
+        type=click.Choice(["gaussian", "binomial", "poisson"]),
+        help="For counts. --trials implies binomial, and --exposure poisson.",
+    ),
+    click.option(
+        "--checkpoint", metavar="FOLDER", help="Keep the fit's state here, not in OUT.partial."
+    ),
+)
+
+prediction_flags = together(
+    click.option("--bounds", type=float, nargs=4, metavar="W S E N", help="The new grid's extent."),
+    click.option(
+        "--neighbors",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="How many sites each prediction draws on.",
+    ),
+    click.option(
+        "--threshold", type=float, metavar="LEVEL", help="Add the probability of being above this."
+    ),
+    click.option(
+        "--statistic",
+        type=click.Choice(["mean", "median"]),
+        default="mean",
+        show_default=True,
+        help="They differ for a fit of logarithms.",
+    ),
+)
+
+
+def resolution_flag(help: str) -> Decorator:
+    """In space and in time."""
+    return together(
+        length_flag("--resolution", f"Cell size: 10km, 0.25deg or a number. {help}"),
+        click.option("--every", metavar="DURATION", help="A map for each period: 1D, 6h or 1M."),
+        click.option(
+            "--times",
+            type=number_or_text,
+            multiple=True,
+            metavar="TIME",
+            help="Or an instant to predict at, such as 2021-04-03. Repeat the flag for more.",
+        ),
+        click.option(
+            "--window",
+            nargs=2,
+            metavar="FROM TO",
+            help="Use only the data at these offsets from each time, such as -5D 0D.",
+        ),
+    )
+
+
+def uncertainty_flags(*, noise: bool) -> Decorator:
+    return together(
+        click.option(
+            "--noise/--no-noise",
+            default=noise,
+            show_default=True,
+            help="Predict a measurement, noise included, or the noise-free field.",
+        ),
+        click.option(
+            "--interval",
+            type=click.FloatRange(0, 1, min_open=True, max_open=True),
+            metavar="P",
+            help="Add lower and upper bounds with this probability, such as 0.95.",
+        ),
+        click.option(
+            "--limits",
+            type=parse_limit,
+            nargs=2,
+            metavar="LOW HIGH",
+            help="Hold values and bounds to these. Either may be none.",
+        ),
+        click.option(
+            "--mask",
+            multiple=True,
+            callback=lambda _, __, given: list(given) or None,
+            metavar="land|ocean|FILE",
+            help="Leave this empty, without blocking correlation. Repeat the flag for more.",
+        ),
+    )
+
+
+job_flags = together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not threads."),
+    click.option("--overwrite", is_flag=True, help="Replace OUT, once the new one is whole."),
+    quiet_flag,
+)
+
+
+def out_flag(help: str) -> Decorator:
+    return click.option("--out", "-o", metavar="OUT", required=True, help=help)

@@ -1,1 +1,0 @@
-"""Readers, coordinates, grids and stores."""

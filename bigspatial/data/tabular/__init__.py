@@ -1,1 +1,0 @@
-"""Tables as people save them: text in any dialect, workbooks and Parquet."""

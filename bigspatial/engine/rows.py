@@ -1,0 +1,186 @@
+"""Passes that ready the rows: times, groups, responses, means by cell, and moves off barriers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import GROUP_AXIS, TIME_AXIS, FloatArray, HoldsArrays, IntArray, widened
+from bigspatial.engine.survey import Rows
+from bigspatial.engine.tasks import compute, task
+from bigspatial.errors import DataError
+from bigspatial.gaussian.least_squares import seasonal_columns
+from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry.barriers import Barriers, Epochs, as_epochs, by_epoch
+from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, to_cartesian, to_lon_lat
+from bigspatial.geometry.visibility import between_waters, nearest_open, visible
+from bigspatial.graphs.hashing import as_fraction, hash_rows
+
+_EXAMPLES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """What the last columns of the values are: any time, then any group, then any sensor."""
+
+    width: int  # Of the positions.
+    timed: bool
+    periods: tuple[float, ...]
+    sensors: FloatArray  # Their codes, the first being the reference; empty for none.
+    group_names: FloatArray | None  # For codes that depend on the data, numbers that do not.
+
+
+def stamp(chunk: Rows, stamps: Stamps) -> Rows:
+    grouped = stamps.width > GROUP_AXIS
+    count = chunk.values.shape[1] - stamps.timed - grouped - bool(len(stamps.sensors))
+    values, extras = chunk.values[:, :count], iter(chunk.values[:, count:].T)
+    positions = widened(chunk.positions, stamps.width, next(extras) if stamps.timed else 0.0)
+    if grouped:
+        groups = next(extras) + 0.0
+        names = groups if stamps.group_names is None else stamps.group_names[groups.astype(int)]
+        positions[:, GROUP_AXIS] = as_fraction(hash_rows(names[:, None]))
+    others = next(extras)[:, None] == stamps.sensors[1:] if len(stamps.sensors) else values[:, :0]
+    values = np.hstack([values, seasonal_columns(positions, stamps.periods), others])
+    return replace(chunk, positions=positions, values=values)
+
+
+def into_cells(
+    chunk: Rows, barriers: Barriers | Epochs | None, size: float, days: float, spherical: bool
+) -> Rows:
+    """Move each row to the middle of its cell, if it sees that, and round its time to `days`.
+
+    The rows of a cell are then replicates, which are merged exactly, with their errors.
+    """
+    positions, place = chunk.positions.copy(), slice(3 if spherical else 2)
+    own = chunk.positions[:, place]
+    middles = _middles_on_sphere(own, size) if spherical else (np.floor(own / size) + 0.5) * size
+    if days:
+        positions[:, TIME_AXIS] = np.rint(positions[:, TIME_AXIS] / days) * days
+    for standing, some in by_epoch(barriers, positions) if barriers is not None else ():
+        seen = visible(standing, own[some], middles[some])
+        middles[some] = np.where(seen[:, None], middles[some], own[some])
+    positions[:, place] = middles
+    return replace(chunk, positions=positions)
+
+
+def _middles_on_sphere(places: FloatArray, size: float) -> FloatArray:
+    """Bands of latitude, each cut into a whole number of nearly square cells."""
+    lon, lat = to_lon_lat(places)
+    bands = max(1, round(np.pi * EARTH_RADIUS_KM / size))
+    band = np.minimum(np.floor((lat + 90) / 180 * bands), bands - 1)
+    lat = (band + 0.5) * 180 / bands - 90
+    cells = np.maximum(np.rint(2 * bands * np.cos(np.radians(lat))), 1)
+    return to_cartesian(
+        (np.floor((lon + 180) / 360 * cells) % cells + 0.5) * 360 / cells - 180, lat
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Shore(HoldsArrays):
+    barriers: Barriers | Epochs
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class ShoreCounts:
+    """What became of the observations on barriers."""
+
+    kept: int
+    moved: int
+    dropped: int
+    furthest: float
+    dropped_rows: IntArray  # The first few.
+
+
+def move_to_water(
+    chunks: list[Delayed], barriers: Barriers | Epochs, tolerance: float
+) -> tuple[list[Delayed], ShoreCounts]:
+    """The chunks that still hold any rows, all now in the water."""
+    shared = task(Shore, barriers=barriers, tolerance=tolerance)
+    results = [task(_refloat, chunk, shared) for chunk in chunks]
+    tallies: list[ShoreCounts] = compute([task(_tally, result) for result in results])
+    total = ShoreCounts(
+        kept=sum(tally.kept for tally in tallies),
+        moved=sum(tally.moved for tally in tallies),
+        dropped=sum(tally.dropped for tally in tallies),
+        furthest=max(tally.furthest for tally in tallies),
+        dropped_rows=np.concatenate([tally.dropped_rows for tally in tallies])[:_EXAMPLES],
+    )
+    if not total.moved and not total.dropped:
+        return chunks, total
+    return [task(_rows, r) for r, tally in zip(results, tallies, strict=True) if tally.kept], total
+
+
+def _refloat(chunk: Rows, shore: Shore) -> tuple[Rows, ShoreCounts]:
+    positions, afloat = chunk.positions.copy(), np.empty(len(chunk.rows), dtype=np.bool_)
+    place = slice(3 if as_epochs(shore.barriers).barriers[0].spherical else 2)
+    for barriers, some in by_epoch(shore.barriers, chunk.positions):
+        before = chunk.positions[some, place]
+        after, is_open = nearest_open(barriers, before, shore.tolerance)
+        moved = np.flatnonzero((after != before).any(axis=1))
+        is_open[moved] = ~between_waters(barriers, before[moved], after[moved])
+        positions[some, place], afloat[some] = after, is_open
+    moves = np.linalg.norm(positions - chunk.positions, axis=1) * afloat
+    counts = int(afloat.sum()), int(np.count_nonzero(moves)), int((~afloat).sum())
+    tally = ShoreCounts(*counts, float(moves.max()), chunk.rows[~afloat][:_EXAMPLES])
+    return replace(chunk, positions=positions).take(np.flatnonzero(afloat)), tally
+
+
+def _tally(result: tuple[Rows, ShoreCounts]) -> ShoreCounts:
+    return result[1]
+
+
+def _rows(result: tuple[Rows, ShoreCounts]) -> Rows:
+    return result[0]
+
+
+def marked(
+    sites: Sites, response: int, days: FloatArray | None, counted: bool, sized: bool
+) -> Rows:
+    """In the form that a `Layout` takes. Any trials or exposure came as the sites' errors.
+
+    With `days`, the times become marks, so that all the rows at one place are at one site.
+    """
+    positions, sizes = np.repeat(sites.positions, sites.counts, axis=0), sites.error_variances
+    marks = np.full((len(sizes), 2), [response, 0])
+    if days is not None:
+        marks[:, 1] = np.searchsorted(days, positions[:, TIME_AXIS])
+        positions[:, TIME_AXIS] = 0.0
+    if counted:
+        sizes = np.sqrt(sizes) if sized else np.ones(len(sizes))
+    return Rows(positions, np.hstack([sites.values, marks]), sizes, sites.rows)
+
+
+def distinct_days(sites: Sites, most: int) -> FloatArray:
+    return np.unique(sites.positions[:, TIME_AXIS])[: most + 1]
+
+
+def checked_totals(chunk: Rows, value: str, size: str | None, family: str) -> FloatArray:
+    """Of the counts, and of the trials or exposure, which follow them in `chunk.values`."""
+    counts = chunk.values[:, 0]
+    sizes = chunk.values[:, 1] if size else np.ones(len(counts))
+    _check_counts(counts, sizes, chunk.rows, value, size, family)
+    return np.array([counts.sum(), sizes.sum()])
+
+
+def _check_counts(
+    counts: FloatArray, sizes: FloatArray, rows: IntArray, value: str, size: str | None, family: str
+) -> None:
+    def refuse(bad: np.ndarray, fault: str, remedy: str) -> None:
+        if bad.any():
+            first = int(np.argmax(bad))
+            found = f"{value} = {counts[first]:g}" + f", {size} = {sizes[first]:g}" * bool(size)
+            raise DataError(f"{fault} (first: row {rows[first]}, with {found}). {remedy}")
+
+    binomial, correct = family == "binomial", "Correct such rows, or blank them to drop them."
+    argument = "trials" if binomial else "exposure"
+    refuse(counts < 0, f"{value!r} holds counts, which cannot be negative", correct)
+    whole = f"Give whole numbers; for a proportion or a rate, give the count and {argument}=."
+    refuse(counts % 1 != 0, f"{value!r} holds counts, which cannot be fractional", whole)
+    refuse(sizes < 0, f"The {argument} {size!r} cannot be negative", correct)
+    if binomial:
+        refuse(sizes % 1 != 0, f"The trials {size!r} cannot be fractional", correct)
+        remedy = correct if size else "Name the number of trials with trials=; it is 1 otherwise."
+        refuse(counts > sizes, f"{value!r} has more successes than trials", remedy)
+    else:
+        refuse((counts > 0) & (sizes == 0), f"{value!r} has events with no exposure", correct)

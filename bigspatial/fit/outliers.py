@@ -1,0 +1,207 @@
+"""Finds the observations that the others cannot explain.
+
+Bad pixels come in clumps, whose members vouch for one another. So each observation is judged
+with its close surroundings left out too, and again and again without those found so far: a clump
+is peeled from its edge, and the good pixels beside it are taken back. The judge is a
+nearest-neighbour process, whatever the model.
+"""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from scipy.special import ndtri
+
+from bigspatial import progress
+from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, with_time
+from bigspatial.covariance.kernels import Matern, SpaceTime, has_time
+from bigspatial.engine.survey import Rows
+from bigspatial.engine.tasks import compute, persist, task
+from bigspatial.errors import ConvergenceWarning, DataWarning, warn
+from bigspatial.fit.steps import Rejected, coordinates
+from bigspatial.gaussian.sites import Sites
+from bigspatial.gaussian.vecchia.prediction import Residuals
+from bigspatial.geometry.coordinates import mapped_boxes
+from bigspatial.graphs.hashing import as_fraction, hash_rows
+from bigspatial.graphs.neighbors import Index
+from bigspatial.io.read.sources import open_source
+from bigspatial.models.boragp import BORAGP
+from bigspatial.models.model import ConditionalModel
+from bigspatial.models.nngp import NNGP
+from bigspatial.solvers.arguments import has_kernel_in_time
+from bigspatial.solvers.response.field import LeftOut
+from bigspatial.solvers.sites import ObservedSites, observe_rows
+from bigspatial.space.points import ROW, with_columns, without_rows
+
+_SURROUNDINGS = 2.5  # In spacings. On a lattice, 20 cells.
+_NEIGHBORS, _SPARE = 20, 44
+_EARLY_PASSES, _MOST_PASSES = 3, 9
+_SETTLED = 0.01  # The share of the rejected that may still change.
+_SCALE_SAMPLE = 20_000
+_PASSED_ON = ("covariates", "error", "sensor", "shared_error", "average")
+
+_AROUND, _FEWEST = 128, 32
+_REACH = 10.0  # In spacings.
+
+
+def screened(
+    model: Any, data: Any, points: xr.Dataset, value: str, threshold: float, options: dict[str, Any]
+) -> tuple[xr.Dataset, Rejected]:
+    """The points without their outliers, and those. `options` are the model's `fit`'s."""
+    given = {name: options[name] for name in _PASSED_ON if options.get(name) is not None}
+    with warnings.catch_warnings():  # The model's own fit gives those that matter.
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        fit: Any = _judge(model, data, options).fit(points, value, **given)
+        found = _outliers(fit, threshold)
+    worst = np.abs(found.scores).argmax(axis=1)
+    rejected = Rejected(
+        found.rows,
+        np.column_stack(coordinates(found.positions, fit._labels.space)),
+        found.positions[:, TIME_AXIS] if fit._labels.clock else np.full(len(worst), np.nan),
+        found.scores[np.arange(len(worst)), worst],
+    )
+    if not len(found.rows):
+        return with_columns(
+            points, {}, f"No value of {value!r} is {threshold:g} sds out."
+        ), rejected
+    total = points[ROW].size
+    note = (
+        f"Rejected {len(found.rows):,} of the {total:,} values of {value!r} "
+        f"({len(found.rows) / total:.1%}) as outliers, over {threshold:g} sds from what the "
+        f"others predict (first: row {found.rows[0]})."
+    )
+    warn(note)
+    return without_rows(points, found.rows, note), rejected
+
+
+def _judge(model: Any, data: Any, options: dict[str, Any]) -> ConditionalModel:
+    """With the model's own barriers and mean, and its covariance if that is of this kind."""
+    kernel: Any = Matern()
+    settings = {"trend": model.trend, "transform": model.transform, "neighbors": _NEIGHBORS}
+    is_timed = has_kernel_in_time(model) or model.trend == "seasonal"
+    if isinstance(model, ConditionalModel):
+        is_timed |= getattr(model, "dynamic", False)
+        if not is_timed and model.kernel is None:
+            is_timed = model._is_timed(open_source(data, select=options.get("select")), options)
+        if model.kernel is not None and model.kernel.parts:
+            kernel, settings["nugget"] = model.kernel, model.nugget
+    kernel = SpaceTime(kernel) if is_timed and not has_time(kernel) else kernel
+    domain = getattr(model, "domain", None)
+    return NNGP(kernel, **settings) if domain is None else BORAGP(kernel, domain=domain, **settings)
+
+
+def _outliers(fit: Any, threshold: float) -> Residuals:
+    """Outliers spoil the first fit, so its sds are rescaled, and then it is made again."""
+    settle = partial(_settled, observed=fit._observed, threshold=threshold)
+    judged, none = LeftOut(fit, _NEIGHBORS, _SPARE), np.empty(0, dtype=np.int64)
+    found = settle(judged, none)
+    if not len(found.rows):
+        return found
+    return settle(LeftOut(_refit(fit, found), _NEIGHBORS, _SPARE, data=fit), found.rows)
+
+
+def _settled(
+    judged: LeftOut, rows: IntArray, observed: ObservedSites, threshold: float
+) -> Residuals:
+    """Those that fail when judged without one another, starting from `rows`, if any."""
+    radii = 0.0, _SURROUNDINGS * observed.scales.spacing
+    sds: FloatArray = np.ones(len(radii))
+    rate, is_first = _SCALE_SAMPLE / observed.partitions.observations, not len(rows)
+    with progress.stage("Screening for outliers") as stage:
+        for number in range(_MOST_PASSES):
+            parts = judged.tasks(radii, rows)
+            if is_first and number < 2:
+                parts = persist(parts)
+                sample = compute([task(_sample, part, rate=rate) for part in parts])
+                sds = typical_sd(np.concatenate(sample))
+                sds = np.where(sds > 0, sds, 1.0)
+            # Until a clump is left out, it makes its whole neighbourhood look rough.
+            is_early = is_first and number < _EARLY_PASSES
+            if is_early:
+                beyond = [task(exceeding, part, limits=threshold * sds) for part in parts]
+            else:
+                beyond = failing(parts, observed, threshold, sds)
+            found = Residuals.join(compute(beyond))
+            found, earlier, rows = found.take(np.argsort(found.rows)), rows, np.sort(found.rows)
+            stage.advance(1, f"{len(rows):,} rejected")
+            if not len(rows):
+                return found
+            if not is_early and len(np.setxor1d(rows, earlier)) <= _SETTLED * len(rows):
+                return found
+    return found.take(np.isin(found.rows, earlier))  # Those that come and go are kept.
+
+
+def _sample(part: Residuals, rate: float) -> FloatArray:
+    return part.scores[as_fraction(hash_rows(part.positions)) < rate]
+
+
+def _refit(fit: Any, found: Residuals) -> Any:
+    """With errors so large that they count for nothing, which keeps every sensor and group."""
+    observed = fit._observed
+    errors = 1e4 * np.maximum(np.abs(found.residuals).max(axis=1) ** 2, found.variances.max(axis=1))
+    doubts = task(tuple, [task(np.asarray, a=found.rows), task(np.asarray, a=errors)])
+    chunks = [task(_doubted, part, doubts) for part in observed.partitions.tasks()]
+    again = observe_rows(
+        chunks,
+        observed.partitions.observations,
+        observed.labels,
+        observed.partitions.order,
+        fit._model.trend,
+        observed.trend.periods,
+        observed.scales.sensors,
+        observed.barriers,
+    )
+    return fit._model._fit_observed(again)
+
+
+def _doubted(sites: Sites, doubts: tuple[IntArray, FloatArray]) -> Rows:
+    rows, errors = doubts
+    places = np.searchsorted(rows, sites.rows).clip(max=len(rows) - 1)
+    added = np.where(rows[places] == sites.rows, errors[places], 0.0)
+    positions = np.repeat(sites.positions, sites.counts, axis=0)
+    return Rows(positions, sites.values, sites.error_variances + added, sites.rows)
+
+
+def typical_sd(scores: FloatArray, axis: int = 0) -> FloatArray:
+    return np.nanmedian(np.abs(scores), axis=axis) / ndtri(0.75)
+
+
+def exceeding(part: Residuals, limits: FloatArray) -> Residuals:
+    return part.take(np.flatnonzero((np.abs(part.scores) > limits).any(axis=1)))
+
+
+def failing(
+    parts: list[Delayed], observed: ObservedSites, threshold: float, sds: FloatArray
+) -> list[Delayed]:
+    """Each partition's `Residuals` that exceed so many of `sds`, and of the local ones too."""
+    scales = observed.scales
+    metric: FloatArray = np.eye(len(scales.frame))
+    metric = (with_time(metric, scales.speed) if scales.step else metric) / (
+        _REACH * scales.spacing
+    )
+    low, high = mapped_boxes(observed.partitions.boxes, metric).swapaxes(0, 1)
+    settings = {"metric": metric, "threshold": threshold, "sds": sds}
+    tasks = []
+    for i, part in enumerate(parts):
+        near = np.flatnonzero(((low <= high[i] + 1) & (high >= low[i] - 1)).all(axis=1))
+        tasks.append(task(_failing, part, *(parts[j] for j in near), **settings))
+    return tasks
+
+
+def _failing(
+    part: Residuals, *near: Residuals, metric: FloatArray, threshold: float, sds: FloatArray
+) -> Residuals:
+    part = exceeding(part, threshold * sds)
+    if not len(part.rows):
+        return part
+    every = Residuals.join(near)
+    keys = np.abs(hash_rows(np.column_stack([every.positions, every.values])) // 4)
+    within = np.ones(len(part.rows))
+    rows = Index(every.positions, keys, metric).nearest(part.positions, _AROUND, None, within).rows
+    local = typical_sd(np.where((rows < 0)[..., None], np.nan, every.scores[rows]), axis=1)
+    local[(rows >= 0).sum(axis=1) < _FEWEST] = 0.0
+    return exceeding(part, threshold * np.maximum(local, sds))

@@ -1,0 +1,1 @@
+"""visGP on a chordal graph: covariance selection, and a product over cliques."""

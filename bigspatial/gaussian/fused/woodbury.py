@@ -1,0 +1,256 @@
+"""FGP's Proposition 1: the inverse and determinant, by eliminating xi, and then eta and beta."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, cholesky, solve_triangular
+
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.gaussian.fused.patches import CellPatch
+from bigspatial.linalg.dense import one_blas_thread
+
+# A block of eta, and R^-1 dK R^-T on it for one parameter. None stands for the identity.
+Slope = tuple[slice, FloatArray | None]
+
+
+@dataclass(frozen=True)
+class FusedSetting:
+    """The field's precision Q = (I - gamma H)^order / variance, and the noise."""
+
+    order: int
+    variance: float
+    gamma: float
+    nuggets: tuple[float, ...]  # One for each sensor.
+    least_noise: float
+
+    @property
+    def polynomial(self) -> FloatArray:
+        """Q, as multiples of I, H and H^2."""
+        gamma, order = self.gamma, self.order
+        return np.array([1.0, -order * gamma, (order - 1) * gamma**2]) / self.variance
+
+    @property
+    def polynomial_slope(self) -> FloatArray:
+        return np.array([0.0, -self.order, 2 * (self.order - 1) * self.gamma]) / self.variance
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredPatch(HoldsArrays):
+    setting: FusedSetting
+    weights: FloatArray  # The diagonal of V^-1.
+    posterior: FloatArray  # The factor L of P.
+    prior: FloatArray  # That of I - gamma H.
+    border: FloatArray  # L^-1 A'V^-1 [S X z]
+
+
+@dataclass(frozen=True, eq=False)
+class Eliminated(HoldsArrays):
+    """At the root, `gram` is [S X z]' D [S X z], and `log_determinant` that of D^-1."""
+
+    posterior: FloatArray
+    prior: FloatArray
+    border: FloatArray
+    gram: FloatArray
+    log_determinant: float
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced(HoldsArrays):
+    """Some further columns, carried through an elimination that is already done."""
+
+    which: IntArray
+    boundary: FloatArray
+    gram: FloatArray  # (which, which)
+    crossed: FloatArray  # (the patch's columns, which)
+
+
+@dataclass(frozen=True, eq=False)
+class CellSums(HoldsArrays):
+    """Weighted sums over cells, entry by entry in order of the cells' ranks."""
+
+    ranks: IntArray
+    which: IntArray
+    weights: FloatArray
+
+
+def cell_products(patch: CellPatch, weights: FloatArray) -> tuple[Any, IntArray, FloatArray]:
+    """A' diag(weights) A; and the slots and values of its lower triangle."""
+    averages = patch.measurements.averages
+    products = (averages.T @ (sparse.diags_array(weights) @ averages)).tocsr()
+    lower = sparse.tril(products)
+    return products, patch.piece.slots(lower.row, lower.col), lower.data
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")  # A failed factor leaves rubbish, and a log-determinant of NaN.
+def eliminate(
+    patch: CellPatch, *inputs: Eliminated, setting: FusedSetting
+) -> tuple[FactoredPatch, Eliminated]:
+    piece, measured, own = patch.piece, patch.measurements, patch.piece.own
+    weights = 1 / np.maximum(measured.noise(setting.nuggets), setting.least_noise)
+    products, slots, values = cell_products(patch, weights)
+    posterior, prior = np.zeros(piece.size), np.zeros(piece.size)
+    posterior[patch.slots] = patch.powers @ setting.polynomial
+    posterior[slots] += values
+    prior[patch.slots] = patch.powers @ np.array([1.0, -setting.gamma, 0.0])
+    log_posterior, posterior_update = piece.factor(posterior, [one.posterior for one in inputs])
+    log_prior, prior_update = piece.factor(prior, [one.prior for one in inputs])
+
+    basis, functions = patch.basis.values(), len(patch.basis)
+    weighted = weights[:, None] * measured.design
+    border = np.hstack([products @ basis, measured.averages.T @ weighted])
+    gram = np.empty((border.shape[1],) * 2)
+    gram[:functions] = basis.T @ border
+    gram[functions:, :functions] = gram[:functions, functions:].T
+    gram[functions:, functions:] = measured.design.T @ weighted
+    for one, (rows, columns) in zip(inputs, patch.inputs, strict=True):
+        border[np.ix_(rows, columns)] += one.border
+        gram[np.ix_(columns, columns)] += one.gram
+    piece.solve(posterior, border)
+    gram -= border[:own].T @ border[:own]
+
+    logs = log_posterior - setting.order * log_prior + own * np.log(setting.variance)
+    logs += sum(one.log_determinant for one in inputs) - np.log(weights).sum()
+    message = Eliminated(posterior_update, prior_update, border[own:].copy(), gram, float(logs))
+    return FactoredPatch(setting, weights, posterior, prior, border[:own]), message
+
+
+def reduce_columns(
+    patch: CellPatch, factored: FactoredPatch, mine: Reduced, inputs: Sequence[Reduced | None]
+) -> Reduced:
+    """Take the field's share off the columns' products. `mine.boundary` spans all the nodes."""
+    right, gram, crossed, own = mine.boundary, mine.gram, mine.crossed, patch.piece.own
+    for one, (rows, columns) in zip(inputs, patch.inputs, strict=True):
+        if one is not None:
+            places = np.searchsorted(mine.which, one.which)
+            right[np.ix_(rows, places)] += one.boundary
+            gram[np.ix_(places, places)] += one.gram
+            crossed[np.ix_(columns, places)] += one.crossed
+    patch.piece.solve(factored.posterior, right)
+    gram -= right[:own].T @ right[:own]
+    crossed -= factored.border.T @ right[:own]
+    return Reduced(mine.which, right[own:].copy(), gram, crossed)
+
+
+@one_blas_thread()
+def reduce_sums(
+    patch: CellPatch, factored: FactoredPatch, sums: CellSums, *inputs: Reduced | None
+) -> Reduced:
+    """For sums a over cells: `gram` ends as -a'P^-1 a, and `crossed` as [S 0 0]'a - W'a."""
+    first = patch.piece.first
+    own = slice(*np.searchsorted(sums.ranks, [first, first + patch.piece.own]))
+    below = [one.which for one in inputs if one is not None]
+    which = np.unique(np.concatenate([sums.which[own], *below]))
+    right = np.zeros((len(patch.cells), len(which)))
+    places = sums.ranks[own] - first, np.searchsorted(which, sums.which[own])
+    np.add.at(right, places, sums.weights[own])
+    crossed = np.zeros((len(patch.columns), len(which)))
+    crossed[: len(patch.basis)] = patch.basis.values().T @ right
+    mine = Reduced(which, right, np.zeros((len(which), len(which))), crossed)
+    return reduce_columns(patch, factored, mine, inputs)
+
+
+class Coefficients:
+    """Their distribution given the data, under eta ~ N(0, R R') and a flat prior on beta.
+
+    The work is done on R^-1 eta, so that K may be singular. `roots` are the blocks of R.
+    """
+
+    def __init__(self, top: Eliminated, roots: Sequence[FloatArray], observations: int) -> None:
+        self.functions = r = sum(map(len, roots))
+        self._roots = roots
+        gram = self.whitened(self.whitened(top.gram).T)
+        precision = gram[:-1, :-1] + np.diag(np.arange(len(gram) - 1) < r)
+        self._factor = cholesky(precision, lower=True, check_finite=False)
+        half = _solved(self._factor, gram[:-1, -1])
+        self._white = _solved(self._factor, half, "T")
+        logs = top.log_determinant + 2 * np.log(self._factor.diagonal()[:r]).sum()
+        squares = gram[-1, -1] - half @ half
+        self.log_likelihood = float(-(observations * np.log(2 * np.pi) + logs + squares) / 2)
+        if not np.isfinite(self.log_likelihood):
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+
+    def whitened(self, rows: FloatArray) -> FloatArray:
+        """R' times the rows that belong to eta."""
+        result, start = np.array(rows), 0
+        for root in self._roots:
+            result[start : start + len(root)] = root.T @ rows[start : start + len(root)]
+            start += len(root)
+        return result
+
+    @cached_property
+    def _colouring(self) -> FloatArray:
+        return block_diag(*self._roots, np.eye(len(self._factor) - self.functions))
+
+    @cached_property
+    def _inverse_factor(self) -> FloatArray:
+        return _solved(self._factor, np.eye(len(self._factor)))
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        """eta, then beta."""
+        return self._colouring @ self._white
+
+    @cached_property
+    def root(self) -> FloatArray:
+        """Of the covariance of eta and beta. Its leading block is that of eta given beta."""
+        return self._colouring @ self._inverse_factor.T
+
+    def covariance(self, with_beta: bool) -> FloatArray:
+        """Among all the border's columns, with zeros for z."""
+        size = len(self.root) if with_beta else self.functions
+        root = self.root[:size, :size]
+        return np.pad(root @ root.T, (0, len(self.root) + 1 - size))
+
+    def penalty(self, beta: FloatArray) -> float:
+        """What the log-likelihood loses when beta is not the best."""
+        r = self.functions
+        return float(np.square((beta - self.mean[r:]) @ self._factor[r:, r:]).sum() / 2)
+
+    def score(self, slopes: Sequence[Slope]) -> tuple[FloatArray, FloatArray]:
+        """The gradient and expected information of K's parameters."""
+        r = self.functions
+        inverse = self._inverse_factor[:r, :r]
+        learnt = np.eye(r) - inverse.T @ inverse
+        products = [
+            learnt[:, at] if slope is None else learnt[:, at] @ slope for at, slope in slopes
+        ]
+        blocks = [at for at, _ in slopes]
+        traces = [np.trace(product[at]) for at, product in zip(blocks, products, strict=True)]
+        gradient = self._white[:r] @ self._working(slopes)[:r] - traces
+        information = [
+            [
+                np.vdot(mine[theirs], other[at].T)
+                for theirs, other in zip(blocks, products, strict=True)
+            ]
+            for at, mine in zip(blocks, products, strict=True)
+        ]
+        return gradient / 2, np.reshape(information, (len(slopes),) * 2) / 2
+
+    def _working(self, slopes: Sequence[Slope]) -> FloatArray:
+        columns = np.zeros((len(self._white), len(slopes)))
+        for place, (at, slope) in enumerate(slopes):
+            columns[at, place] = self._white[at] if slope is None else slope @ self._white[at]
+        return columns
+
+    def average_information(
+        self, gram: FloatArray, crossed: FloatArray, slopes: Sequence[Slope]
+    ) -> FloatArray:
+        """Of the parameters whose working columns have these products under D, then of K's."""
+        half = self._inverse_factor @ self.whitened(crossed)[:-1]
+        working = self._working(slopes)
+        other = self._inverse_factor @ working
+        between = half.T @ other
+        blocks = [
+            [gram - half.T @ half, between],
+            [between.T, working.T @ working - other.T @ other],
+        ]
+        return np.block(blocks) / 2
+
+
+def _solved(factor: FloatArray, right: FloatArray, trans: str = "N") -> FloatArray:
+    return solve_triangular(factor, right, trans=trans, lower=True, check_finite=False)

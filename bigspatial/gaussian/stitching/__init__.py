@@ -1,0 +1,1 @@
+"""The Graphical GP's stitching of several variables along a graph."""

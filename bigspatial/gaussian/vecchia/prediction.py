@@ -1,0 +1,394 @@
+"""Predictions from the observations and anchors around: at targets, and at sites left out."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bigspatial.arrays import (
+    GROUP_AXIS,
+    TIME_AXIS,
+    BoolArray,
+    FloatArray,
+    HoldsArrays,
+    IntArray,
+    is_timed,
+)
+from bigspatial.covariance.terms import Covariance
+from bigspatial.gaussian.dense import DenseKriging
+from bigspatial.gaussian.least_squares import Trend
+from bigspatial.gaussian.sites import Pooled, Sites, noise_variances
+from bigspatial.gaussian.vecchia.kriging import Regression, Rule, weighted_sums
+from bigspatial.geometry.coordinates import mapped
+from bigspatial.graphs.neighbors import Index, Neighbors, nearest_among
+
+_BATCH_ENTRIES = 2**19  # Targets × neighbours handled at a time, which bounds the memory.
+_BRIDGE_STEP, _BRIDGE_SITES = 4, 4
+
+_IGNORED = 1e15  # An ignored observation's error variance, in variances of the field.
+_MOST_LEVERAGE = 0.95  # Nearer to 1, the neighbours' approximation would be magnified.
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Those that groups of observations share. `joint` is the covariance of beta, then of them."""
+
+    codes: FloatArray  # Sorted.
+    means: FloatArray
+    joint: FloatArray
+
+
+def weights_by_group(
+    weights: FloatArray, rows: IntArray, positions: FloatArray, codes: FloatArray
+) -> sparse.csr_array:
+    """(targets, groups): the total weight that each target puts on each group."""
+    targets, places = np.nonzero(rows >= 0)
+    groups = np.searchsorted(codes, positions[rows[targets, places], GROUP_AXIS])
+    return sparse.csr_array((weights[targets, places], (targets, groups)), (len(rows), len(codes)))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedField:
+    """The few numbers that, with the observations, decide every prediction."""
+
+    covariance: Covariance
+    trend: Trend
+    beta: FloatArray  # For the trend's own columns.
+    beta_covariance: FloatArray
+    metric: FloatArray
+    offsets: Offsets | None = None
+    second_metric: FloatArray | None = None  # Targets take a few more neighbours in this one.
+
+    @property
+    def coefficient_covariance(self) -> FloatArray:
+        """Of beta, and then of any offsets."""
+        return self.beta_covariance if self.offsets is None else self.offsets.joint
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors(HoldsArrays):
+    """In the order of their keys. `residuals` are their predicted departures from the trend."""
+
+    index: Index
+    noise: FloatArray
+    residuals: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The noise-free field. Its error is a part of its own, plus `loadings` times beta's."""
+
+    mean: FloatArray
+    field_variance: FloatArray
+    loadings: FloatArray  # (targets, coefficients)
+    stretches: FloatArray  # What the even field's `joint_errors` are multiplied by.
+    used: IntArray | None = None  # With offsets: the coefficients that the loadings are on.
+
+    def among_used(self, covariance: FloatArray) -> FloatArray:
+        return covariance if self.used is None else covariance[np.ix_(self.used, self.used)]
+
+    def variance(self, beta_covariance: FloatArray) -> FloatArray:
+        if self.used is None:
+            spread = mapped(self.loadings, beta_covariance)
+        else:
+            spread = sparse.csr_array(self.loadings) @ self.among_used(beta_covariance)
+        from_beta = np.einsum("ti,ti->t", spread, self.loadings)
+        return self.field_variance + np.maximum(from_beta, 0.0)
+
+
+class Surroundings(HoldsArrays):
+    """Observations that include all that the rule may pick, for any target that will be asked."""
+
+    def __init__(
+        self, sites: Sites, rule: Rule, fitted: FittedField, count: int, dense: bool
+    ) -> None:
+        self.rule, self.count, self._sites = rule, min(count, len(sites)), sites
+        self.index = Index(sites.positions, sites.keys, fitted.metric)
+        second = None if dense else fitted.second_metric
+        self._second = None if second is None else Index(sites.positions, sites.keys, second)
+        self._take_up(fitted, dense)
+
+    def _take_up(self, fitted: FittedField, dense: bool) -> None:
+        nodes = Pooled(self._sites, fitted.trend, fitted.covariance).nodes
+        columns = nodes.columns
+        columns[:, 0] -= mapped(columns[:, 1:], fitted.beta[None])[:, 0]
+        if (offsets := fitted.offsets) is not None:
+            groups = np.searchsorted(offsets.codes, nodes.positions[:, GROUP_AXIS])
+            columns[:, 0] -= offsets.means[groups]
+        self.fitted, self.nodes = fitted, nodes  # The nodes' first column is now the residual.
+        self.dense = DenseKriging(nodes, fitted.covariance) if dense else None
+
+    def under(self, fitted: FittedField) -> "Surroundings":
+        """The same sites and metric, with other parameters."""
+        other = copy(self)
+        other._take_up(fitted, self.dense is not None)
+        return other
+
+    def predict(
+        self, targets: FloatArray, covariates: FloatArray, anchors: Anchors | None
+    ) -> Prediction:
+        """The mean uses the anchors too; the variance only the observations."""
+        trend = self.fitted.trend
+        kriged, variances = np.empty((len(targets), trend.size + 1)), np.empty(len(targets))
+        anchored = None if anchors is None else _Anchored(self, anchors)
+        on_groups = []
+        for batch in batches(len(targets), self.count):
+            if self.dense is not None:
+                kriged[batch], variances[batch] = self.dense.krige(targets[batch])
+            else:
+                kriged[batch], (rows, weights, variances[batch]) = self._krige(
+                    targets[batch], anchored
+                )
+                if (offsets := self.fitted.offsets) is not None:
+                    on_groups.append(
+                        weights_by_group(weights, rows, self.nodes.positions, offsets.codes)
+                    )
+        columns = trend.columns(targets, covariates)
+        mean = trend.level + (mapped(columns, self.fitted.beta[None])[:, 0] + kriged[:, 0])
+        factors = self.fitted.covariance.field_factors(targets)
+        variances, stretches = variances * factors, np.sqrt(factors)
+        if self.fitted.offsets is None:
+            return Prediction(mean, variances, columns - kriged[:, 1:], stretches)
+        every = sparse.vstack(on_groups or [sparse.csr_array((0, 0))], "csr")
+        used = np.unique(every.indices)
+        loadings = np.hstack([columns - kriged[:, 1:], -every[:, used].toarray()])
+        return Prediction(
+            mean, variances, loadings, stretches, np.r_[: trend.size, trend.size + used]
+        )
+
+    def observations(self, targets: FloatArray) -> Neighbors:
+        return self.rule.observations(self.index, targets, self.count)
+
+    def with_second_kind(self, targets: FloatArray, rows: IntArray, first_row: int = 0) -> IntArray:
+        """Add the observations that any second metric calls for, numbered from `first_row`.
+
+        Beyond its nearest, these are bridges: the places of a few of the day's own neighbours,
+        on other days. Only those tell how this day differs from the ones that fill its gap.
+        """
+        if self._second is None:
+            return rows
+        half = -(-self.count // 2)
+        slow, fast = sorted(
+            (self.index, self._second), key=lambda one: one.metric[TIME_AXIS, TIME_AXIS]
+        )
+        lasting, passing = (self.rule.observations(one, targets, half) for one in (slow, fast))
+        ends = passing.rows[:, ::_BRIDGE_STEP]
+        within = np.where(ends < 0, -1.0, lasting.reach[:, None]).ravel()
+        bridges = slow.nearest(slow.positions[ends.ravel()], _BRIDGE_SITES, None, within)
+        bridges = self.rule.in_sight(slow, slow.positions[ends.ravel()], bridges, None, within)
+        second = passing if fast is self._second else lasting
+        more = np.hstack(
+            [second.rows, bridges.rows.reshape(len(rows), ends.shape[1] * _BRIDGE_SITES)]
+        )
+        rows = np.hstack([rows, np.where(more < 0, -1, more + first_row)])
+        by_row = np.argsort(rows, axis=1, kind="stable")
+        ranked = np.take_along_axis(rows, by_row, axis=1)
+        ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
+        np.put_along_axis(rows, by_row, ranked, axis=1)
+        return np.take_along_axis(rows, np.argsort(rows < 0, axis=1, kind="stable"), axis=1)
+
+    def regress(self, targets: FloatArray, rows: IntArray) -> Regression:
+        nodes, rows = self.nodes, self.with_second_kind(targets, rows)
+        return self.rule.regress(
+            targets, nodes.positions, nodes.noise, rows, self.fitted.covariance
+        )
+
+    def _krige(
+        self, targets: FloatArray, anchored: "_Anchored | None"
+    ) -> tuple[FloatArray, Regression]:
+        found = self.observations(targets)
+        plain = self.regress(targets, found.rows)
+        kriged = weighted_sums(plain.weights, plain.rows, self.nodes.columns)
+        if anchored is not None:
+            near = anchored.index.nearest(targets, 1, within=found.reach).rows[:, 0] >= 0
+            near &= found.rows[:, 0] >= 0  # One that sees no observation has the prior.
+            observed = Neighbors(found.rows[near], found.reach[near])
+            rows, weights, _ = anchored.regress(targets[near], observed)
+            kriged[near, :1] = weighted_sums(weights, rows, anchored.residuals)
+        return kriged, plain
+
+    def field_variances(self, targets: FloatArray) -> FloatArray:
+        return self._krige(targets, None)[1].variances
+
+    def anchor_equations(
+        self, anchors: Anchors, chosen: IntArray
+    ) -> tuple[FloatArray, IntArray, FloatArray]:
+        """Each chosen anchor as a known part, some earlier anchors (or -1) and their weights."""
+        anchored, observed = _Anchored(self, anchors), len(self.nodes.noise)
+        targets = anchors.index.positions[chosen]
+        rows, weights, _ = anchored.regress(targets, self.observations(targets), before=chosen)
+        known = weighted_sums(weights, np.where(rows < observed, rows, -1), anchored.residuals)
+        return known, np.maximum(rows - observed, -1), weights
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(HoldsArrays):
+    """Equally likely fields, each with its anchors. None stands for the surroundings' own."""
+
+    parts: list[tuple[FittedField | None, Anchors | None]]
+
+    def each(self, around: Surroundings) -> Iterator[tuple[Surroundings, Anchors | None]]:
+        for fitted, anchors in self.parts:
+            yield around if fitted is None else around.under(fitted), anchors
+
+    def moments(
+        self, around: Surroundings, targets: FloatArray, covariates: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """(parts, targets) means and variances."""
+        means, variances = [], []
+        for near, anchors in self.each(around):
+            prediction = near.predict(targets, covariates, anchors)
+            means.append(prediction.mean)
+            variances.append(prediction.variance(near.fitted.coefficient_covariance))
+        return np.array(means), np.array(variances)
+
+
+class _Anchored:
+    """The observations, followed by the anchors as if they were observed too."""
+
+    def __init__(self, around: Surroundings, anchors: Anchors) -> None:
+        self.around, self.index = around, anchors.index
+        self.positions = np.vstack([around.index.positions, self.index.positions])
+        self.points = np.vstack([around.index.points, self.index.points])
+        self.residuals = np.concatenate([around.nodes.columns[:, 0], anchors.residuals])[:, None]
+        self.noise = np.concatenate([around.nodes.noise, anchors.noise])
+
+    def regress(
+        self, targets: FloatArray, observed: Neighbors, before: IntArray | None = None
+    ) -> Regression:
+        """On the nearest of both kinds."""
+        around, index = self.around, self.index
+        nearest = index.nearest(targets, around.count, before, observed.reach)
+        anchors = around.rule.in_sight(index, targets, nearest, before, observed.reach).rows
+        anchors = np.where(anchors < 0, -1, anchors + len(around.nodes.noise))
+        rows = np.hstack([observed.rows, anchors])
+        rows = nearest_among(self.points, rows, index.in_metric(targets), around.count)
+        rows = around.with_second_kind(targets, rows)
+        return around.rule.regress(
+            targets, self.positions, self.noise, rows, around.fitted.covariance
+        )
+
+
+def batches(targets: int, neighbors: int) -> list[slice]:
+    step = max(16, _BATCH_ENTRIES // neighbors)
+    return [slice(start, start + step) for start in range(0, targets, step)]
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(HoldsArrays):
+    """An entry for each observation. All are on the scale of the transform."""
+
+    rows: IntArray  # In the user's data.
+    positions: FloatArray
+    values: FloatArray
+    residuals: FloatArray  # (observations, radii): the value less its prediction
+    variances: FloatArray  # Of those, with the noise and the uncertainty of the mean.
+
+    @property
+    def scores(self) -> FloatArray:
+        return self.residuals / np.sqrt(self.variances)
+
+    def take(self, chosen: IntArray | BoolArray) -> "Residuals":
+        return Residuals(*(column[chosen] for column in vars(self).values()))
+
+    @staticmethod
+    def join(parts: Sequence["Residuals"]) -> "Residuals":
+        return Residuals(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+def left_out(
+    around: Surroundings,
+    sites: Sites,
+    ignored: IntArray,
+    radii: Sequence[float],
+    days: float,
+    count: int,
+) -> Residuals:
+    """For the observations of `sites`, each from `count` of the neighbours that `around` finds.
+
+    A radius of 0 leaves out the observation alone. Any other leaves out all that lie within
+    it, and within `days`. The `ignored` rows are predicted, but predict nothing.
+    """
+    around = _ignoring(around, ignored) if len(ignored) else around
+    parts = []
+    for batch in batches(len(sites), around.count):
+        some = sites.take(np.arange(len(sites))[batch])
+        candidates = around.observations(some.positions).rows
+        each = []
+        for radius in radii:
+            found = _regress(around, some.positions, candidates, radius, days, count)
+            each.append(_compare(around, some, found, None if radius else ignored))
+        positions = np.repeat(some.positions, some.counts, axis=0)
+        residuals, variances = np.transpose(each, (1, 2, 0))
+        parts.append(Residuals(some.rows, positions, some.values[:, 0], residuals, variances))
+    return Residuals.join(parts)
+
+
+def _ignoring(around: Surroundings, rows: IntArray) -> Surroundings:
+    """Their sites stay among the neighbours, so that a search reaches no further than it did."""
+    sites, other = around._sites, copy(around)
+    vast = _IGNORED * around.fitted.covariance.variance
+    errors = np.where(np.isin(sites.rows, rows), vast, sites.error_variances)
+    other._sites = replace(sites, error_variances=errors)
+    return other.under(around.fitted)
+
+
+def _regress(
+    around: Surroundings, at: FloatArray, rows: IntArray, radius: float, days: float, count: int
+) -> Regression:
+    nodes, covariance = around.nodes, around.fitted.covariance
+    heeded = nodes.noise < 1e-6 * _IGNORED * covariance.variance
+
+    def allowed(rows: IntArray) -> IntArray:
+        gaps = [
+            axis[rows] - own[:, None] for axis, own in zip(nodes.positions.T, at.T, strict=True)
+        ]
+        near = sum(gap**2 for gap in gaps[:TIME_AXIS]) <= radius**2
+        if is_timed(at):
+            near &= np.abs(gaps[TIME_AXIS]) <= (days if radius else 0.0)
+        if not radius and len(gaps) > TIME_AXIS + 1:
+            near &= gaps[-1] == 0  # The same place and time, in another group, is another site.
+        rows = np.where(near | ~heeded[rows], np.int32(-1), rows)
+        return np.take_along_axis(rows, np.argsort(rows < 0, axis=1, kind="stable"), axis=1)
+
+    rows = np.ascontiguousarray(allowed(rows)[:, :count])
+    if around._second is not None:
+        rows = allowed(around.with_second_kind(at, rows))
+    return around.rule.regress(at, nodes.positions, nodes.noise, rows, covariance)
+
+
+def _compare(
+    around: Surroundings, sites: Sites, found: Regression, ignored: IntArray | None
+) -> tuple[FloatArray, FloatArray]:
+    """The residuals and their variances. Without `ignored`, replicates are left out as well."""
+    fitted, site = around.fitted, np.repeat(np.arange(len(sites)), sites.counts)
+    columns = fitted.trend.with_values(sites.positions[site], sites.values)
+    columns[:, 0] -= columns[:, 1:] @ fitted.beta
+    groups = None
+    if (offsets := fitted.offsets) is not None:
+        own = np.arange(len(sites))[:, None]
+        groups = weights_by_group(np.ones(own.shape), own, sites.positions, offsets.codes)
+        columns[:, 0] -= (groups @ offsets.means)[site]
+        groups -= weights_by_group(found.weights, found.rows, around.nodes.positions, offsets.codes)
+    misses = columns - weighted_sums(found.weights, found.rows, around.nodes.columns)[site]
+    noise = noise_variances(sites, fitted.trend, fitted.covariance)
+    unknown = (found.variances * fitted.covariance.field_factors(sites.positions))[site]
+    kept = np.ones(len(site))
+    if ignored is not None and sites.replicated:
+        precisions = 1 / np.maximum(noise, 1e-12 * fitted.covariance.variance)
+        told = np.where(np.isin(sites.rows, ignored), 0.0, precisions)[:, None]
+        told = np.hstack([told, told * misses])
+        others = np.add.reduceat(told, sites.starts, axis=0)[site] - told
+        kept = 1 / (1 + unknown * others[:, 0])
+        misses = misses - (unknown * kept)[:, None] * others[:, 1:]
+    variances = np.maximum(unknown * kept + noise, 1e-300)
+
+    # The mean was estimated with the observation. This takes that back, exactly for a lone one.
+    loadings = sparse.csr_array(misses[:, 1:])
+    if groups is not None:
+        loadings = sparse.hstack([loadings, groups[site].multiply(kept[:, None])], "csr")
+    spread = loadings.multiply(loadings @ fitted.coefficient_covariance).sum(axis=1)
+    rest = 1 - np.minimum(np.ravel(spread) / variances, _MOST_LEVERAGE)
+    return misses[:, 0] / rest, variances / rest

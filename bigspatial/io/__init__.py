@@ -1,0 +1,1 @@
+"""Files and stores, on a disk or behind a URL."""

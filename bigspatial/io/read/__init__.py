@@ -1,0 +1,1 @@
+"""From files, tables and xarray objects to observations, rasters, domains and targets."""

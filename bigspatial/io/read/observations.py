@@ -1,0 +1,415 @@
+"""`read`: any source of observations as a lazy Dataset of valid points."""
+
+import json
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+
+from bigspatial.errors import DataError, warn
+from bigspatial.io.read import blocks, screening, sources
+from bigspatial.io.read.blocks import Block, FileBlock
+from bigspatial.io.read.census import Census, survey_items
+from bigspatial.io.read.options import ReadingOptions, reading_options
+from bigspatial.io.read.plans import ReadRequest, name_clash, prepared
+from bigspatial.io.read.screening import BlockCounts, Crop, ScreeningRules
+from bigspatial.io.read.sources import Part, open_part, source_items
+from bigspatial.space.coordinates import find_layout, time_name, value_names
+from bigspatial.space.crs import (
+    Conversion,
+    Space,
+    crs_name,
+    extend_conversion,
+    role_of,
+    same_space,
+    space_for,
+)
+from bigspatial.space.points import (
+    CELLS,
+    LABELS,
+    ORIGIN_NAMES,
+    ROW,
+    TIME,
+    alias_of,
+    coords_of,
+    is_checked,
+    is_points,
+    key_of,
+    make_points,
+    notes_of,
+    origin_variable,
+    origins_of,
+    space_of,
+)
+from bigspatial.space.regions import TOLERATED, distortion
+from bigspatial.wording import listed
+from bigspatial.workers import check_workers
+
+
+@dataclass(frozen=True)
+class _Selection:
+    """Takes a block's valid rows to the names, the space and the numbering of the points."""
+
+    rules: ScreeningRules
+    tally: BlockCounts
+    keys: Mapping[str, str]
+    labels: Mapping[str, Sequence[str]]
+    conversion: Conversion
+    space: Space
+    crop: Crop | None
+    first_in_part: int
+    first_of_part: int
+
+    def __call__(self, block: Block | FileBlock) -> dict[str, np.ndarray]:
+        found = screening.select(block, self.rules, self.tally, self.labels)
+        layout = self.rules.layout
+        stored = [found[name] for name in layout.names]
+        place = self.conversion(*stored)
+        if self.conversion.source is not None and np.isnan(place[0]).any():
+            raise DataError(
+                f"Some coordinates lie off the Earth in {crs_name(self.conversion.source)}. "
+                "Check crs=, or pass distance='plane'."
+            )
+        found.update(zip(layout.names, place, strict=True))
+        columns = {key: found[name] for name, key in self.keys.items()}
+        columns.update(zip(self.space.names, place, strict=True))
+        if self.rules.time is not None:
+            columns[TIME] = found[screening.TIMES]
+        rows = found[screening.ROWS]
+        if not self.rules.keeps_rows:
+            rows += self.first_in_part
+            rows = (self.crop.source_rows(rows) if self.crop else rows) + self.first_of_part
+        return columns | {ROW: rows}
+
+
+def choose_space(census: Census, distance: str) -> tuple[Space, list[str]]:
+    """The space in which distances are measured, and a note if it is not the source's own."""
+    layouts = [plan.rules.layout for plan in census.plans]
+    own = layouts[0].space
+    sphere = space_for("EPSG:4326")[0] if own.crs or len(layouts) > 1 else own
+    if not all(same_space(own, layout.space) for layout in layouts):
+        return sphere, [
+            "The sources are in several coordinate systems, so all were put on the sphere."
+        ]
+    if own.spherical or own.crs is None or distance == "plane":
+        return own, []
+    sphere = replace(sphere, projection=own.crs)
+    if distance == "sphere":
+        return sphere, []
+    x, y = (census.coordinate_spread(axis) for axis in (0, 1))
+    scale = layouts[0].conversion.scale
+    share = distortion(own, (x.low * scale, y.low * scale, x.high * scale, y.high * scale))
+    if share <= TOLERATED:
+        return own, []
+    return sphere, [
+        f"{crs_name(own.crs)} distorts distances here by up to {share:.0%}, so they are measured "
+        "on the sphere. To stay in the projection, pass distance='plane'."
+    ]
+
+
+def assemble(
+    census: Census,
+    notes: Sequence[str],
+    earlier: xr.Dataset | None = None,
+    *,
+    space: Space | None = None,
+    derived: Sequence[str] = (),
+    aliases: bool = True,
+) -> xr.Dataset:
+    """`earlier` are the points being reread, and `derived` are variables such as "granule"."""
+    plan = census.plans[0]
+    rules, space = plan.rules, space or plan.rules.layout.space
+    clashing = {*plan.namesakes}
+    if space.names != rules.layout.space.names:
+        clashing |= {*space.names} & {*rules.variables}
+    if clashing and not aliases:
+        raise name_clash(min(clashing))
+    keys = {name: alias_of(name) if name in clashing else name for name in rules.variables}
+    labels = {name: census.labels(name) for name in rules.labels}
+    attrs = plan.attrs | {key: plan.attrs[name] for name, key in keys.items()}
+    attrs |= {keys[name]: {LABELS: json.dumps(texts)} for name, texts in labels.items()}
+    dtypes: dict[str, Any] = dict.fromkeys((*keys.values(), *space.names), np.float64)
+    dtypes |= {ROW: np.int64} | ({TIME: plan.time_dtype} if rules.time else {})
+    arrays = _columns(census, keys, labels, space, dtypes)
+    source_coords = rules.layout.names
+    origins = [
+        (start, p.label, p.sensor) for start, p in zip(census.starts, census.plans, strict=True)
+    ]
+    if earlier is not None:
+        notes, origins = [*notes_of(earlier), *notes], origins_of(earlier)
+        if source_coords == space_of(earlier).names:
+            source_coords = coords_of(earlier)
+    for name in derived:
+        arrays[name], attrs[name] = origin_variable(name, arrays[ROW], origins)
+    complete = [key for name, key in keys.items() if census.valid(name) == census.kept]
+    complete += [*derived, *([TIME] if rules.needs_time else [])]
+    points = make_points(arrays, attrs, space, source_coords, notes, complete, origins)
+    if earlier is not None and CELLS in earlier[ROW].attrs:
+        points[ROW].attrs[CELLS] = earlier[ROW].attrs[CELLS]
+    elif plan.cell is not None:
+        points[ROW].attrs[CELLS] = json.dumps([*plan.cell, vars(rules.layout.space)])
+    return points
+
+
+def _columns(
+    census: Census,
+    keys: Mapping[str, str],
+    labels: Mapping[str, Sequence[str]],
+    space: Space,
+    dtypes: Mapping[str, Any],
+) -> dict[str, da.Array]:
+    token = uuid.uuid4().hex
+    name, tasks, sizes, inputs = f"select-{token}", dict[Any, Any](), list[int](), []
+    for plan, tallies, start in zip(census.plans, census.tallies, census.starts, strict=True):
+        layout, first = plan.rules.layout, 0
+        conversion = extend_conversion(layout.conversion, layout.space, space)
+        for block, tally in zip(plan.blocks, tallies, strict=True):
+            if tally.kept:
+                how = _Selection(
+                    plan.rules, tally, keys, labels, conversion, space, plan.crop, first, start
+                )
+                is_slab = isinstance(block, FileBlock)
+                tasks[name, len(sizes)] = (partial(how, block),) if is_slab else (how, block.key)
+                inputs += [] if is_slab else [block]
+                sizes.append(tally.kept)
+            first += tally.size
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
+    limit = blocks.BLOCK_ROWS
+    pieces = [
+        (i, at, min(at + limit, size))
+        for i, size in enumerate(sizes)
+        for at in range(0, size, limit)
+    ]
+    chunks = (tuple(stop - at for _, at, stop in pieces),)
+    arrays = {}
+    for number, (key, dtype) in enumerate(dtypes.items()):
+        own = f"column{number}-{token}"
+        layer: dict[Any, Any] = {
+            (own, place): (partial(_piece, key, slice(at, stop)), (name, i))
+            for place, (i, at, stop) in enumerate(pieces)
+        }
+        whole = HighLevelGraph({**graph.layers, own: layer}, {**graph.dependencies, own: {name}})
+        arrays[key] = da.Array(whole, own, chunks, meta=np.empty(0, dtype))
+    return arrays
+
+
+def _piece(key: str, part: slice, columns: Block) -> np.ndarray:
+    return columns[key][part]
+
+
+def read(
+    source: Any,
+    variables: str | Sequence[str] | None = None,
+    *,
+    coords: Sequence[str] | None = None,
+    crs: Any = None,
+    time: str | bool | None = None,
+    quality: Any = None,
+    region: Any = None,
+    period: Any = None,
+    distance: str = "auto",
+    select: Mapping[str, Any] | Sequence[str] | None = None,
+    skip_bad: bool = False,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    censored: str = "half",
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Read observations as a lazy Dataset on one dimension, ``point``.
+
+    Parameters
+    ----------
+    source
+        A path, a URL, a glob or a list of them (NetCDF, HDF5, HDF4, GeoTIFF, Zarr, Parquet,
+        text, workbooks, vector files); a pandas, GeoPandas or Dask DataFrame; or an xarray
+        object that holds points, a lattice or a swath.
+    variables
+        The value, then whatever else each observation needs. A row that lacks any of them is
+        dropped. ``"granule"`` and ``"sensor"`` give each point's file and instrument. By default
+        every numeric variable is read, and a row needs only one.
+    coords
+        The names of the two coordinates, east first. By default they are found by their CF
+        attributes, then by their names.
+    crs
+        The coordinates' system, in any form that pyproj takes, or ``"plane"``.
+    time
+        The name of the time, which every row then needs, or False to ignore times.
+    quality
+        By default a known product gets its recommended screening. False keeps flagged values. A
+        rule such as ``"quality_level >= 5"``, or a list of them, replaces the recommended one.
+    region
+        West, south, east and north, or a polygon or its file. Files outside it are not read.
+    period
+        The start and the end, both included.
+    distance
+        ``"sphere"`` or ``"plane"``. ``"auto"`` takes the sphere where a projection distorts
+        distances by over 5%.
+    select
+        Keeps the rows or layers where a variable has a value, as in ``{"depth": 0}``.
+    skip_bad
+        Count a damaged or foreign file and go on, where it would be an error.
+    sheet
+        The sheet of a workbook, or the layer of a vector file.
+    date_order
+        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 03/04/2021.
+    decimal
+        ``"."`` or ``","``, for a file of numbers such as 1,234.
+    censored
+        What an entry such as ``<0.01`` becomes: ``"half"`` its limit, the ``"limit"``, or
+        with ``"drop"``, missing.
+    encoding
+        That of a file of text or a shapefile, such as ``"cp1251"``. UTF-8, UTF-16, UTF-32 and
+        Windows-1252 need not be named.
+
+    Returns
+    -------
+    xarray.Dataset
+        Float64 variables with the coordinates ``lon`` and ``lat`` or ``x`` and ``y``, ``time``
+        if there is one, and ``row``, each point's position in the source.
+    """
+    return read_variables(**locals(), labels=None, aliases=False)
+
+
+def read_variables(
+    source: Any,
+    variables: str | Sequence[str] | None,
+    *,
+    labels: Sequence[str] | None = (),
+    aliases: bool = True,
+    **reading: Any,
+) -> xr.Dataset:
+    """As `read`, but a variable may have any name: `key_of` tells where the points keep it.
+
+    `labels` are the variables that tell groups apart, and so may hold text. `steps` is a
+    function that takes over, given one that reads variables, and the names of these.
+    """
+    if (steps := reading.pop("steps", None)) is not None:
+        read = partial(read_variables, source, labels=labels, aliases=aliases, **reading)
+        return steps(read, _as_names(variables))
+    options, names = reading_options(**reading), _as_names(variables)
+    items: list[Any] = source_items(source)
+    if len(items) == 1:
+        items = [open_part(items[0], 0, names or (), options, sources.are_large_tables(items))]
+    earlier = items[0].dataset if len(items) == 1 and is_points(items[0].dataset) else None
+    if earlier is not None:
+        options = _as_renamed(earlier, options)
+        names = names and [key_of(earlier, name) for name in names]
+        _check_labels(earlier, names or (), labels)
+        if _needs_no_screening(earlier, names, options):
+            return earlier.drop_vars([n for n in earlier.data_vars if names and n not in names])
+    check_workers()
+    census, notes = survey_items(items, ReadRequest(names, options, labels))
+    if not census.kept:
+        what = f" of {names[0]!r}" if names else ""
+        reasons = " ".join(note.text for note in notes) or "The source has no rows."
+        raise DataError(f"There is no valid observation{what}. {reasons}")
+    space, on_space = choose_space(census, options.distance)
+    own = census.plans[0].rules.variables
+    derived = [name for name in names or () if name in ORIGIN_NAMES and name not in own]
+    texts = [*(note.text for note in notes), *on_space]
+    points = assemble(census, texts, earlier, space=space, derived=derived, aliases=aliases)
+    _check_labels(points, derived, labels)
+    for note in notes:
+        if note.is_repair:
+            warn(note.text)
+    return points
+
+
+def candidate_values(source: Any, **reading: Any) -> list[str]:
+    """The names of the variables that could be mapped."""
+    options = reading_options(**reading)
+    part = first_part(source, (), options)
+    if is_points(part.dataset):
+        options = _as_renamed(part.dataset, options)
+    dataset, layout, _ = prepared(part, ReadRequest(None, options))
+    names = value_names(dataset, layout, time_name(dataset, options.time))
+    names = [name for name in names if name not in options.select]
+    return [name for name in names if role_of(name, dataset[name].attrs) is None] or names
+
+
+def default_value(source: Any, **reading: Any) -> str:
+    """The name of the source's only data variable."""
+    names = candidate_values(source, **reading)
+    if not names:
+        raise DataError("The data have coordinates, but no numeric variable to map.")
+    if len(names) > 1:
+        raise DataError(f"The data have several variables: {listed(names)}. Name the value.")
+    return names[0]
+
+
+def first_part(source: Any, names: Sequence[str], options: ReadingOptions) -> Part:
+    """The first that opens and is not empty."""
+    items, fault = source_items(source), None
+    for place, item in enumerate(items):
+        try:
+            part = open_part(item, place, names, options, sources.are_large_tables([item]))
+        except DataError as error:
+            if not options.skip_bad:
+                raise
+            fault = fault or error
+            continue
+        if not part.is_empty:
+            return part
+    what = part.label if not fault and len(items) == 1 and part.is_file else "The source"
+    raise fault or DataError(f"{what} is empty: it has no rows, and so no valid observation.")
+
+
+def _as_names(variables: str | Sequence[str] | None) -> list[str] | None:
+    if variables is None:
+        return None
+    names = [variables] if isinstance(variables, str | int) else variables
+    return list(dict.fromkeys(str(name) for name in names))
+
+
+def _check_labels(points: xr.Dataset, names: Sequence[str], labels: Sequence[str] | None) -> None:
+    for name in names if labels is not None else ():
+        if name in points.variables and LABELS in points[name].attrs and name not in (labels or ()):
+            raise DataError(
+                f"{name!r} holds labels, not quantities, so it can only tell groups apart."
+            )
+
+
+def _as_renamed(points: xr.Dataset, options: ReadingOptions) -> ReadingOptions:
+    """Options that suited the source, as they apply to the points read from it."""
+    space, changes = space_of(points), dict[str, Any]()
+    if options.coords is not None and tuple(options.coords) in (coords_of(points), space.names):
+        changes["coords"] = None
+    if (
+        isinstance(options.time, str)
+        and options.time not in points.variables
+        and TIME in points.coords
+    ):
+        changes["time"] = TIME
+    systems = options.crs, space.projection
+    if None not in systems and same_space(*(space_for(crs)[0] for crs in systems)):
+        changes["crs"] = None
+    if options.distance == "auto" and options.crs is None and not space.spherical:
+        changes["distance"] = "plane"  # That choice has been made.
+    if options.distance == "plane" and space.projection is not None:
+        raise DataError("These points are on the sphere. Pass distance='plane' when reading them.")
+    return replace(options, **changes)
+
+
+def _needs_no_screening(
+    points: xr.Dataset, names: Sequence[str] | None, options: ReadingOptions
+) -> bool:
+    space, time = space_of(points), options.time
+    is_moved = options.distance == ("plane" if space.spherical else "sphere")
+    if options.coords is not None or time not in (None, TIME) or options.narrows or is_moved:
+        return False
+    if options.crs is not None and not same_space(
+        find_layout(points, None, options.crs).space, space
+    ):
+        return False
+    if names is None:
+        return is_checked(points, ()) and (
+            not points.data_vars or any(is_checked(points, [str(n)]) for n in points.data_vars)
+        )
+    return is_checked(points, [*names, *([TIME] if time else [])])

@@ -1,0 +1,285 @@
+"""What products do that no convention tells: their screening, their errors and their scaling."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.io.read.contents import Contents, Wanted, last_name
+from bigspatial.io.read.hdf4 import HDF4_PACKING
+from bigspatial.space.coordinates import AUXILIARY, surplus_dims
+from bigspatial.space.packing import UNMASKED_DTYPE, numbers_in
+from bigspatial.space.points import is_points
+
+_GHRSST, _COLOUR, _OCEAN = "GHRSST", "NASA ocean colour", "NASA ocean temperature"
+_JPL, _RSS = "SMAP salinity (JPL)", "SMAP salinity (RSS)"
+_TEMPERATURE, _REFLECTANCE, _AEROSOL = "MODIS temperature", "MODIS reflectance", "MODIS aerosol"
+# Analyses and most maps have no flags to lose, so these signs are of swaths and GHRSST's Level 3.
+_IS_GHRSST = r"\bsst_dtime\b|gds_version_id=.*processing_level=L[23]"
+_IS_OCEAN_SWATH = r"processing_level=L2 .*OBPG|\bmsec\b"
+_IS_JPL_SWATH = r"\brow_time\b|REV_START_YEAR="
+_IS_LST, _IS_VIIRS_INDEX = r"M[OY]D(11|21)|V(NP|J\d)21", r"V(NP|J\d)13"
+_BAND = r"sur_refl_b0\d"
+_STATES = ("sur_refl_state_500m", "sur_refl_state_250m")
+_RELIABILITY = (r"\1pixel reliability", r"\1pixel_reliability")
+# Bits 0 and 1 are the cloud state, where 3 is "assumed clear". Bit 2 is shadow, and bit 10 is
+# the cloud that the product's own algorithm found.
+_CLEAR, _NO_INTERNAL_CLOUD = "{} & 7 in (0, 3)", "{} & 1024 == 0"
+# The flags that NASA's own Level 3 ocean colour leaves out, and their bits.
+_COLOUR_FLAGS = {
+    **{"ATMFAIL": 0, "LAND": 1, "HIGLINT": 3, "HILT": 4, "HISATZEN": 5, "STRAYLIGHT": 8},
+    **{"CLDICE": 9, "COCCOLITH": 10, "HISOLZEN": 12, "LOWLW": 14, "CHLFAIL": 15, "NAVWARN": 16},
+    **{"MAXAERITER": 19, "CHLWARN": 21, "ATMWARN": 22, "NAVFAIL": 25, "FILTER": 26},
+}
+_CALCITE = r"pic|calcite"
+# A bright bloom of coccolithophores sets these, and it is what calcite measures.
+_BLOOM_FLAGS = ("HILT", "COCCOLITH", "CHLFAIL", "MAXAERITER", "CHLWARN")
+_COLOUR_VALUES = (
+    rf"chl\w*|Rrs\w*|nLw_\d+|Kd_\w+|poc|{_CALCITE}|nflh|aot_\d+|angstrom|ipar"
+    r"|(a|bb|aph|adg|bbp)_\d+\w*"
+)
+# In a variable's encoding: the product that its file is named after.
+_NAMED_AS = "bigspatial_named_as"
+
+SHORT_NAMES = {"sea_surface_temperature": "sst", "analysed_sst": "sst"}
+_MAIN_VALUES = (
+    r"sea_surface_temperature|analysed_sst|chlor_a|sst|soil_moisture|smap_sss|sss_smap",
+    r"LST|LST_1KM|LST_Day_(\d+(?i:km)|CMG)|.*NDVI|Optical_Depth_Land_And_Ocean|sur_refl_b01(_1)?",
+)
+# Among the variables of those products, any that can place, time or screen a pixel.
+_SUPPORTING = re.compile(
+    r"lat|lon|^.$|^.dim$|_[xy]$|crs|proj|ref$|mapping|time(?!_utc)|date|^(year|day|msec|depth)$|cntl_pt"
+    r"|(?<!tb_)qual|l2_flags|qc|qa_|state|reliability",
+    re.IGNORECASE,
+)
+_ERRORS = {
+    r"sst|sea_surface_temperature": "sses_standard_deviation",
+    r"analysed_sst": "analysis_error",
+    r"soil_moisture(_pm)?": r"soil_moisture_error\1",
+    r"LST": "Error_LST",
+    r"(sst4?)": r"stdv_\1",
+    r"(.+)": r"\1_uncertainty \1_unc \1_error \1_sd \1_Estimated_Uncertainty",
+}
+
+# Products whose scale_factor, where it is a power of ten above 1, is a divisor.
+_DIVIDING = r"M[OYC]D(09|13)|V(NP|J\d)13"
+# HDF4 products that have stored * scale + offset all the same.
+_OFFSET_LAST = r"M[OY]D(11|21)"
+# Extracts that other tools have cut from these hold the agency's integers without their scale.
+_UNDECLARED = (
+    (r"M[OY]D13.*?(NDVI|EVI)", 1e-4, "1"),
+    (r"M[OY]D11.*?(LST_Day|LST_Night|LST)", 0.02, "K"),
+)
+
+
+class ProductRule(NamedTuple):
+    """`rule` applies to values whose names match, wherever its flag is present.
+
+    In the rule, {} is each of `flags`: the names that one flag has in a family of products.
+    Where other data use the value's name too, a missing flag is remarked on only if `sign` is
+    found in the dataset's `_identity`.
+    """
+
+    product: str
+    values: str
+    flags: tuple[str, ...]
+    rule: str
+    sign: str = ""
+
+
+_VEGETATION = ProductRule(
+    "MODIS vegetation",
+    r"(.*?)(NDVI|EVI2?)",
+    _RELIABILITY,
+    "0 <= {} <= 1",
+    r"M[OYC]D13|(16.days|[Mm]onthly).(NDVI|EVI)",
+)
+# VIIRS ranks the same variable from 0 to 11, and its "marginal" is 3.
+_VIIRS_VEGETATION = _VEGETATION._replace(product="VIIRS vegetation", rule="0 <= {} <= 3", sign="")
+SCREENS = (
+    ProductRule(
+        _GHRSST,
+        r"sst|(adjusted_)?sea_surface_temperature",
+        ("quality_level",),
+        "{} >= 4",
+        _IS_GHRSST,
+    ),
+    ProductRule(_GHRSST, r"sea_surface_temperature_4um", ("quality_level_4um",), "{} >= 4"),
+    ProductRule(_OCEAN, r"(sst4?|sst_triple)", (r"qual_\1",), "{} <= 2", _IS_OCEAN_SWATH),
+    ProductRule(
+        "SMAP soil moisture",
+        r"soil_moisture(?!_error|_std)(.*)",
+        (r"retrieval_qual_flag\1",),
+        "{} & 1 == 0",
+        r"SPL[23]SM|L[23]_SM_P|\btb_time_seconds",
+    ),
+    ProductRule(_JPL, r"smap_sss", ("quality_flag",), "{} & 1 == 0", _IS_JPL_SWATH),
+    ProductRule(_JPL, r"smap_high_spd", ("quality_flag",), "{} & 512 == 0", _IS_JPL_SWATH),
+    # Bits 0 to 10: no retrieval, strong or moderate land or ice, glint, the galaxy, a poor fit.
+    ProductRule(
+        _RSS, r"sss_smap(_40km)?", ("iqc_flag",), "{} & 2047 == 0", r"\bcellat\b|level=L2C"
+    ),
+    ProductRule(_TEMPERATURE, r"LST_(Day|Night)_(\d+(?i:km)|CMG)", (r"QC_\1",), "{} & 3 == 0"),
+    ProductRule(_TEMPERATURE, r"LST_(Day|Night)", (r"QC_\1",), "{} & 3 == 0", _IS_LST),
+    ProductRule(_TEMPERATURE, r"LST_1(?i:km)", ("QC",), "{} & 3 == 0"),
+    ProductRule(_TEMPERATURE, r"LST", ("QC",), "{} & 3 == 0", _IS_LST),
+    _VEGETATION,
+    ProductRule("MODIS leaf area", r"(Lai|Fpar)_(500m|1km)", ("FparLai_QC",), "{} & 1 == 0"),
+    ProductRule(_REFLECTANCE, rf"{_BAND}_1", ("QC_500m_1", "QC_250m_1"), "{} & 3 == 0"),
+    ProductRule(_REFLECTANCE, rf"{_BAND}_1", ("state_1km_1",), _CLEAR),
+    ProductRule(_REFLECTANCE, rf"{_BAND}_1", ("state_1km_1",), _NO_INTERNAL_CLOUD),
+    ProductRule(_REFLECTANCE, _BAND, ("sur_refl_qc_500m", "sur_refl_qc_250m"), "{} & 3 == 0"),
+    ProductRule(_REFLECTANCE, _BAND, _STATES, _CLEAR),
+    ProductRule(_REFLECTANCE, _BAND, _STATES, _NO_INTERNAL_CLOUD),
+    ProductRule(
+        _AEROSOL, r"(Image_)?Optical_Depth_Land_And_Ocean", ("Land_Ocean_Quality_Flag",), "{} >= 1"
+    ),
+    ProductRule(_AEROSOL, r"(AOD_550_Dark_Target_Deep_Blue_Combined)", (r"\1_QA_Flag",), "{} >= 1"),
+    ProductRule(
+        _AEROSOL, r"(Deep_Blue_Aerosol_Optical_Depth_550_Land)", (r"\1_QA_Flag",), "{} >= 2"
+    ),
+)
+
+
+def recommended_rules(dataset: xr.Dataset, value: str) -> Iterator[tuple[str, str]]:
+    """The product's name and a rule, for each that applies to this value."""
+    for screen in _screens(dataset, value):
+        for flag in screen.flags:
+            if flag in dataset.variables and "`" not in flag:
+                yield (
+                    screen.product,
+                    screen.rule.format(flag if flag.isidentifier() else f"`{flag}`"),
+                )
+
+
+def missing_flags(dataset: xr.Dataset, value: str, dims: Sequence[str]) -> list[str]:
+    """A remark, if this is a known product and flags of its screening are not on its pixels."""
+    if is_points(dataset) or f"{value}_sd" in dataset.variables:  # Read or mapped here already.
+        return []
+    lacking = [
+        screen
+        for screen in _screens(dataset, value)
+        if not any(
+            flag in dataset.variables and not surplus_dims(dataset.variables[flag], dims)
+            for flag in screen.flags
+        )
+        and re.search(screen.sign, _identity(dataset, value))
+    ]
+    if not lacking:
+        return []
+    flags = dict.fromkeys(" or ".join(map(repr, screen.flags)) for screen in lacking)
+    return [
+        f"{value!r} was not screened by {', nor by '.join(flags)}, which {lacking[0].product} "
+        "needs and these pixels lack. Cloudy or poor values may remain. Get the data with the "
+        "flags, or pass quality=False to take the values as they are."
+    ]
+
+
+def _screens(dataset: xr.Dataset, value: str) -> Iterator[ProductRule]:
+    """Those for this value, with the names of their flags spelt out."""
+    for screen in SCREENS:
+        if match := re.fullmatch(screen.values, value):
+            if screen is _VEGETATION and re.match(_IS_VIIRS_INDEX, product_name(dataset.attrs)):
+                screen = _VIIRS_VEGETATION
+            yield screen._replace(flags=tuple(map(match.expand, screen.flags)))
+    if re.fullmatch(_COLOUR_VALUES, value):
+        for rule in _colour_rules(dataset, value):
+            yield ProductRule(_COLOUR, value, ("l2_flags",), rule, _IS_OCEAN_SWATH)
+
+
+def _colour_rules(dataset: xr.Dataset, value: str) -> list[str]:
+    """By the flags' names, or by their bits if the names have been lost."""
+    spared = _BLOOM_FLAGS if re.fullmatch(_CALCITE, value) else ()
+    bits = {flag: bit for flag, bit in _COLOUR_FLAGS.items() if flag not in spared}
+    attrs = dataset.variables["l2_flags"].attrs if "l2_flags" in dataset.variables else {}
+    if meanings := str(attrs.get("flag_meanings", "")).replace(",", " ").split():
+        return [f"not {flag}" for flag in bits if flag in meanings]
+    return [f"l2_flags & {sum(1 << bit for bit in bits.values())} == 0"]
+
+
+def _identity(dataset: xr.Dataset, value: str) -> str:
+    """The names and attributes by which a product can be told."""
+    attrs = dataset.attrs
+    keys = ("gds_version_id", "processing_level", "project", "REV_START_YEAR")
+    names = [product_name(attrs), dataset.variables[value].encoding.get(_NAMED_AS, "")]
+    stated = [f"{key}={attrs[key]}" for key in keys if key in attrs]
+    return " ".join([*names, *stated, *map(str, dataset.variables)])
+
+
+def main_value(names: list[str]) -> str | None:
+    """The variable that a known product is mostly used for."""
+    found = (name for name in names if re.fullmatch("|".join(_MAIN_VALUES), last_name(name)))
+    return next(found, None)
+
+
+def needed_for(names: Sequence[str]) -> Wanted:
+    """Which variables reading these can involve: all of them, unless the product is known."""
+    last = [last_name(name) for name in names]
+    if not last or last[0] == "sst" or not main_value(last[:1]):
+        return bool
+    return lambda name: name in last or _SUPPORTING.search(name)
+
+
+def error_of(dataset: xr.Dataset, value: str) -> str | None:
+    """The variable that holds the standard deviation of each pixel of `value`."""
+    matches = ((re.fullmatch(pattern, value), names) for pattern, names in _ERRORS.items())
+    found = (match.expand(name) for match, names in matches if match for name in names.split())
+    return next((name for name in found if name in dataset.variables), None)
+
+
+def product_name(attrs: Mapping[Any, Any]) -> str:
+    names = (attrs.get(key) for key in ("SHORTNAME", "ShortName", "shortName", "short_name"))
+    return str(next(filter(None, names), ""))
+
+
+def sensor_name(attrs: Mapping[Any, Any]) -> str:
+    """Such as "Terra MODIS", or else the product's name, or nothing."""
+    platforms = ("platform", "Platform", "ASSOCIATEDPLATFORMSHORTNAME")
+    instruments = ("sensor", "instrument", "Sensor", "ASSOCIATEDINSTRUMENTSHORTNAME")
+    words = (
+        next((str(attrs[k]) for k in keys if k in attrs), "") for keys in (platforms, instruments)
+    )
+    return " ".join(filter(None, words)) or product_name(attrs)
+
+
+def restate_packing(contents: Contents, file_name: str) -> None:
+    """Rewrite each variable's scale and offset as CF means them."""
+    product = product_name(contents.attrs) or file_name
+    offset_first = contents.attrs.pop(HDF4_PACKING, False) and not re.match(_OFFSET_LAST, product)
+    divides = re.match(_DIVIDING, product)
+    for variable in contents.variables.values() if offset_first or divides else ():
+        scale, offset = (numbers_in(variable.attrs.get(k)) for k in ("scale_factor", "add_offset"))
+        factor = float(scale[0]) if scale.size else 1.0
+        if divides and factor > 1 and math.log10(factor).is_integer():
+            variable.attrs["scale_factor"] = factor = 1 / factor
+        if offset_first and offset.size and not _says_offset_last(variable):
+            variable.attrs["add_offset"] = -factor * float(offset[0])
+    _supply_scale(contents, file_name)
+
+
+def _says_offset_last(variable: xr.Variable) -> bool:
+    texts = (text for text in variable.attrs.values() if isinstance(text, str))
+    return any("scale_factor + add_offset" in text for text in texts)
+
+
+def _supply_scale(contents: Contents, file_name: str) -> None:
+    band = contents.variables.get("band_1")
+    second = contents.variables.get("band_2")
+    is_alone = second is None or AUXILIARY in second.encoding
+    if band is None or not is_alone or re.search(r"Q[AC]|[Qq]ual", file_name):
+        return
+    for pattern, scale, units in _UNDECLARED:
+        if match := re.match(pattern, file_name):
+            contents.variables = {match[1]: contents.variables.pop("band_1"), **contents.variables}
+            band.encoding[_NAMED_AS] = file_name
+            stored = np.dtype(band.encoding.get(UNMASKED_DTYPE, band.dtype))
+            if stored.kind in "iu" and stored.itemsize == 2 and "scale_factor" not in band.attrs:
+                band.attrs |= {"scale_factor": scale, "units": units}
+                contents.remarks[match[1]] = (
+                    f"{match[1]!r} declares no scale, but its file is named as MODIS's, so its "
+                    f"integers were multiplied by {scale:g}. If that is wrong, rename the file."
+                )
+            return

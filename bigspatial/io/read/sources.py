@@ -1,0 +1,274 @@
+"""Opens whatever is given as data: files of any format, globs, URLs, data frames and xarray."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bigspatial.errors import DataError
+from bigspatial.io.locations import Location, expand_paths, is_path, locate
+from bigspatial.io.read import csv, geotiff, hdf4, netcdf
+from bigspatial.io.read.contents import Driver, FileHandle
+from bigspatial.io.read.coverage import CoverageFilter
+from bigspatial.io.read.granules import HANDLE, open_granule, open_zarr, with_plain_coordinates
+from bigspatial.io.read.options import ReadingOptions, reading_options
+from bigspatial.io.read.quality import with_layers_selected
+from bigspatial.io.read.tables import open_parquet, open_workbook
+from bigspatial.io.storage import is_zarr_store
+from bigspatial.space.tables import (
+    attrs_of,
+    is_dask_table,
+    is_instance,
+    table_to_dataset,
+    with_numpy_types,
+)
+from bigspatial.wording import listed
+
+_TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat", ".xyz", ".asc", ".prn", ".psv")
+_VECTOR = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".geojsonl", ".shp.zip")
+_WORKBOOK = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_PARQUET = (".parquet", ".geoparquet", ".pq")
+_MUCH_PARQUET = 2**26  # bytes
+_HDF5 = b"\x89HDF"
+_DRIVERS = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5): netcdf.DRIVER,
+    (b"\x0e\x03\x13\x01",): hdf4.DRIVER,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): geotiff.DRIVER,
+}
+_FORMATS = (
+    "NetCDF, HDF5, HDF4, GeoTIFF, Zarr, Parquet, tables in text (.csv, .tsv, .txt), workbooks "
+    "and vector files"
+)
+_ORIGIN = "bigspatial_file"
+
+_DEFAULTS = ReadingOptions()
+
+
+def is_text(location: Location) -> bool:
+    name = location.name.lower()
+    return (name.rpartition(".")[0] if name.endswith(csv.COMPRESSIONS) else name).endswith(_TEXT)
+
+
+def is_table(location: Location) -> bool:
+    return is_text(location) or location.name.lower().endswith((*_VECTOR, *_WORKBOOK, *_PARQUET))
+
+
+def is_store(location: Location) -> bool:
+    if location.is_remote:
+        return location.name.lower().endswith(".zarr")
+    return Path(location.address).is_dir()
+
+
+def are_large_tables(items: Sequence[Any]) -> bool:
+    """Whether to read them by blocks. Text of one block is parsed at once, and so only once."""
+    local = [item for item in items if isinstance(item, Location) and not item.is_remote]
+    sizes = (csv.text_size(Path(item.address)) for item in local if is_text(item))
+    packed = [Path(item.address) for item in local if item.name.lower().endswith(_PARQUET)]
+    are_many = len(packed) > 1 and sum(path.stat().st_size for path in packed) > _MUCH_PARQUET
+    return are_many or sum(sizes) > csv.BLOCK_BYTES
+
+
+def origin_of(opened: Any) -> str | None:
+    """The name of the file that `open_file` took this from."""
+    return (opened.encoding if isinstance(opened, xr.Dataset) else attrs_of(opened)).get(_ORIGIN)
+
+
+def plainly_outside(locations: Sequence[Location], options: ReadingOptions) -> list[bool]:
+    """Which are local HDF5 files that a glance shows to miss the region or the period."""
+    if options.coords or options.crs is not None or options.time not in (None, True, "time"):
+        return [False] * len(locations)  # A glance knows only the usual coordinates.
+    glancer = CoverageFilter(options.region, options.period)
+    return [not one.is_remote and glancer.lies_outside(one.address) for one in locations]
+
+
+def open_file(
+    location: Location,
+    names: Sequence[str],
+    options: ReadingOptions,
+    lazy: bool,
+    is_brief: bool = False,
+) -> Any:
+    """A Dataset, or a pandas, GeoPandas or Dask DataFrame."""
+    opened = _open(location, names, options, lazy and not location.is_remote, is_brief)
+    if isinstance(opened, xr.Dataset):
+        opened.encoding[_ORIGIN] = location.label
+    else:
+        opened.attrs = {**attrs_of(opened), _ORIGIN: location.label}
+    return opened
+
+
+def _open(
+    location: Location, names: Sequence[str], options: ReadingOptions, lazy: bool, is_brief: bool
+) -> Any:
+    if location.is_remote and is_store(location):
+        return open_zarr(location, names)
+    copy, name, label = location.local(), location.name.lower(), location.label
+    if copy.path.is_dir():
+        return _open_folder(location, names)
+    signature = _signature(copy.path, label)
+    if driver := _driver(signature, name):
+        if driver is hdf4.DRIVER:
+            hdf4.check_installed(label)
+        return open_granule(FileHandle(location, driver), names, is_brief)
+    if signature == b"PAR1" or (signature and name.endswith(_PARQUET)):
+        return open_parquet(copy.path, label, False if location.is_remote else lazy or None)
+    is_packed = signature in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    if name.endswith(_WORKBOOK) and is_packed:
+        return open_workbook(copy.path, label, options.sheet, options.decimal, options.date_order)
+    if is_text(location) or (signature and name.endswith(".xls")):  # Some programs so name text.
+        how = {name: getattr(options, name) for name in ("decimal", "date_order", "encoding")}
+        return csv.open_text(copy.path, label, lazy=lazy, **how)
+    if not signature:
+        raise DataError(f"{label} is empty: it has no bytes. Fetch it again.")
+    if name.endswith(_VECTOR):
+        return _open_vector(copy.path, label, options.sheet, options.encoding)
+    raise DataError(f"{label} is in none of the formats that can be read: {_FORMATS}.")
+
+
+def _driver(signature: bytes, name: str) -> Driver | None:
+    found = next((driver for starts, driver in _DRIVERS.items() if signature in starts), None)
+    # HDF5 may begin with a block of the user's own.
+    return found or (netcdf.DRIVER if signature and name.endswith((".h5", ".he5")) else None)
+
+
+def _open_folder(location: Location, names: Sequence[str]) -> Any:
+    path = Path(location.address)
+    if is_zarr_store(path):
+        return open_zarr(location, names)
+    if location.name.lower().endswith(_PARQUET):
+        return open_parquet(path, location.label, None)
+    raise DataError(
+        f"{location.label} is a folder, and not a Zarr store. To read the files in it, give a "
+        f"pattern such as '{Path(location.label, '*.nc')}'."
+    )
+
+
+def _signature(path: Path, label: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(4)
+    except OSError as error:
+        raise DataError(f"{label} cannot be read ({error.strerror}).") from error
+
+
+def _open_vector(path: Path, label: str, layer: str | int | None, encoding: str | None) -> Any:
+    import geopandas
+
+    try:
+        layers = list(geopandas.list_layers(path)["name"])
+        if len(layers) == 1 or layer in layers:
+            return geopandas.read_file(
+                path, layer=layer if layer in layers else None, encoding=encoding
+            )
+    except (OSError, RuntimeError, ValueError) as error:
+        raise DataError(f"{label} cannot be opened ({error}). Is it whole?") from error
+    raise DataError(f"{label} has the layers {listed(layers)}. Choose one with sheet=.")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file or object of a source. For a Dask table, `dataset` has its columns but no rows."""
+
+    label: str
+    dataset: xr.Dataset
+    is_table: bool
+    dask_table: Any = None
+    is_file: bool = False
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to read, and nothing to tell the columns' types by."""
+        has_no_rows = self.is_table and self.dask_table is None and 0 in self.dataset.sizes.values()
+        return has_no_rows or not self.dataset.variables
+
+    @property
+    def handle(self) -> FileHandle | None:
+        return self.dataset.encoding.get(HANDLE)
+
+
+def open_source(source: Any, names: Sequence[str] | str | None = None, **reading: Any) -> Any:
+    """The Dataset or DataFrame in a single file. Anything else is returned unchanged.
+
+    `names`, the value first, choose among a granule's groups and grids. Where `select` names
+    a dimension, it is applied.
+    """
+    options = reading_options(**reading)
+    is_single = isinstance(source, list | tuple) and len(source) == 1
+    if is_path(source[0] if is_single else source) and len(items := source_items(source)) == 1:
+        wanted = [names] if isinstance(names, str) else [name for name in names or () if name]
+        source = open_file(items[0], wanted, options, are_large_tables(items))
+        if isinstance(source, xr.Dataset):
+            source = with_plain_coordinates(source)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        source = with_numpy_types(source)
+    if isinstance(source, xr.Dataset | xr.DataArray) and options.select.keys() & {*source.dims}:
+        return with_layers_selected(_as_part(source, "").dataset, options.select)
+    return source
+
+
+def source_items(source: Any) -> list[Location | Any]:
+    """The location of each file, and each object as it is."""
+    return [locate(item) if is_path(item) else item for item in expand_paths(source)]
+
+
+def open_parts(source: Any, options: ReadingOptions = _DEFAULTS) -> list[Part]:
+    items = source_items(source)
+    lazy = are_large_tables(items)
+    return [open_part(item, place, (), options, lazy) for place, item in enumerate(items)]
+
+
+def open_part(
+    item: Any,
+    place: int,
+    names: Sequence[str],
+    options: ReadingOptions,
+    lazy: bool,
+    is_brief: bool = False,
+) -> Part:
+    if not isinstance(item, Location):
+        return _as_part(item, f"item {place}")
+    return _as_part(open_file(item, names, options, lazy, is_brief), item.label)
+
+
+def _as_part(opened: Any, label: str) -> Part:
+    if isinstance(opened, xr.DataArray):
+        return Part(label, with_numpy_types(_array_to_dataset(opened)), False)
+    if is_instance(opened, "geopandas", "GeoSeries"):
+        opened = opened.to_frame("geometry")
+    if not isinstance(opened, xr.Dataset | pd.DataFrame) and not is_dask_table(opened):
+        raise DataError(
+            f"A {type(opened).__name__} cannot be read as data. Give a path, a glob, a DataFrame, "
+            "an xarray Dataset or DataArray, or a list of these."
+        )
+    origin = origin_of(opened)
+    if isinstance(opened, xr.Dataset):
+        return Part(origin or label, with_numpy_types(opened), False, None, origin is not None)
+    if isinstance(opened, pd.DataFrame):
+        return Part(origin or label, table_to_dataset(opened), True, None, origin is not None)
+    opened = _with_index_as_columns(opened)
+    empty = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in opened.dtypes.items()})
+    empty.attrs = attrs_of(opened)
+    return Part(origin or label, table_to_dataset(empty), True, opened, origin is not None)
+
+
+def _with_index_as_columns(table: Any) -> Any:
+    """A Dask table's named levels, as those of a pandas table are read."""
+    names = table._meta.index.names
+    levels = [name for name in names if name is not None and name not in table.columns]
+    if not levels:
+        return table
+    if len(levels) == len(names):
+        reset = table.reset_index()
+    else:  # Dask resets all levels or none.
+        reset = table.map_partitions(pd.DataFrame.reset_index, levels)
+    reset.attrs = attrs_of(table)
+    return reset
+
+
+def _array_to_dataset(array: xr.DataArray) -> xr.Dataset:
+    if array.name in array.coords:
+        return array.coords.to_dataset()
+    return array.to_dataset(name="value" if array.name is None else str(array.name))

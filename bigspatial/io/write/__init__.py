@@ -1,0 +1,1 @@
+"""Writing maps and fits so that an unfinished one never looks finished."""

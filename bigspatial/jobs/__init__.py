@@ -1,0 +1,1 @@
+"""Whole jobs: `fill`, its dry run, and adding maps to a store."""

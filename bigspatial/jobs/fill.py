@@ -1,0 +1,133 @@
+"""`fill`: from gappy data to a whole map, in one call."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from bigspatial.fit.fit import Fit
+from bigspatial.jobs.plan import FillPlan
+from bigspatial.jobs.request import FillRequest, chosen_model, is_joint
+from bigspatial.models.model import Model
+from bigspatial.workers import loaded, local_scheduler
+
+if TYPE_CHECKING:
+    from bigspatial.jobs.plan import JointPlan
+
+_LARGEST_IN_MEMORY = 4_000_000  # cells
+
+
+def fill(
+    data: Any,
+    value: Any = None,
+    *,
+    barriers: Any = None,
+    inside: Any = None,
+    resolution: float | str | None = None,
+    grid: Any = None,
+    at: Any = None,
+    every: Any = None,
+    times: Any = None,
+    window: Any = None,
+    model: Model | None = None,
+    noise: bool = True,
+    transform: str | None = None,
+    family: str | None = None,
+    interval: float | None = None,
+    limits: tuple[float | None, float | None] | None = None,
+    mask: Any = None,
+    covariates: Any = (),
+    background: Any = None,
+    outliers: float | str | None = "auto",
+    error: str | None = None,
+    trials: str | None = None,
+    exposure: str | None = None,
+    sensor: str | None = None,
+    footprint: str | None = None,
+    shared_error: str | None = None,
+    average: Any = None,
+    start: Fit | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **reading: Any,
+) -> xr.Dataset:
+    """Read, choose a model, fit and predict.
+
+    Parameters
+    ----------
+    data, **reading
+        As in `read`, which takes `coords`, `crs`, `time`, `quality` and more. A `region` or a
+        `period` bounds the map, and the fit takes a margin of data round it.
+    value
+        The variable to fill. It may be left out if there is only one. A list of several is
+        filled jointly, by default by a `GraphicalGP` that learns its graph.
+    barriers, inside
+        As in `Domain`, or a `Domain` itself. Correlation does not cross barriers, and cells on
+        them are left empty. A new grid covers `inside`, unless there is a `region`.
+    resolution
+        The cell size of a new grid, as in `grid`. By default a lattice comes back on its own
+        grid, and other data go onto one near their spacing.
+    grid
+        The map's CRS; or a lattice, or its file, whose cells to take.
+    at
+        Targets in place of a map, as in `Fit.predict`: a table of sites, or polygons, which give
+        the means of the noise-free field. Sites that have times are predicted at those.
+    every
+        A map for each period of this length, such as ``"1D"``, from one model in space and
+        time. A cube has its own times by default, and data whose `time` is named, with no
+        `period`, get daily maps. Other data give one map, of all their times.
+    times, window
+        As in `Fit.predict`: the instants to map instead, and the data that each map may use.
+    model
+        By default an `NNGP`, or with barriers a `BORAGP`, whose kernel and trend are chosen by
+        likelihood.
+    noise
+        True predicts the missing measurements, and leaves a lattice's observed cells as they
+        are, with an sd of 0. False gives the noise-free field everywhere.
+    transform
+        "log" models the logarithm of a positive, skewed value.
+    family
+        "binomial" or "poisson", for counts. `trials` implies the first, and `exposure` the second.
+    interval
+        A probability, such as 0.95, for which to add lower and upper bounds.
+    limits, mask
+        As in `Fit.predict`.
+    background
+        As in `NNGP.fit`. It adds ``<value>_anomaly``.
+    outliers
+        "auto" leaves out, with a warning, a few wild values: those far beyond all the rest, which
+        their neighbours do not bear out. None keeps every value. A number of sds, such as 4, is
+        the closer screening of `NNGP.fit`, and adds ``<value>_rejected``.
+    covariates, error, trials, exposure, sensor, shared_error, average, start, checkpoint
+        As in `NNGP.fit`.
+    footprint
+        As in `FGP.fit`, which is then the default model.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<value>`` and ``<value>_sd``, and on a lattice's own grid ``<value>_observed``.
+        Beyond four million cells it is lazy.
+    """
+    given = {name: argument for name, argument in locals().items() if name != "reading"}
+    with local_scheduler():
+        _, filled = fit_and_fill(**given, **reading)
+        cells = max(array.size for array in filled.data_vars.values())
+        return loaded(filled) if cells <= _LARGEST_IN_MEMORY else filled
+
+
+def plan_fill(data: Any, value: Any = None, **arguments: Any) -> "FillPlan | JointPlan":
+    """What `fill` does before the fit. The plan has the `model`, and can `fit` and then `map`."""
+    request = FillRequest.of(data, value, **arguments)
+    model = chosen_model(request)
+    if not is_joint(model):
+        return FillPlan.of(request, model)
+    from bigspatial.jobs.plan import JointPlan
+
+    return JointPlan.of(request, model)
+
+
+def fit_and_fill(data: Any, value: Any = None, **arguments: Any) -> tuple[Fit, xr.Dataset]:
+    """As `fill`, with the fit too, and always lazy."""
+    plan = plan_fill(data, value, **arguments)
+    fit = plan.fit()
+    return fit, plan.map(fit)

@@ -1,0 +1,120 @@
+"""Whether a job is in time, and when its maps are."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigspatial.covariance.kernels import SpaceTime
+from bigspatial.errors import DataError
+from bigspatial.io.read.sources import open_parts
+from bigspatial.io.read.targets import is_cube
+from bigspatial.models.model import ConditionalModel
+from bigspatial.solvers.arguments import has_kernel_in_time
+from bigspatial.space.stacks import own_time
+from bigspatial.space.times import (
+    EVERY_OR_TIMES,
+    STANDARD,
+    Clock,
+    Frequency,
+    Period,
+    as_period,
+    as_window,
+)
+
+_MARGIN_DAYS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class When:
+    every: Frequency | None = None  # None for one map of all the data.
+    times: Any = None
+    layers: xr.DataArray | None = None  # A cube's own times.
+    keeps_layers: bool = False
+    period: Period | None = None
+    lags: tuple[float, float] = (-math.inf, math.inf)
+
+    @staticmethod
+    def asked(
+        model: Any, data: Any, every: Any, times: Any, window: Any, reading: dict[str, Any]
+    ) -> "When":
+        if every is not None and times is not None:
+            raise DataError(EVERY_OR_TIMES)
+        layers = None
+        if is_cube(data, reading.get("coords"), reading.get("crs"), reading.get("time")):
+            dataset = open_parts(data)[0].dataset
+            layers = dataset[own_time(dataset, reading.get("time"))]
+        if not (
+            any(given is not None for given in (layers, every, times, window))
+            or getattr(getattr(model, "domain", None), "_changes", False)
+            or has_kernel_in_time(model)
+            or model.trend == "seasonal"
+        ):
+            return When()
+        return When(
+            Frequency.parse("1D" if every is None else every),
+            times,
+            layers,
+            layers is not None and every is None and times is None,
+            None if reading.get("period") is None else as_period(reading["period"]),
+            When.lags if window is None else as_window(window),
+        )
+
+    @staticmethod
+    def daily(reading: dict[str, Any]) -> "When":
+        period = None if reading.get("period") is None else as_period(reading["period"])
+        return When(Frequency.parse("1D"), period=period)
+
+    def model_for(self, model: Any) -> Any:
+        if self.every is None or has_kernel_in_time(model):
+            return model
+        if not isinstance(model, ConditionalModel):
+            raise DataError(
+                f"{type(model).__name__} maps one time. Select one, or use NNGP, BORAGP or VisGP. "
+                "To pool the rows of a table into one map, pass time=False."
+            )
+        return replace(model, kernel=SpaceTime(model.kernel))  # type: ignore[type-var]
+
+    def margin(self) -> dict[str, Any]:
+        """The period to read, with the days that its maps may borrow from."""
+        if self.every is None or self.period is None:
+            return {}
+        usual = max(_MARGIN_DAYS, self.every.days, 31.0 * self.every.months)
+        before, after = (
+            usual if math.isinf(lag) else max(round(lag, 6), 0.0)
+            for lag in (-self.lags[0], self.lags[1])
+        )
+        return {"period": self.period.widened(before, after)}
+
+    def time_first(self, data: Any) -> Any:
+        return data if self.layers is None else data.transpose(*self.layers.dims, ...)
+
+    def times_for(self, fit: Any, own_grid: bool = False) -> Any:
+        """As `predict` takes them. `fit` is whatever can give a `_schedule`."""
+        if self.every is None or self.times is not None or (self.keeps_layers and own_grid):
+            return self.times
+        times = self.layers if self.keeps_layers else fit._schedule(self.every)
+        assert times is not None
+        return times[self._in_period(times)]
+
+    def like_source(self, filled: xr.Dataset, data: Any, value: str) -> xr.Dataset:
+        """A cube that was filled in its own cells, in its own order, and within the period."""
+        if self.layers is None:
+            return filled
+        if self.keeps_layers and self.period is not None:
+            filled = filled.isel({self.layers.dims[0]: self._in_period(self.layers)})
+        original = data[value] if isinstance(data, xr.Dataset) else data
+        return filled.transpose(*original.dims, ..., missing_dims="ignore")
+
+    def _in_period(self, times: Any) -> Any:
+        if self.period is None:
+            return slice(None)
+        clock = Clock.for_times(times)
+        days = clock.days(times, "time")
+        as_read = clock.coordinate(days, "time").data if clock.calendar == STANDARD else days
+        inside = np.flatnonzero(self.period.contains(as_read, clock.calendar))
+        if not len(inside):
+            raise DataError("None of the maps' times is within period=. Widen it, or give times=.")
+        return inside

@@ -1,1 +1,0 @@
-"""Ways to cut a region into cells: squares, hexagons, or any polygons."""

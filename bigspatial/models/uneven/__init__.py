@@ -1,1 +1,0 @@
-"""A variance and a nugget that vary smoothly in space, for the models on the conditional core."""

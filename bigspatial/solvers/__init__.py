@@ -1,0 +1,1 @@
+"""Each family's mathematics, behind the `Solver` and `Field` of `interface`."""

@@ -1,0 +1,209 @@
+"""From a problem to estimates, with their standard errors and all that must be reported."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from dask.delayed import Delayed
+from scipy.spatial import KDTree
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.kernels import fixed_noise, is_fixed
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.fused.batches import BATCH_ROWS, Batches
+from bigspatial.engine.fused.residents import Resident
+from bigspatial.engine.stores import PathLike
+from bigspatial.engine.tasks import task
+from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.gaussian.fused.patches import Measurements
+from bigspatial.gaussian.least_squares import Trend
+from bigspatial.graphs.hashing import hash_rows
+from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.solvers.fused.basis import CellsAndBasis, LinksAndBasis
+from bigspatial.solvers.fused.cells import Cells
+from bigspatial.solvers.fused.components import CAR, SAR, DefaultField
+from bigspatial.solvers.fused.optimizers import FusedOptimum, fit_by_em, fit_directly
+from bigspatial.solvers.fused.parameters import FusedParameters, near_origin
+from bigspatial.solvers.fused.problem import FusedProblem, check_one_to_a_cell
+from bigspatial.solvers.fused.system import System
+
+if TYPE_CHECKING:
+    from bigspatial.models.fgp import FGP
+
+SEMIVARIOGRAM = "semivariogram"
+
+_WINDOWS, _CELLS = 5, 10_000
+_TOLERANCE = 0.3
+_CLEAR_GAIN, _CLEAR_GAIN_EACH = 10.0, 0.02  # In log-likelihood: in all, and for each observation.
+
+
+@dataclass(frozen=True, eq=False)
+class FusedEstimate:
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    history: list[float]
+    converged: bool
+    notes: tuple[str, ...]
+    free_root: FloatArray | None
+
+
+@contextmanager
+def failure_as_error() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            "The covariance is not positive definite in floating point at these parameters. Use a "
+            "larger nugget, or a gamma further from its limit."
+        ) from error
+
+
+@one_blas_thread()  # Or the result would depend on the machine's cores.
+@failure_as_error()
+def estimate(
+    model: "FGP", problem: FusedProblem, folder: PathLike | None, start: Mapping[str, float]
+) -> tuple["FGP", System, FusedEstimate]:
+    """The model comes back with the field that was fitted. `folder` is for a checkpoint."""
+    job, notes = f"{model!r} {problem.digest} {start}", []
+    checkpoint = None if folder is None else Checkpoint.open(folder, job)
+    nuggets = fixed_noise(model.nugget, problem.nugget_names)
+    if isinstance(model.nugget, str):
+        for sensor, name in enumerate(problem.nugget_names):
+            nuggets[name] = near_origin(problem, sensor)[1]
+        notes.append("The nugget is the intercept of the semivariogram.")
+    if is_fixed(model.nugget) and not model.nugget:
+        check_one_to_a_cell(problem, model.field is not None)
+    roughness = 1e-5 * problem.variance
+    if len(nuggets) < len(problem.nugget_names) or not is_fixed(
+        getattr(model.field, "variance", 1)
+    ):
+        roughness = max(near_origin(problem)[0], roughness)  # Only first guesses need it.
+    structured = model.basis is not None and model.basis.covariance == "structured"
+    is_open = isinstance(model.field, DefaultField) and model.cells is None and structured
+    if is_open and not problem.featureless:
+        model, guesses = with_chosen_field(model, problem, nuggets, roughness)
+        start = {**guesses, **start}
+        if isinstance(model.field, SAR):
+            notes.append(
+                "The data are too smooth for a CAR, so the field is a SAR. Name it to insist."
+            )
+    system = System(problem, model)
+    if model.field is not None and is_fixed(model.field.gamma):
+        system.check_gamma(model.field.gamma)
+    parameters = FusedParameters(model, system, nuggets, roughness, start)
+    if is_open and isinstance(model.field, SAR):
+        parameters.bound_sar(problem.variance)
+    system.settle()
+    found = _search(model, system, parameters, checkpoint)
+    values = parameters.values(found.outer, found.inner)
+    if not found.converged:
+        notes.append(
+            f"The fit stopped after {len(found.history) - 1} iterations, short of the maximum."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    if system.jitter(system.setting(values)):
+        notes.append(f"A noise variance of {system.least_noise:.2g} stands in for none, as jitter.")
+        warn(notes[-1])
+    errors = _standard_errors(parameters, found)
+    outcome = found.history, found.converged, tuple(notes), found.free_root
+    return model, system, FusedEstimate(values, errors, *outcome)
+
+
+def _search(
+    model: "FGP", system: System, parameters: FusedParameters, checkpoint: Checkpoint | None
+) -> FusedOptimum:
+    problem, outer, inner = system.problem, parameters.outer, parameters.inner
+    free = model.basis is not None and model.basis.covariance == "free"
+    root = getattr(model.cells, "free_root", None) if free else None
+    if problem.featureless or not ((free and root is None) or outer.names or inner.names):
+        if free and root is None:
+            root = np.sqrt(problem.variance) * np.eye(len(problem.basis))
+        unknown = np.zeros((len(outer.names) + len(inner.names),) * 2)
+        return FusedOptimum(outer.start, inner.start, unknown, [], True, root)
+    if free or model.optimizer == "em":
+        return fit_by_em(system, parameters, free, checkpoint)
+    return fit_directly(system, parameters, checkpoint)
+
+
+def _standard_errors(parameters: FusedParameters, found: FusedOptimum) -> dict[str, float]:
+    outer, inner = parameters.outer, parameters.inner
+    inside = np.append(outer.is_inside(found.outer), inner.is_inside(found.inner))
+    inside &= found.information.diagonal() > 1e-3  # Else as good as at a bound.
+    information = found.information[np.ix_(inside, inside)]
+    errors = np.full(len(inside), np.nan)
+    errors[inside] = np.sqrt(
+        np.abs(np.linalg.inv(information + 1e-9 * np.eye(inside.sum())).diagonal())
+    )
+    errors *= np.abs(np.append(outer.slopes(found.outer), inner.slopes(found.inner)))
+    return dict(zip([*outer.names, *inner.names], errors.tolist(), strict=True))
+
+
+def with_chosen_field(
+    model: "FGP", problem: FusedProblem, nuggets: dict[str, float], roughness: float
+) -> tuple["FGP", dict[str, float]]:
+    """The model, with a SAR in place of its CAR if that is far more likely; and first guesses.
+
+    A CAR is as rough at every scale. Fitted to a field that is smooth from cell to cell, as
+    images are, it takes too little variance into the gaps, and no basis is fine enough to help.
+    """
+    sample, heights, guesses = _windows(problem), [], []
+    subdomains = None if sample.count > BATCH_ROWS or sample.ground.sketch.cells > _CELLS else 1
+    for field in (CAR(), SAR()):
+        system = System(sample, candidate := replace(model, field=field, subdomains=subdomains))
+        parameters = FusedParameters(candidate, system, nuggets, roughness, {})
+        found = fit_directly(system, parameters, None, _TOLERANCE)
+        heights.append(found.history[-1])
+        guesses.append(parameters.outer.values(found.outer))
+    needed = max(_CLEAR_GAIN, _CLEAR_GAIN_EACH * sample.count)
+    if heights[1] > heights[0] + needed:
+        return replace(model, field=SAR()), guesses[1]
+    return model, guesses[0]
+
+
+def _windows(problem: FusedProblem) -> FusedProblem:
+    """The cells around a few observed ones, with the observations that lie wholly in them."""
+    ground, batches, trend = problem.ground, problem.batches, problem.trend
+    if ground.sketch.cells <= _CELLS:
+        return problem
+    chosen = Resident.of(_choose, ground.cells, batches.counts)
+    batches = Batches(partial(_batches_within, batches, chosen), len(problem.nugget_names))
+    if batches.count < _WINDOWS * 10:
+        return problem
+    cells = Resident.of(_cells_within, ground.cells, chosen)
+    ground = CellsAndBasis(cells, Resident.of(_structure_within, ground.structure, chosen))
+    # Least squares has taken the covariates off, and some may not vary within the windows.
+    constant = Trend(True, 0.0, np.empty(0), np.empty(0), trend.axes[:0])
+    return replace(problem, ground=ground, batches=batches, trend=constant)
+
+
+def _choose(cells: Cells, counts: IntArray) -> IntArray:
+    observed = np.flatnonzero(counts)
+    middles = observed[np.argsort(hash_rows(observed[:, None]))[:_WINDOWS]]
+    tree = KDTree(cells.centres, balanced_tree=False)
+    return np.unique(tree.query(cells.centres[middles], _CELLS // _WINDOWS)[1])
+
+
+def _cells_within(cells: Cells, chosen: IntArray) -> Cells:
+    wanted = np.zeros_like(cells.wanted)
+    wanted[cells.kept[chosen]] = True
+    return Cells(cells.tiling, wanted, None)
+
+
+def _structure_within(whole: LinksAndBasis, chosen: IntArray) -> LinksAndBasis:
+    links = np.searchsorted(chosen, whole.links[np.isin(whole.links, chosen).all(axis=1)])
+    return LinksAndBasis(links, whole.basis.take(chosen, whole.basis.reaching(chosen)))
+
+
+def _batches_within(batches: Batches, chosen: Resident[IntArray]) -> list[Delayed]:
+    return [task(_within, batch, chosen.task()) for batch in batches.tasks()]
+
+
+def _within(batch: Measurements, chosen: IntArray) -> Measurements:
+    outside = np.ones(batch.averages.shape[1])
+    outside[chosen] = 0.0
+    batch = batch.take(np.flatnonzero(batch.averages @ outside == 0))
+    batch = batch.renumbered(np.searchsorted(chosen, batch.averages.indices), len(chosen))
+    return replace(batch, design=np.column_stack([np.ones(len(batch)), batch.design[:, -1]]))

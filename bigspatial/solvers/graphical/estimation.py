@@ -1,0 +1,235 @@
+"""Maximum likelihood on a given graph: where to start, and the climb."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from bigspatial import progress
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.kernels import is_fixed
+from bigspatial.covariance.multivariate import (
+    MARGINALS,
+    NU,
+    NUGGET,
+    SHIFT,
+    VARIANCE,
+    CrossMatern,
+    correlation_slope,
+)
+from bigspatial.engine.stitching import Form, NeighborForm
+from bigspatial.errors import DataError
+from bigspatial.gaussian.stitching.exact import completed_correlations, generalized_least_squares
+from bigspatial.gaussian.stitching.variables import Share, ShareRequest
+from bigspatial.graphs.colouring import Factor, VariableGraph
+from bigspatial.inference.block_ascent import BlockAscent
+from bigspatial.solvers.graphical.coordinates import CliquePiece, GraphicalCoordinates
+from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState, jittered
+
+# In log-likelihood, for one variable or one edge.
+_ROUGH, _FINE = 0.1, 2e-4
+_ROUGH_ROUNDS, MOST_ROUNDS = 25, 150
+_SHIFT_STEPS = np.arange(-4, 5) * 0.75  # In spacings.
+# A field this weakly correlated at one spacing, and with so little support, is called noise.
+_NOISE_CORRELATION, _NOISE_GAIN = 0.25, 4.0
+
+
+@dataclass(frozen=True)
+class GraphicalReport:
+    log_likelihood: float
+    standard_errors: dict[str, float]  # NaN at a bound; absent for a fixed parameter.
+    converged: bool
+    iterations: int
+    shortfall: float
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicalEstimate:
+    state: GraphicalState
+    beta_covariance: FloatArray
+    report: GraphicalReport
+
+
+def separate_start(problem: GraphicalProblem, pilot: NeighborForm) -> GraphicalState:
+    """No edges, and for each variable the best of a few ranges, at the scale that suits it."""
+    size, scales = problem.size, problem.measured.scales
+    fixed = np.array(
+        [[one if is_fixed(one) else np.nan for one in row] for row in problem.marginals]
+    )
+    beta = np.zeros(len(problem.coefficients(range(size))))
+    best, highest = np.zeros((size, len(MARGINALS))), np.full(size, -np.inf)
+    for reach in (0.05, 0.45, 0.85) if np.isnan(fixed).any() else (0.0,):
+        nus = np.where(np.isnan(fixed[:, NU]), 0.7, fixed[:, NU])
+        marginals = np.zeros_like(best)
+        marginals[:, SHIFT:] = 0.0 if problem.shifts is None else problem.shifts
+        for row, one, nu in zip(marginals, scales, nus, strict=True):
+            length = one.spacing ** (1 - reach) * (one.extent / 2) ** reach / math.sqrt(2 * nu)
+            row[:SHIFT] = 0.9 * one.variance, length, nu, 0.1 * one.variance
+        marginals[:, :SHIFT] = np.where(np.isnan(fixed), marginals[:, :SHIFT], fixed)
+        state = GraphicalState(
+            VariableGraph(size), CrossMatern(marginals, np.eye(size), problem.axes, 1e-8), beta
+        )
+        shares = pilot.shares([problem.request(state, Factor((i,))) for i in range(size)])
+        for i, share in enumerate(shares):
+            scalable = [kind for kind in (VARIANCE, NUGGET) if np.isnan(fixed[i, kind])]
+            count, squares = pilot.rows(i), share.gram[0, 0]
+            can_scale = VARIANCE in scalable and not problem.measured.variables.is_replicated(i)
+            factor = max(squares / count, 1e-6) if can_scale else 1.0
+            height = share.log_density + (squares * (1 - 1 / factor) - count * math.log(factor)) / 2
+            if height >= highest[i]:
+                best[i], highest[i] = marginals[i], height
+                best[i, scalable] *= factor
+    return GraphicalState(VariableGraph(size), CrossMatern(best, np.eye(size), problem.axes), beta)
+
+
+def with_graph(
+    problem: GraphicalProblem, state: GraphicalState, graph: VariableGraph
+) -> GraphicalState:
+    """The free edges start where they add nothing to the fixed ones."""
+    correlations: FloatArray = np.eye(problem.size)
+    fixed = VariableGraph(problem.size, graph.edges - {*problem.free_edges(graph)})
+    for a, b in fixed.edges:
+        correlations[a, b] = correlations[b, a] = problem.correlations[a, b]
+    for members, _, gaps in fixed.pieces:
+        block = np.ix_(members, members)
+        try:
+            correlations[block] = completed_correlations(correlations[block], gaps)
+        except np.linalg.LinAlgError:
+            names = ", ".join(repr(problem.measured.names[i]) for i in sorted(members))
+            raise DataError(
+                f"No covariance has the correlations given among {names}: they are not positive "
+                "definite. Weaken one, or let it be estimated."
+            ) from None
+    correlations = implied_correlations(fixed.completed(), correlations)
+    return GraphicalState(graph, replace(state.cross, correlations=correlations), state.beta)
+
+
+def implied_correlations(graph: VariableGraph, correlations: FloatArray) -> FloatArray:
+    """Those off a decomposable graph, as they follow from those on it."""
+    whole, earlier = np.eye(graph.size), np.empty(0, dtype=int)
+    for members, given, _ in graph.conditionals:
+        parents, child = np.array(members[:given], dtype=int), members[-1]
+        weights = np.linalg.solve(whole[np.ix_(parents, parents)], correlations[parents, child])
+        whole[child, earlier] = whole[earlier, child] = weights @ whole[np.ix_(parents, earlier)]
+        whole[child, parents] = whole[parents, child] = correlations[child, parents]
+        earlier = np.append(earlier, child)
+    return whole
+
+
+def with_shifts(
+    problem: GraphicalProblem, pilot: NeighborForm, state: GraphicalState
+) -> GraphicalState:
+    """Each variable's shift from its first parent: of a few, that with the strongest score."""
+    links = [Factor((f.members[0], f.members[-1]), 1) for f in state.graph.conditionals if f.given]
+    steps, marginals = np.array([*product(_SHIFT_STEPS, repeat=2)]), state.cross.marginals.copy()
+    marginals[:, SHIFT:] = 0.0
+    for link in links:
+        spacing = max(problem.measured.scales[i].spacing for i in link.members)
+        request, requests = problem.request(state, link, [correlation_slope(2, 0, 1)]), []
+        for step in steps:
+            moved = request.cross.marginals.copy()
+            moved[:, SHIFT:] = (0, 0), spacing * step
+            cross = replace(request.cross, marginals=moved, correlations=np.eye(2))
+            requests.append(request._replace(cross=cross))
+        scores = [
+            s.gradient[0] ** 2 / (s.information[0, 0] + 1e-300) for s in pilot.shares(requests)
+        ]
+        parent, child = link.members
+        # A little off the lattice: where two variables' sites coincide, the likelihood has a cusp.
+        marginals[child, SHIFT:] = marginals[parent, SHIFT:] + spacing * (
+            steps[np.argmax(scores)] + 0.03
+        )
+    return state.with_marginals(marginals)
+
+
+def climbed(
+    problem: GraphicalProblem,
+    form: Form,
+    start: GraphicalState,
+    tolerance: float,
+    title: str,
+    sweeps: int = 0,
+) -> tuple[GraphicalCoordinates, BlockAscent[CliquePiece], bool]:
+    """And whether it reached the top."""
+    with progress.stage(title) as stage:
+
+        def shares_of(requests: Sequence[ShareRequest]) -> list[Share]:
+            stage.advance(detail=f"{len(requests):,} factors")
+            return form.shares(requests)
+
+        for trial in jittered(replace(start, cross=replace(start.cross, jitter=0.0))):
+            coordinates = GraphicalCoordinates(problem, trial, form.factors(start.graph))
+            evaluate = partial(coordinates.pieces, shares_of)
+            climb = BlockAscent(evaluate, coordinates.structure, coordinates.encode())
+            if np.isfinite(climb.log_likelihood):
+                break
+        for _ in range(sweeps):
+            climb.sweep()
+        most = MOST_ROUNDS if tolerance == _FINE else _ROUGH_ROUNDS
+        return coordinates, climb, climb.finish(tolerance, most)
+
+
+def roughly(
+    problem: GraphicalProblem, pilot: Form, start: GraphicalState, title: str, sweeps: int = 0
+) -> GraphicalState:
+    coordinates, climb, _ = climbed(problem, pilot, start, _ROUGH, title, sweeps)
+    return coordinates.decode(climb.point)[0]
+
+
+def finely(
+    problem: GraphicalProblem, form: Form, start: GraphicalState, sweeps: int = 0
+) -> GraphicalEstimate:
+    if not (any(problem.free_marginals(start.graph)) or problem.free_edges(start.graph)):
+        state, total = problem.evaluate(form, start)
+        return _with_best_beta(state, total, GraphicalReport(0.0, {}, True, 0, 0.0))
+    coordinates, climb, converged = climbed(problem, form, start, _FINE, "Fitting", sweeps)
+    state = coordinates.decode(climb.point)[0]
+    errors = coordinates.standard_errors(climb.point, climb.pieces)
+    shares = dict(zip(coordinates.factors, (piece.share for piece in climb.pieces), strict=True))
+    notes = []
+    for variable in (i for i, others in enumerate(state.graph.around) if not others):
+        if noise := _as_white_noise(problem, form, state, shares, variable):
+            state, name = noise, problem.measured.names[variable]
+            errors[problem.marginal_name(variable, VARIANCE)] = math.nan
+            notes.append(f"{name!r} shows no spatial correlation; its nugget has all the variance.")
+    report = GraphicalReport(0.0, errors, converged, climb.rounds, climb.shortfall, tuple(notes))
+    return _with_best_beta(state, problem.total([*shares], shares.values()), report)
+
+
+def _with_best_beta(
+    state: GraphicalState, total: Share, report: GraphicalReport
+) -> GraphicalEstimate:
+    change, covariance = generalized_least_squares(total.gram)
+    report = replace(report, log_likelihood=float(total.moved(change)))
+    return GraphicalEstimate(replace(state, beta=state.beta + change), covariance, report)
+
+
+def _as_white_noise(
+    problem: GraphicalProblem,
+    form: Form,
+    state: GraphicalState,
+    shares: dict[Factor, Share],
+    variable: int,
+) -> GraphicalState | None:
+    """A field too short to reach a neighbour fits as well as a nugget, but maps noise as signal.
+
+    This is for a variable with no edges. If the state is to change, `shares` are updated.
+    """
+    if any(is_fixed(problem.marginals[variable][kind]) for kind in (VARIANCE, NUGGET)):
+        return None
+    here, marginals = np.zeros((1, problem.axes.shape[1])), state.cross.marginals.copy()
+    there = problem.measured.scales[variable].spacing * problem.axes[:1]
+    total = marginals[variable, [VARIANCE, NUGGET]].sum()
+    if state.cross.between(variable, here, variable, there)[0, 0] > _NOISE_CORRELATION * total:
+        return None
+    marginals[variable, [VARIANCE, NUGGET]] = 1e-9 * total, total
+    noise, factors = state.with_marginals(marginals), [f for f in shares if variable in f.members]
+    new = dict(zip(factors, form.shares([problem.request(noise, f) for f in factors]), strict=True))
+    if sum(shares[f].log_density - new[f].log_density for f in factors) > _NOISE_GAIN:
+        return None
+    shares |= new
+    return noise

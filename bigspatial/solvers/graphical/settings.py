@@ -1,0 +1,102 @@
+"""Checks what a user says of the graph and the parameters, and matches it to the variables."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bigspatial.covariance.kernels import Matern, Parameter, check_parameter, is_fixed
+from bigspatial.errors import DataError
+from bigspatial.graphs.colouring import Edge, edge
+from bigspatial.solvers.arguments import check_kernel, name_of
+from bigspatial.wording import listed
+
+NamedGraph = tuple[tuple[str, str], ...] | dict[tuple[str, str], Parameter]
+
+_ONE_VARIABLE_ONLY = {
+    "sensor": "Give each sensor's values as a variable of its own.",
+    "shared_error": "Fit each variable with an NNGP.",
+    "average": "Average the data first.",
+    "start": "To reuse a fit's graph and covariance, fit its `model`.",
+    "neighbor_graph": "Leave it out.",
+}
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    for name, remedy in _ONE_VARIABLE_ONLY.items():
+        if name in options:
+            raise DataError(f"A GraphicalGP does not take {name}=. {remedy}")
+
+
+def each_of(setting: Any) -> Iterable[Any]:
+    """A setting is one for all the variables, or a mapping from their names."""
+    return setting.values() if isinstance(setting, Mapping) else [setting]
+
+
+def of_variable(setting: Any, name: str) -> Any:
+    return setting.get(name) if isinstance(setting, Mapping) else setting
+
+
+def check_matern(kernel: Any) -> None:
+    check_kernel(kernel)
+    if kernel is not None and not (type(kernel) is Matern and not kernel.anisotropic):
+        raise DataError(
+            f"A GraphicalGP stitches one isotropic Matern for each variable, not {kernel!r}. "
+            "Use a kernel like bs.Matern(nu=0.5), or None."
+        )
+
+
+def checked_graph(graph: Any) -> NamedGraph:
+    """An unchanging copy, with each pair once."""
+    if isinstance(graph, str) or not np.iterable(graph):
+        raise DataError(f'graph must hold pairs of names, like [("Cd", "Zn")], not {graph!r}.')
+    pairs: dict[frozenset[str], tuple[tuple[str, str], Parameter]] = {}
+    for pair in graph:
+        if isinstance(pair, str) or not np.iterable(pair) or len(ends := [*pair]) != 2:
+            raise DataError(f'graph must hold pairs of names, like ("Cd", "Zn"), not {pair!r}.')
+        named, given = (name_of(ends[0]), name_of(ends[1])), None
+        if named[0] == named[1]:
+            raise DataError(f"graph joins {named[0]!r} to itself. An edge takes two variables.")
+        if isinstance(graph, Mapping):
+            check_correlation(f"The correlation of {named}", given := graph[pair])
+        if pairs.setdefault(frozenset(named), (named, given))[1] != given:
+            raise DataError(f"graph gives two correlations for {named}. Give one.")
+    once = dict(pairs.values())
+    return once if isinstance(graph, Mapping) else tuple(once)
+
+
+def check_correlation(name: str, value: Parameter) -> None:
+    check_parameter(name, value)
+    if is_fixed(value) and not abs(value) < 1:
+        raise DataError(f"{name} must lie strictly between -1 and 1, not at {value!r}.")
+
+
+def check_shifts(asymmetric: Any) -> None:
+    def is_shift(one: Any) -> bool:
+        return (
+            np.iterable(one)
+            and len([*one]) == 2
+            and all(is_fixed(x) and np.isfinite(x) for x in one)
+        )
+
+    given = isinstance(asymmetric, Mapping) and all(map(is_shift, asymmetric.values()))
+    if not (given or isinstance(asymmetric, bool | np.bool_)):
+        raise DataError(
+            "asymmetric must be True, False, or a mapping from names to shifts (x, y), not "
+            f"{asymmetric!r}."
+        )
+
+
+def check_names(argument: str, mentioned: Iterable[Any], names: Sequence[str]) -> None:
+    if unknown := [name for name in dict.fromkeys(mentioned) if name not in names]:
+        raise DataError(
+            f"{argument} names {listed(unknown, limit=5)}, which is not among the variables: "
+            f"{listed(names, limit=12)}. Correct it, or add it to value."
+        )
+
+
+def numbered_edges(graph: NamedGraph, names: Sequence[str]) -> dict[Edge, Parameter]:
+    check_names("graph", (name for pair in graph for name in pair), names)
+    number = {name: i for i, name in enumerate(names)}
+    given = graph if isinstance(graph, dict) else dict.fromkeys(graph)
+    return {edge(number[a], number[b]): value for (a, b), value in given.items()}

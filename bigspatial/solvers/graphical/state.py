@@ -1,0 +1,266 @@
+"""The parameters of all the variables: which are free, their values, and their names."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.kernels import Matern, Parameter, is_fixed
+from bigspatial.covariance.multivariate import (
+    MARGINALS,
+    SHIFT,
+    CrossMatern,
+)
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.sizing import sized_for
+from bigspatial.engine.stitching import Form, equivalent_neighbors
+from bigspatial.errors import DataError
+from bigspatial.fit.variables import variable_sources
+from bigspatial.gaussian.stitching.exact import completed_correlations
+from bigspatial.gaussian.stitching.variables import Share, ShareRequest, spans
+from bigspatial.graphs.colouring import Edge, Factor, VariableGraph
+from bigspatial.solvers.arguments import range_in_units
+from bigspatial.solvers.graphical import settings, variables
+from bigspatial.solvers.graphical.variables import MeasuredVariables, measure
+from bigspatial.solvers.trends import column_names
+
+JITTERS = (0.0, *10.0 ** np.arange(-13, -3))
+
+
+
+
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicalState:
+    graph: VariableGraph
+    cross: CrossMatern
+    beta: FloatArray  # Every variable's, for its trend's own columns, in units of its sd.
+
+    def with_marginals(self, marginals: FloatArray) -> "GraphicalState":
+        return replace(self, cross=replace(self.cross, marginals=marginals))
+
+    def is_valid(self) -> bool:
+        """Whether some covariance has these correlations."""
+        try:
+            for members, _, gaps in self.graph.pieces:
+                completed_correlations(self.cross.among(members).correlations, gaps)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicalProblem:
+    """The data, and what the user said of each parameter: a number, None or a prior."""
+
+    measured: MeasuredVariables
+    marginals: Sequence[Sequence[Parameter]]  # Variance, range, nu and nugget.
+    correlations: Mapping[Edge, Parameter]
+    asymmetric: bool
+    shifts: FloatArray | None = None  # (variables, 2), if they are given rather than estimated.
+
+    @property
+    def size(self) -> int:
+        return len(self.marginals)
+
+    @property
+    def moves_shifts(self) -> bool:
+        return self.asymmetric and self.shifts is None
+
+    @property
+    def edge_cost(self) -> float:
+        """The log-odds against an edge, if there are about as many edges as variables."""
+        return math.log(max((self.size - 3) / 2, 1.0))
+
+    @property
+    def axes(self) -> FloatArray:
+        return self.measured.scales[0].frame[:2]
+
+    @cached_property
+    def _coefficients(self) -> list[IntArray]:
+        places = spans([trend.size for trend in self.measured.trends])
+        return [np.arange(place.start, place.stop) for place in places]
+
+    def coefficients(self, members: Iterable[int]) -> IntArray:
+        """Their places in beta."""
+        return np.concatenate([self._coefficients[i] for i in members])
+
+    def blank(self, jitter: float) -> GraphicalState:
+        """A state of the right shape."""
+        marginals, beta = np.zeros((self.size, len(MARGINALS))), self.coefficients(range(self.size))
+        cross = CrossMatern(marginals, np.eye(self.size), self.axes, jitter)
+        return GraphicalState(VariableGraph(self.size), cross, np.zeros(len(beta)))
+
+    def free_marginals(self, graph: VariableGraph) -> list[list[int]]:
+        """Only differences of shifts count, so the first of each connected part has none."""
+        free = [[k for k, one in enumerate(given) if not is_fixed(one)] for given in self.marginals]
+        for members, given, _ in graph.conditionals if self.moves_shifts else ():
+            free[members[-1]] += [SHIFT, SHIFT + 1] * (given > 0)
+        return free
+
+    def free_edges(self, graph: VariableGraph) -> list[Edge]:
+        return [pair for pair in sorted(graph.edges) if not is_fixed(self.correlations.get(pair))]
+
+    def marginal_name(self, variable: int, kind: int) -> str:
+        return f"{self.measured.labels[variable].value}.{MARGINALS[kind]}"
+
+    def edge_name(self, pair: Edge) -> str:
+        return "~".join(self.measured.labels[i].value for i in pair) + ".correlation"
+
+    def places(self, graph: VariableGraph) -> dict[str, tuple[bool, int, int]]:
+        """For each name in `params`: whether it is a correlation, and its row and column."""
+        kinds = range(len(MARGINALS) if self.asymmetric else SHIFT)
+        named = {self.marginal_name(i, k): (False, i, k) for i in range(self.size) for k in kinds}
+        return named | {self.edge_name(pair): (True, *pair) for pair in sorted(graph.edges)}
+
+    def named(self, graph: VariableGraph, marginals: Any, correlations: Any) -> dict[str, Any]:
+        places = self.places(graph).items()
+        return {name: (correlations if pair else marginals)[i, k] for name, (pair, i, k) in places}
+
+    def request(
+        self, state: GraphicalState, factor: Factor, slopes: Sequence[int] = ()
+    ) -> ShareRequest:
+        beta = state.beta[self.coefficients(factor.members)]
+        return ShareRequest(factor, state.cross.among(factor.members), beta, tuple(slopes))
+
+    def total(self, factors: Sequence[Factor], shares: Iterable[Share]) -> Share:
+        """The factors' log-density and Gram matrix, over all the coefficients."""
+        gram, log_density = np.zeros((1 + len(self.coefficients(range(self.size))),) * 2), 0.0
+        for factor, share in zip(factors, shares, strict=True):
+            places = np.append(0, 1 + self.coefficients(factor.members))
+            gram[places[:, None], places] += share.gram
+            log_density += share.log_density
+        return Share(log_density, gram, np.zeros(0), np.zeros((0, 0)))
+
+    def evaluate(self, form: Form, state: GraphicalState) -> tuple[GraphicalState, Share]:
+        """With the least jitter that works, from the state's own upwards."""
+        factors = form.factors(state.graph)
+        for trial in jittered(state):
+            total = self.total(factors, form.shares([self.request(trial, f) for f in factors]))
+            if np.isfinite(total.log_density):
+                break
+        return trial, total
+
+
+def jittered(state: GraphicalState) -> Iterable[GraphicalState]:
+    """Whoever runs out of these gets an error."""
+    for jitter in JITTERS:
+        if jitter >= state.cross.jitter:
+            yield replace(state, cross=replace(state.cross, jitter=float(jitter)))
+    raise DataError(
+        "The covariance is singular, even with jitter. Use a nugget or a rougher kernel, or "
+        "correlations further from 1."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicalDraws:
+    """What the chains kept."""
+
+    rows: FloatArray  # (chains, draws, numbers)
+    field_draws: IntArray
+    fields: FloatArray  # (chains, field_draws, variables, reference sites)
+
+
+def flattened(state: GraphicalState, slots: int) -> FloatArray:
+    """An edge's code is its place in a square table. Spare slots hold -1."""
+    codes = np.full(slots, -1)
+    codes[: len(state.graph.edges)] = sorted(a * state.graph.size + b for a, b in state.graph.edges)
+    correlations = state.cross.correlations.ravel()[codes]
+    return np.concatenate([state.cross.marginals.ravel(), state.beta, codes, correlations])
+
+
+def parts(
+    rows: FloatArray, like: GraphicalState
+) -> tuple[FloatArray, FloatArray, IntArray, FloatArray]:
+    marginals = like.cross.marginals
+    own, beta, edges = np.split(rows, np.cumsum([marginals.size, len(like.beta)]), axis=-1)
+    codes, correlations = np.split(edges, 2, axis=-1)
+    return own.reshape(*rows.shape[:-1], *marginals.shape), beta, codes.astype(int), correlations
+
+
+def state_of(row: FloatArray, like: GraphicalState) -> GraphicalState:
+    marginals, beta, codes, values = parts(row, like)
+    size, correlations = len(marginals), np.eye(len(marginals))
+    ends = np.divmod(codes[codes >= 0], size)
+    correlations[ends] = correlations[ends[::-1]] = values[codes >= 0]
+    graph = VariableGraph(size, frozenset(zip(*(end.tolist() for end in ends), strict=True)))
+    cross = replace(like.cross, marginals=marginals.copy(), correlations=correlations)
+    return GraphicalState(graph, cross, beta.copy())
+
+
+def read_problem(
+    model: Any,
+    data: Any,
+    value: Any,
+    variable: str | None,
+    covariates: Sequence[str],
+    error: str | Mapping[str, str] | None,
+    reading: dict[str, Any],
+    checkpoint: Any = None,
+) -> GraphicalProblem:
+    settings.check_options(reading)
+    if value is None and variable is None and model.graph:
+        value = [*dict.fromkeys(name for pair in model.graph for name in pair)]
+    sources = variable_sources(data, value, variable, reading)
+    settings.numbered_edges(model.graph or (), [*sources])
+    named = {name: getattr(model, name) for name in ("kernel", "nugget", "asymmetric")}
+    for argument, given in (named | {"error": error}).items():
+        settings.check_names(argument, given if isinstance(given, Mapping) else (), [*sources])
+    trend, logarithm = model.trend.replace("auto", "constant"), model.transform == "log"
+    neighbors = min(variables.neighbors_of(model), variables.MOST_NEIGHBORS)
+    with sized_for(equivalent_neighbors(neighbors), checkpoint, len(sources)):
+        measured = measure(
+            sources, covariates, error, model.domain, reading, trend=trend, logarithm=logarithm
+        )
+    for i, name in enumerate(sources):
+        if settings.of_variable(model.nugget, name) == 0:
+            variables.check_replicates(measured, i)
+    return graphical_problem(model, measured)
+
+
+def graphical_problem(model: Any, measured: MeasuredVariables) -> GraphicalProblem:
+    marginals = []
+    for labels in measured.labels:
+        kernel = settings.of_variable(model.kernel, labels.value) or Matern()
+        nugget = settings.of_variable(model.nugget, labels.value)
+        length = range_in_units(kernel.range, labels.space)
+        marginals.append((kernel.variance, length, kernel.nu, nugget))
+    edges = settings.numbered_edges(model.graph or (), measured.names)
+    shifts = None
+    if isinstance(model.asymmetric, dict):
+        shifts = np.array([model.asymmetric.get(name, (0, 0)) for name in measured.names], float)
+    return GraphicalProblem(measured, marginals, edges, bool(model.asymmetric), shifts)
+
+
+def open_checkpoint(
+    model: Any, path: Any, problem: GraphicalProblem, task: str
+) -> Checkpoint | None:
+    if path is None:
+        return None
+    measured = problem.measured
+    edges = {pair: one if np.isscalar(one) else None for pair, one in problem.correlations.items()}
+    job = f"{model!r} {edges} {measured.names} {measured.digest} {task}"
+    return Checkpoint.open(path, job)
+
+
+def coefficient_map(
+    problem: GraphicalProblem, variable: int
+) -> tuple[list[str], FloatArray, FloatArray]:
+    """The coefficients' names, and the matrix and offset that put ours in the user's units."""
+    measured = problem.measured
+    trend, sd = measured.trends[variable], measured.scales[variable].variance ** 0.5
+    matrix, offset = trend.to_user_units()
+    return column_names(trend, measured.labels[variable].covariates), sd * matrix, offset
+
+def jitter_note(share: float) -> str:
+    return (
+        f"The covariance was singular to rounding error, so a jitter of {share:.2g} times each "
+        "variance was added to its diagonal. A nugget or a rougher kernel would avoid that."
+    )
+

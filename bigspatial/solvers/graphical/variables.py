@@ -1,0 +1,310 @@
+"""The variables, each with its own sites, and the likelihood that suits their number."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.covariance.parameters import Scales
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.stitching import (
+    ExactForm,
+    Form,
+    NeighborForm,
+    Variables,
+    all_parts,
+    dense_work,
+    keyed_within,
+)
+from bigspatial.engine.tasks import Remade, compute, task
+from bigspatial.errors import DataError, warn
+from bigspatial.gaussian.least_squares import Trend
+from bigspatial.gaussian.sites import Sites
+from bigspatial.gaussian.stitching.exact import ReferenceSet
+from bigspatial.gaussian.vecchia.kriging import Rule, VisibleRule
+from bigspatial.geometry.barriers import Barriers, fingerprint
+from bigspatial.graphs.colouring import Factor, VariableGraph
+from bigspatial.graphs.hashing import as_fraction
+from bigspatial.io.read.domain import Domain
+from bigspatial.io.read.observations import read_variables
+from bigspatial.solvers.arguments import variable_names
+from bigspatial.solvers.conditioning import sight_among
+from bigspatial.solvers.observations import check_time_is_used
+from bigspatial.solvers.sites import Labels, ObservedSites, observe
+from bigspatial.wording import listed
+
+_COMPARED_SITES, _FEWEST_LEVELS = 2000, 5
+_COPY, _NEAR_COPY = 1e-10, 1e-5
+
+FEWEST_SITES = 5
+
+# Sites, summed over the variables of a clique, or of a part that is not decomposable.
+LARGEST_CLIQUE, LARGEST_CYCLE = 6000, 4000
+MOST_NEIGHBORS = 200
+USUAL_NEIGHBORS = 20
+_MATRICES_HELD = 6
+_QUICK_WORK = 5e9
+_PILOT_NEIGHBORS, _PILOT_SITES = 10, 4096
+
+
+def _earliest(partitions: Partitions) -> Delayed:
+    share = _COMPARED_SITES / partitions.sites
+    return task(_by_key, *(task(_before, part, share=share) for part in partitions.tasks()))
+
+
+def _before(sites: Sites, share: float) -> Sites:
+    return sites.take(np.flatnonzero(as_fraction(sites.keys) <= share))
+
+
+def _by_key(*parts: Sites) -> tuple[IntArray, FloatArray]:
+    sites = Sites.in_order(*parts)
+    return sites.keys, sites.values[sites.starts, 0]
+
+
+def check_distinct(names: Sequence[str], each: Sequence[Partitions]) -> list[str]:
+    """Copies are refused. Those that differ by little more than rounding get a warning."""
+    notes = []
+    samples = compute([*map(_earliest, each)])
+    for (a, (keys, values)), (b, (others, theirs)) in combinations(enumerate(samples), 2):
+        places = np.searchsorted(keys, others).clip(max=len(keys) - 1)
+        shared = keys[places] == others
+        first, second = values[places[shared]], theirs[shared]
+        if len(np.unique(first)) < _FEWEST_LEVELS or not np.ptp(second):
+            continue
+        first, second = first - first.mean(), second - second.mean()
+        unexplained = 1 - (first @ second) ** 2 / ((first @ first) * (second @ second))
+        if unexplained < _COPY:
+            raise DataError(
+                f"{names[a]!r} and {names[b]!r} are copies of one variable: wherever both are "
+                "known, one follows from the other. Leave one out."
+            )
+        if unexplained < _NEAR_COPY:
+            notes.append(
+                f"{names[a]!r} and {names[b]!r} are nearly copies: one explains all but "
+                f"{unexplained:.1g} of the other's variance. If they are one variable, leave "
+                "one out."
+            )
+            warn(notes[-1])
+    return notes
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredVariables:
+    """The variables as the model takes them. Each list has an entry for each."""
+
+    labels: list[Labels]
+    trends: list[Trend]
+    scales: list[Scales]
+    partitions: list[Partitions]
+    barriers: Barriers | None
+    notes: tuple[str, ...]
+    digest: str  # Of the observations and the barriers.
+
+    @property
+    def names(self) -> list[str]:
+        return [labels.value for labels in self.labels]
+
+    @cached_property
+    def whole(self) -> ObservedSites:
+        """All their sites, as if of one variable, for what depends on positions alone."""
+        finest = min(self.scales, key=lambda scales: scales.spacing)
+        scales = replace(finest, extent=max(one.extent for one in self.scales))
+        partitions = Partitions(Remade(partial(all_parts, self.partitions)), "random")
+        first = self.labels[0], partitions, self.trends[0]
+        return ObservedSites(*first, scales, 0, self.notes, False, self.barriers)
+
+    @cached_property
+    def variables(self) -> Variables:
+        rule = Rule()
+        if self.barriers is not None:
+            radius = 32 * max(scales.spacing for scales in self.scales)
+            rule = VisibleRule(sight_among(self.whole, radius, None))
+        sds = [scales.variance**0.5 for scales in self.scales]
+        return Variables(self.partitions, self.trends, sds, rule, self.digest)
+
+    @cached_property
+    def reference(self) -> ReferenceSet:
+        return ReferenceSet.of([variable.sites for variable in self.variables.here])
+
+
+def measure(
+    sources: dict[str, tuple[Any, str]],
+    covariates: Sequence[str],
+    error: str | Mapping[str, str] | None,
+    domain: Domain | None,
+    reading: dict[str, Any],
+    **settings: Any,
+) -> MeasuredVariables:
+    """`settings` are those of `observe`."""
+    each: list[ObservedSites] = []
+    said: dict[tuple[str, type[Warning]], list[str]] = {}
+    for name, (data, value) in sources.items():
+        own_error = error.get(name) if isinstance(error, Mapping) else error
+        with (
+            _blamed_on(name, value),
+            warnings.catch_warnings(record=True, action="always") as raised,
+        ):
+            located = {key: reading.get(key) for key in ("coords", "crs")}
+            covariates = variable_names(data, value, covariates, own_error, **located)[2]
+            wanted = [value, *covariates, *([own_error] if own_error else [])]
+            others = {other for _, other in sources.values()} - {
+                *wanted,
+                *(reading.get("select") or ()),
+            }
+            points = read_variables(_without(data, others, wanted), wanted, **reading)
+            check_time_is_used("GraphicalGP", points, reading)
+            one = observe(
+                points, value, covariates, own_error, order="random", domain=domain, **settings
+            )
+        _check_variable(name, one, each[0] if each else one)
+        notes = tuple(note for note in one.notes if not note.endswith(f"no value of {value!r}."))
+        each.append(replace(one, labels=replace(one.labels, value=name), notes=notes))
+        for warning in raised or ():
+            said.setdefault((str(warning.message), warning.category), []).append(name)
+    for (text, category), names in said.items():
+        warn(_attributed(text, names, len(each)), category)
+
+    corners = np.vstack(
+        [one.partitions.boxes.reshape(-1, one.partitions.boxes.shape[2]) for one in each]
+    )
+    box = np.array([corners.min(axis=0), corners.max(axis=0)])
+    partitions = [keyed_within(one.partitions, box) for one in each]
+    near_copies = check_distinct(list(sources), partitions)
+    noted: dict[str, list[str]] = {}
+    for one in each:
+        for note in one.notes:
+            noted.setdefault(note, []).append(one.labels.value)
+    with warnings.catch_warnings(action="ignore"):  # Each variable has given them.
+        barriers = None if domain is None else domain._resolve(each[0].labels.space, *box)
+    return MeasuredVariables(
+        [one.labels for one in each],
+        [one.trend for one in each],
+        [one.scales for one in each],
+        partitions,
+        barriers,
+        (*(_attributed(note, names, len(each)) for note, names in noted.items()), *near_copies),
+        f"{[one.digest for one in each]} {barriers is not None and fingerprint(barriers)}",
+    )
+
+
+def _without(data: Any, columns: set[str], wanted: Sequence[str]) -> Any:
+    """Reading looks at every column, which for many variables would cost their number squared."""
+    if isinstance(data, pd.DataFrame) and {*wanted} <= {*data.columns}:
+        return data.drop(columns=[*columns], errors="ignore")
+    return data
+
+
+@contextmanager
+def _blamed_on(name: str, value: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        if name == value and repr(name) in str(error):
+            raise
+        raise DataError(f"For {name!r}: {error}") from error
+
+
+def _attributed(text: str, names: Sequence[str], total: int) -> str:
+    plain = len(names) == total or repr(names[0]) in text
+    return text if plain else f"For {listed(names, limit=5)}: {text}"
+
+
+def _check_variable(name: str, one: ObservedSites, first: ObservedSites) -> None:
+    if one.featureless:
+        raise DataError(
+            f"{name!r} is constant, or equals its trend, so it has no covariance with the other "
+            "variables. Leave it out."
+        )
+    if one.partitions.sites < FEWEST_SITES:
+        raise DataError(
+            f"{name!r} has too few values: it is known at {one.partitions.sites} sites, and each "
+            f"variable needs at least {FEWEST_SITES}. Leave it out, or add data."
+        )
+    if one.labels.space.spherical != first.labels.space.spherical:
+        raise DataError(f"{name!r} is in other coordinates than the rest. Say which with crs=.")
+
+
+def form_for(measured: MeasuredVariables, neighbors: int | str | None) -> Form:
+    variables = measured.variables
+    most = max(variables.sites)
+    if isinstance(neighbors, str):
+        neighbors = None if is_quick(ExactForm(variables), 3) else USUAL_NEIGHBORS
+    if measured.barriers is None and (neighbors is None or neighbors >= most - 1):
+        return ExactForm(variables)
+    neighbors = neighbors or USUAL_NEIGHBORS
+    check_neighbors(min(neighbors, most))
+    # Enough that no parent's share of them falls short of all its sites.
+    return NeighborForm(variables, neighbors if neighbors < most - 1 else most * len(variables))
+
+
+def neighbors_of(model: Any) -> int:
+    """Those that it takes, if it takes any."""
+    return USUAL_NEIGHBORS if model.neighbors in (None, "auto") else int(model.neighbors)
+
+
+def check_neighbors(count: int) -> None:
+    if count > MOST_NEIGHBORS:
+        raise DataError(
+            f"neighbors may be at most {MOST_NEIGHBORS}, or else all the sites where there are no "
+            f"barriers, but it comes to {count:,}. About {USUAL_NEIGHBORS} is usually enough."
+        )
+
+
+def pilot_for(measured: MeasuredVariables) -> NeighborForm:
+    return NeighborForm(measured.variables, _PILOT_NEIGHBORS, _PILOT_SITES)
+
+
+def is_quick(form: Form, largest: int) -> bool:
+    """Whether graphs with cliques this large can be compared by the exact likelihood."""
+    sites = form.variables.sites
+    work = len(sites) * dense_work(min(largest, len(sites)) * max(sites))
+    return isinstance(form, ExactForm) and work < _QUICK_WORK
+
+
+def check_exact(names: Sequence[str], sites: Sequence[int], pieces: Sequence[Factor]) -> None:
+    for members, _, gaps in sorted(pieces, key=lambda f: -sum(sites[i] for i in f.members)):
+        size, limit = sum(sites[i] for i in members), LARGEST_CYCLE if gaps else LARGEST_CLIQUE
+        if size > limit:
+            what = "part of the graph that is not decomposable," if gaps else "clique"
+            raise DataError(
+                f"The {what} {listed([names[i] for i in sorted(members)], limit=6)} is too large "
+                f"for the exact likelihood: it has {size:,} values, against a limit of {limit:,}. "
+                f"Each step would take an estimated {8 * _MATRICES_HELD * size**2 / 2**30:,.1f} "
+                f"GiB of memory and {size**3:.1g} operations. Pass neighbors={USUAL_NEIGHBORS}."
+            )
+
+
+def largest_exact_clique(names: Sequence[str], sites: Sequence[int], wanted: int) -> int:
+    """The most variables that a search may join. Even a pair may be refused."""
+    order = sorted(range(len(sites)), key=lambda i: -sites[i])
+    check_exact(names, sites, [Factor(tuple(order[:2]))])
+    sizes = range(2, wanted + 1)
+    return max(k for k in sizes if sum(sites[i] for i in order[:k]) <= LARGEST_CLIQUE)
+
+
+def completion_note(names: Sequence[str], graph: VariableGraph, why: str) -> str:
+    added = [f"{names[a]}~{names[b]}" for a, b in sorted(graph.completed().edges - graph.edges)]
+    return (
+        f"The graph is not decomposable, as {why} needs, so {len(added):,} "
+        f"edge{' was' if len(added) == 1 else 's were'} added to it: {listed(added, limit=5)}."
+    )
+
+
+def check_replicates(measured: MeasuredVariables, variable: int) -> None:
+    """For a variable with no nugget."""
+    outlines = measured.partitions[variable].outlines
+    if repeats := [one.exact_repeats for one in outlines if len(one.exact_repeats)]:
+        rows = " and ".join(map(str, repeats[0][:6]))
+        raise DataError(
+            f"With nugget=0 a site can have only one value of {measured.names[variable]!r}, but "
+            f"its rows {rows} (counted from 0) share a site, and others may too. Let the nugget be "
+            "estimated, or average them."
+        )

@@ -1,0 +1,74 @@
+"""A kernel's values: first guesses, and the kernel with them fixed or freed again."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigspatial.covariance.kernels import (
+    Kernel,
+    Parameter,
+    SpaceTime,
+    extended,
+    joined,
+)
+from bigspatial.covariance.parameters import GLOBAL_TERMS, Parameters, Values
+
+_SETTINGS = ("variance", "range", "time_range", "nu", "ratio", "angle", "frequency")
+
+
+def plain_start(parameters: Parameters, reach: float | None = None) -> Values:
+    """The parts of a sum get ranges from a few spacings up to `reach`, the smoothest first."""
+    scales, parts = parameters.scales, parameters.kernel.parts
+    reach = scales.extent / 5 if reach is None else reach
+    ranges = np.geomspace(reach, min(2 * scales.spacing, reach / 4), len(parts))[::-1]
+    smoothness = [
+        nu if isinstance(nu := getattr(p, "nu", None), float | int) else 0.7 for p in parts
+    ]
+    places = np.argsort(np.argsort(np.negative(smoothness), kind="stable"))
+    values = dict.fromkeys(parameters.noises, 0.1 * scales.variance)
+    for prefix, nu, place in zip(parameters.prefixes, smoothness, places, strict=True):
+        values[prefix + "variance"] = 0.9 * scales.variance / len(parts)
+        values[prefix + "range"] = float(ranges[place]) / math.sqrt(2 * nu)
+        values[prefix + "nu"] = nu
+        if scales.step:
+            values[prefix + "time_range"] = max(
+                values[prefix + "range"] / scales.speed, scales.step
+            )
+    return parameters.decode(parameters.encode(values))
+
+
+def fixed_kernel(parameters: Parameters, values: Values) -> Kernel:
+    parts = []
+    for prefix, part in zip(parameters.prefixes, parameters.kernel.parts, strict=True):
+        own: Any = {name: values[prefix + name] for name in _SETTINGS if prefix + name in values}
+        fixed = replace(part, **own)
+        frame = parameters.scales.frame
+        if prefix + "ratio" in values and len(frame) == 3 and not getattr(part, "frame", ()):
+            tilts = tuple(values.get(prefix + name, 0.0) for name in GLOBAL_TERMS)
+            fixed = extended(fixed, frame=tuple(frame.ravel().tolist()), tilts=tilts)
+        parts.append(fixed)
+    return _as_written(parts)
+
+
+def _as_written(parts: list[Any]) -> Kernel:
+    """A lone part in time is given back in the form that users write."""
+    part = parts[0]
+    if len(parts) > 1 or not getattr(part, "timed", False):
+        return joined(parts)
+    return SpaceTime(part.in_space(), part.time_range)
+
+
+def freed(kernel: Kernel, time_range: Parameter = None) -> Kernel:
+    """A kernel of the same form, with all but its smoothness and that `time_range` to estimate."""
+    parts = []
+    for part in kernel.parts:
+        free: dict[str, Any] = {
+            name: None for name in _SETTINGS if name != "nu" and hasattr(part, name)
+        }
+        pins: dict[str, Any] = {"frame": (), "tilts": ()} if hasattr(part, "frame") else {}
+        if getattr(part, "timed", False):
+            free["time_range"] = time_range
+        parts.append(replace(part, **free, **pins))
+    return joined(parts)

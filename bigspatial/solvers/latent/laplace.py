@@ -1,0 +1,190 @@
+"""The top of the likelihood with the fields integrated out, by differences and scoring."""
+
+import itertools
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray
+from bigspatial.engine.checkpoints import Checkpoint
+from bigspatial.engine.tasks import compute, persist, task
+from bigspatial.gaussian.latent.density import Curvature, Density, Mode
+from bigspatial.gaussian.latent.laplace import LaplaceMode, laplace_mode, log_likelihoods_near
+from bigspatial.gaussian.latent.pieces import LatentPiece, LatentSetting
+from bigspatial.inference.optimizers import Optimum, maximize_in_stage
+from bigspatial.solvers.latent.parameters import LatentParameters, LatentPriors
+
+_STEP = 2e-3
+_LEAST_BEND = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class LaplaceLikelihood:
+    log_likelihood: float
+    gradient: FloatArray
+    information: FloatArray
+    converged: bool  # The search for the fields' mode.
+
+
+class LaplaceOptimizer:
+    """Over the unknowns' own coordinates, or times the `priors` and over theirs.
+
+    Several pieces are taken as independent. With `moral`, the one piece's determinant is exact.
+    """
+
+    def __init__(
+        self, pieces: list[Delayed], unknowns: LatentParameters, priors: LatentPriors | None = None
+    ) -> None:
+        self.pieces, self.unknowns, self.priors = pieces, unknowns, priors
+        self.moral: Delayed | None = None
+        self.checkpoint: Checkpoint | None = None
+        self._calls = itertools.count()
+        self.modes: list[Delayed | None] = [None] * len(pieces)  # At the last point.
+        self._plane = np.zeros(1 + len(unknowns.free))  # See `touch_exact`.
+        far = np.full(len(unknowns.free), np.inf)
+        self.bounds = (-far, far) if priors else (unknowns.lower, unknowns.upper)
+
+    def setting(self, point: FloatArray) -> LatentSetting:
+        unknowns = self.unknowns
+        return unknowns.setting(
+            self.priors.values(point) if self.priors else unknowns.decode(point)
+        )
+
+    def misfit(self, point: FloatArray) -> float:
+        """That of the first piece's incomplete root."""
+        return compute([task(_misfit, self.pieces[0], self.modes[0], setting=self.setting(point))])[
+            0
+        ]
+
+    def heights(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+        """At each point, the total and its shares by region; and whether the mode was found.
+
+        The later points must be a small step from the first.
+        """
+        totals, regions, converged = (self._recalled if self.checkpoint else self._at)(points)
+        totals += self.priors.log_density(points) if self.priors else 0.0
+        return totals + (self._plane[0] + points @ self._plane[1:]), regions, converged
+
+    def _recalled(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+        """The mode is kept too, since the next search starts from it. There is one piece."""
+        assert self.checkpoint is not None
+
+        def run() -> dict[str, Any]:
+            found = dict(zip(("totals", "regions", "converged"), self._at(points), strict=True))
+            mode = None if (last := self.modes[0]) is None else compute([last])[0]
+            return found | ({"nodes": mode.nodes, "beta": mode.beta} if mode else {})
+
+        found = self.checkpoint.recall_arrays(f"{next(self._calls)} {points.tolist()}", run)
+        if "nodes" in found:
+            self.modes = [task(Mode, nodes=found["nodes"], beta=found["beta"])]
+        return found["totals"], found["regions"], bool(found["converged"])
+
+    def _at(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+        first, *others = (self.setting(point) for point in points)
+        settings = [None, *others]
+        # Exact factors are large, so they are made one after another.
+        batches = [[one] for one in settings] if self.moral is None else [settings]
+        pairs = zip(self.pieces, self.modes, strict=True)
+        peaks = [task(laplace_mode, *pair, self.moral, setting=first) for pair in pairs]
+        tables = [
+            task(
+                _stacked,
+                peak,
+                *(
+                    task(log_likelihoods_near, piece, peak, self.moral, settings=batch)
+                    for batch in batches
+                ),
+            )
+            for piece, peak in zip(self.pieces, peaks, strict=True)
+        ]
+        try:
+            kept = persist([*tables, *(task(_mode, peak) for peak in peaks)])
+            found, converged = zip(*compute(kept[: len(tables)]), strict=True)
+        except np.linalg.LinAlgError:  # Parameters too extreme to factor are no place to go.
+            return np.full(len(points), -np.inf), np.zeros((len(points), 1)), False
+        totals = np.sum([table[:, 0] for table in found], axis=0)
+        if np.isfinite(totals).all() and all(converged):
+            self.modes = [*kept[len(tables) :]]
+        return totals, np.hstack([table[:, 1:] for table in found]), all(converged)
+
+    def touch_exact(self, point: FloatArray, moral: Delayed) -> None:
+        """Add the plane that gives this surface the exact one's height and slope at the point."""
+        steps = np.where(point + _STEP > self.bounds[1], -_STEP, _STEP)
+        points = np.vstack([point, point + np.diag(steps)])
+        rough, exact = self.heights(points)[0], copy(self)
+        exact.moral, exact._plane = moral, np.zeros(len(points))
+        gaps = exact.heights(points)[0] - rough
+        slope = (gaps[1:] - gaps[0]) / steps
+        self._plane = self._plane + np.append(gaps[0] - slope @ point, slope)
+
+    def __call__(self, point: FloatArray) -> LaplaceLikelihood:
+        size = len(point)
+        # One-sided differences would push the estimates up the ridge of variance and range.
+        points = np.clip(
+            point + _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), *self.bounds
+        )
+        totals, regions, converged = self.heights(points)
+        if not np.isfinite(totals).all():
+            return LaplaceLikelihood(-np.inf, np.zeros(size), np.eye(size), False)
+        spans = (points[1 : size + 1] - points[size + 1 :]).diagonal()
+        gradient, scores = ((a[1 : size + 1] - a[size + 1 :]).T / spans for a in (totals, regions))
+        scores -= scores.mean(axis=0)
+        floor = np.full(size, 1.0 if self.priors else _LEAST_BEND)
+        # The scores' scatter has the right shape, but on real data is many times too large.
+        information = scores.T @ scores + np.diag(floor)
+        bends = np.abs(totals[1 : size + 1] + totals[size + 1 :] - 2 * totals[0]) / _STEP**2
+        bends = np.where(spans > 1.99 * _STEP, bends + _LEAST_BEND, information.diagonal())
+        scales = np.sqrt(bends / information.diagonal())
+        information = information * np.outer(scales, scales)
+        return LaplaceLikelihood(float(totals[0]), gradient, information, converged)
+
+    def best_start(self) -> FloatArray:
+        scales = self.unknowns.fields[0].parameters.scales
+        reaches = np.geomspace(min(2 * scales.spacing, scales.extent / 8), scales.extent / 4, 3)
+        starts = [self.unknowns.start(reach) for reach in reaches]
+        starts = [self.priors.box.from_box(start) if self.priors else start for start in starts]
+        return max(
+            starts, key=lambda point: np.nan_to_num(self.heights(point[None])[0][0], nan=-np.inf)
+        )
+
+    def climb(self, start: FloatArray, tolerance: float) -> Optimum[LaplaceLikelihood]:
+        if not len(start):
+            return Optimum(start, self(start), True, 0, 0.0)
+        return maximize_in_stage(self, start, self.bounds, tolerance, "Fitting")
+
+    def curvature(self, point: FloatArray) -> FloatArray:
+        """By second differences over half a standard error. It leaves the modes at `point`."""
+        rough = self(point).information.diagonal()
+        room = np.maximum(np.minimum(point - self.bounds[0], self.bounds[1] - point), 1e-5)
+        steps = np.minimum(np.minimum(0.5 / np.sqrt(rough), 0.2), room)
+        moves, size = np.diag(steps), len(point)
+
+        def bend(move: FloatArray) -> float:
+            ends = (np.clip(point + m, *self.bounds) for m in (move, -move))
+            return sum(here - self.heights(end[None])[0][0] for end in ends)
+
+        here = self.heights(point[None])[0][0]
+        matrix = np.diag([bend(move) for move in moves])
+        for i, j in zip(*np.tril_indices(size, -1), strict=True):
+            matrix[i, j] = matrix[j, i] = (
+                bend(moves[i] + moves[j]) - matrix[i, i] - matrix[j, j]
+            ) / 2
+        self.heights(point[None])
+        return matrix / np.outer(steps, steps) if np.isfinite(matrix).all() else np.diag(rough)
+
+
+def _misfit(piece: LatentPiece, mode: Mode | None, setting: LatentSetting) -> float:
+    density, mode = Density(piece, setting), mode or Mode.plain(piece)
+    precisions = density.family.derivatives(density.predictor(mode.nodes, mode.beta))[1]
+    return Curvature(density, precisions).misfit()
+
+
+def _stacked(peak: LaplaceMode, *tables: FloatArray) -> tuple[FloatArray, bool]:
+    return np.vstack(tables), peak.mode.converged
+
+
+def _mode(peak: LaplaceMode) -> Mode:
+    return peak.mode

@@ -1,0 +1,423 @@
+"""A latent model joined to its data: the responses' rows, the graph and the pieces."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, widened
+from bigspatial.covariance.kernels import Kernel, Matern, Parameter, SpaceTime, joined
+from bigspatial.covariance.parameters import Parameters, Scales
+from bigspatial.engine.latent.pieces import groups_of, referenced_piece, split_pieces
+from bigspatial.engine.latent.prediction import bare_partitions
+from bigspatial.engine.partitions import Partitions, partition
+from bigspatial.engine.rows import checked_totals, distinct_days, marked
+from bigspatial.engine.sizing import capacity, check_cluster_holds
+from bigspatial.engine.survey import Rows, row_tasks
+from bigspatial.engine.tasks import Held, compute, ordered_sum, task
+from bigspatial.errors import DataError, DataWarning
+from bigspatial.gaussian.latent.laplace import MoralGraph
+from bigspatial.gaussian.latent.pieces import FieldLayout
+from bigspatial.geometry.barriers import Barriers, Epochs
+from bigspatial.geometry.visibility import blocked
+from bigspatial.io.read.observations import read_variables
+from bigspatial.io.read.targets import as_targets
+from bigspatial.solvers.arguments import kernel_in_units, variable_names
+from bigspatial.solvers.conditioning import Conditioning
+from bigspatial.solvers.latent.parameters import FieldParameters, LatentParameters
+from bigspatial.solvers.sites import Labels, ObservedSites, place_in_domain
+from bigspatial.solvers.trends import column_names
+from bigspatial.space.points import space_of
+from bigspatial.space.polygons import Polygons
+from bigspatial.space.targets import Lattice
+
+# Of a piece's pattern. A chain holds four arrays of floats of this size.
+_USUAL_ENTRIES, MOST_ENTRIES = 5e7, 4e8
+_SMALL_ENTRIES = 3e5
+_MOST_EXACT_WORK = 2e9  # Entries times slots: what finding the moral graph takes.
+
+MOST_TIMES, MOST_FIELDS, MOST_REFERENCE_SITES = 100, 8, 5_000_000
+
+_MOST_LINK_VARIANCE = 100.0
+
+
+class ReferenceSites:
+    """The sites given as `reference`, which a model can show and compare."""
+
+    def __init__(self, where: Any) -> None:
+        self.where = where
+
+    def __repr__(self) -> str:
+        return "<sites>"
+
+
+class LatentModel(Protocol):
+    @property
+    def kernel(self) -> Kernel | None: ...
+    @property
+    def nugget(self) -> Parameter: ...
+    @property
+    def family(self) -> str: ...
+    @property
+    def varying(self) -> Any: ...
+    @property
+    def reference(self) -> Any: ...
+    @property
+    def dynamic(self) -> bool: ...
+    @property
+    def neighbors(self) -> int: ...
+    @property
+    def order(self) -> str: ...
+    @property
+    def trend(self) -> str: ...
+    @property
+    def transform(self) -> str | None: ...
+    def _conditioning(self, observed: ObservedSites) -> Conditioning: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    labels: tuple[Labels, ...]  # One for each response.
+    scales: tuple[Scales, ...]
+    size: str | None  # The variable of trials or exposure.
+
+    def prefix(self, response: int) -> str:
+        return f"{self.labels[response].value}." * (len(self.labels) > 1)
+
+
+class LatentProblem:
+    def __init__(
+        self,
+        model: LatentModel,
+        observed: ObservedSites,
+        layout: FieldLayout,
+        naming: Responses,
+        reference: ObservedSites | None,
+    ) -> None:
+        self.model, self.observed, self.layout, self.naming = model, observed, layout, naming
+        self.reference, self.conditioning = reference, model._conditioning(reference or observed)
+        self._neighbors = min(model.neighbors, self.conditioning.partitions.sites)
+        structure = layout.structure
+        self._slots = structure.parents(np.zeros((1, self._neighbors), dtype=np.int32)).shape[2]
+        self._entries_a_site = structure.depth * self._slots
+        self.sites = observed.partitions.sites + (reference.partitions.sites if reference else 0)
+        self.groups = [range(len(self.conditioning.partitions.outlines))]
+        if reference is None and self._neighbors < self.sites - 1:
+            self.groups = groups_of(observed.partitions, _USUAL_ENTRIES / self._entries_a_site)
+        self._whole, self._split = Held(self._make_whole), Held(self._make_split)
+        self._moral = Held(self._make_moral)
+        self._bare: dict[int, Partitions] = {}
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        return (*(self.reference or self.observed).notes, *self.conditioning.notes())
+
+    @property
+    def small(self) -> bool:
+        """Whether a sparse Cholesky factor is cheap enough to be taken without being asked for."""
+        return len(self.groups) == 1 and self.sites * self._entries_a_site <= _SMALL_ENTRIES
+
+    def check_room(self, chains: int, fields: int) -> None:
+        """The chains' states change at every step, so no scratch can stand in for memory."""
+        a_site = (
+            self._entries_a_site * (12 + 32 * chains) + 8 * fields * self.layout.structure.depth
+        )
+        check_cluster_holds(
+            self.sites * a_site,
+            f"The states of {chains} chain{'s' * (chains > 1)} over {self.sites:,} sites stay",
+            "Add workers, or use fewer chains or neighbors.",
+        )
+
+    def pieces(self) -> list[Delayed]:
+        return self._split.tasks() if len(self.groups) > 1 else [self.whole()]
+
+    def whole(self) -> Delayed:
+        """The model in one piece."""
+        return self._whole.tasks()[0]
+
+    def moral(self) -> Delayed:
+        """The `MoralGraph` of that piece."""
+        if self.sites * self._entries_a_site * self._slots > _MOST_EXACT_WORK:
+            raise self._too_large(f"{self.sites:,} sites with {self._slots} parents a node")
+        moral = self._moral.tasks()[0]
+        needed, available = compute([task(_factor_bytes, moral)])[0], capacity().per_worker
+        if needed > available:
+            raise self._too_large(
+                f"{needed / 2**30:.1f} GiB, where a worker has {available / 2**30:.1f}"
+            )
+        return moral
+
+    def bare_sites(self, covariates: int) -> Partitions:
+        """Those that targets are kriged from. See `bare_partitions`."""
+        if covariates not in self._bare:
+            self._bare[covariates] = bare_partitions(self.conditioning.partitions, covariates)
+        return self._bare[covariates]
+
+    def _too_large(self, what: str) -> DataError:
+        return DataError(
+            f"The latent model's sparse Cholesky factor is too large for one task ({what}). Use "
+            'fewer neighbors, or sample with sampler="chromatic", which needs no such factor.'
+        )
+
+    def _make_split(self) -> list[Delayed]:
+        return split_pieces(self.conditioning.graph().tasks(), self.groups, self.layout)
+
+    def _make_whole(self) -> list[Delayed]:
+        if self.sites * self._entries_a_site > MOST_ENTRIES:
+            raise DataError(
+                f"This needs all {self.sites:,} sites in one task, which can take "
+                f"{MOST_ENTRIES / self._entries_a_site:,.0f}. Use fewer neighbors, fields or times."
+            )
+        patches = self.conditioning.graph().tasks()
+        if self.reference is None:
+            return split_pieces(patches, [range(len(patches))], self.layout)
+        rule, observed = self.conditioning.rule.task(), self.observed.partitions
+        return [referenced_piece(patches, observed, rule, self._neighbors, self.layout)]
+
+    def _make_moral(self) -> list[Delayed]:
+        return [task(MoralGraph, self.whole())]
+
+    def coefficient_names(self) -> dict[str, list[str]]:
+        """For each key of `params` that holds coefficients."""
+        naming, trend = self.naming, self.layout.trends[0]
+        names = column_names(trend, naming.labels[0].covariates)
+        if (clock := naming.labels[0].clock) is not None and self.layout.days is not None:
+            names = [f"{name}[{clock.describe(day)}]" for day in self.layout.days for name in names]
+        return {naming.prefix(response) + "beta": names for response in range(len(naming.labels))}
+
+    def kernels(self) -> list[Kernel]:
+        """Those to choose among."""
+        given = kernel_in_units(self.model.kernel, self.observed.labels.space)
+        if given is not None and given.parts:
+            return [given]
+        usual: list[Kernel] = [Matern(nu=nu) for nu in (0.5, 1.5)[: 1 + self.small]]
+        time_range = getattr(given, "time_range", None)
+        return [SpaceTime(k, time_range) for k in usual] if self.observed.scales.step else usual
+
+    def unknowns(self, kernel: Kernel, firmness: float = 0.0) -> LatentParameters:
+        model, naming, layout = self.model, self.naming, self.layout
+        nugget = model.nugget if model.family == "gaussian" else 0.0
+        first, covariates = naming.scales[0], naming.labels[0].covariates
+        if model.dynamic:
+            trend = layout.trends[0]
+            spreads = np.append(np.ones(int(trend.intercept)), trend.spreads)
+            steps = zip(column_names(trend, covariates), first.variance / spreads**2, strict=True)
+            fields = [
+                FieldParameters("initial", "initial.", Parameters(_unscaled(kernel), 0.0, first)),
+                FieldParameters("step", "", Parameters(kernel, nugget, first), "nugget"),
+            ]
+            return LatentParameters(
+                fields, layout, {f"{n}.drift": float(v) for n, v in steps}, firmness
+            )
+        fields = []
+        for response, (scales, trend) in enumerate(zip(naming.scales, layout.trends, strict=True)):
+            prefix, own = naming.prefix(response), Parameters(kernel, nugget, scales)
+            fields.append(
+                FieldParameters(prefix[:-1] or "intercept", prefix, own, prefix + "nugget")
+            )
+            for column in layout.varying:
+                name = covariates[column]
+                per_unit = replace(scales, variance=scales.variance / trend.spreads[column] ** 2)
+                given = model.varying[name] if isinstance(model.varying, Mapping) else None
+                shape = kernel_in_units(given, self.observed.labels.space) or _unscaled(kernel)
+                slope = Parameters(shape, 0.0, per_unit)
+                fields.append(FieldParameters(prefix + name, f"{prefix}{name}.", slope))
+        return LatentParameters(fields, layout, {}, firmness)
+
+
+def _unscaled(kernel: Kernel) -> Kernel:
+    """With its variance left to the data, for a field of another size or in other units."""
+    return joined([replace(part, variance=None) for part in kernel.parts])
+
+
+def _factor_bytes(moral: MoralGraph) -> int:
+    return 2 * moral.analysis.factor_bytes
+
+
+def latent_problem(
+    model: Any,
+    data: Any,
+    value: str | Sequence[str] | None,
+    covariates: Sequence[str],
+    error: str | None,
+    size: str | None,
+    reading: dict[str, Any],
+) -> LatentProblem:
+    """`size` names the variable of trials or exposure."""
+    _check_noise(model, error)
+    counted = model.family != "gaussian"
+    named = [covariates] if isinstance(covariates, str) else [*(covariates or ())]
+    named += [name for name in model.varying if name not in named]
+    values = [value] if value is None or isinstance(value, str) else list(value)
+    _check_fields(model, values)
+    if counted:
+        each = [_counts(model, data, one, named, size, reading) for one in values]
+    else:
+        each = [_observed(model, data, one, named, error, reading) for one in values]
+        if flat := [one.labels.value for one in each if one.featureless]:
+            raise DataError(f"{flat[0]!r} has no field to find. Use the response model.")
+
+    days = _days(each[0]) if model.dynamic else None
+    if model.dynamic:
+        each[0] = replace(each[0], scales=replace(each[0].scales, step=0.0, duration=0.0))
+    observed = _stacked(model, each, {"days": days, "counted": counted, "sized": bool(size)})
+    varying = tuple(named.index(name) for name in model.varying)
+    layout = FieldLayout(model.family, tuple(one.trend for one in each), varying, days)
+    naming = Responses(tuple(one.labels for one in each), tuple(one.scales for one in each), size)
+    reference = None if model.reference is None else _reference(model, observed, len(named))
+    return LatentProblem(model, observed, layout, naming, reference)
+
+
+def _observed(
+    model: Any,
+    data: Any,
+    value: str | None,
+    covariates: Sequence[str],
+    error: str | None,
+    reading: dict[str, Any],
+) -> ObservedSites:
+    """As the response model would take one variable."""
+    changes: dict[str, Any] = {"trend": "constant"} if model.trend == "auto" else {}
+    changes |= {"kernel": SpaceTime(model.kernel), "dynamic": False} if model.dynamic else {}
+    return replace(model, **changes)._observe(data, value, covariates, error, reading)
+
+
+def _stacked(model: LatentModel, each: list[ObservedSites], marks: dict[str, Any]) -> ObservedSites:
+    barriers, chunks, count = _stacked_rows(model, each, marks)
+    again = partial(_stacked_chunks, model, each, marks)
+    partitions, survey = partition(chunks, count, model.order, again)
+    notes = [f"{one.labels.value}: " * (len(each) > 1) + note for one in each for note in one.notes]
+    return replace(
+        each[0], partitions=partitions, barriers=barriers, digest=survey.digest, notes=(*notes,)
+    )
+
+
+def _stacked_rows(
+    model: Any, each: list[ObservedSites], marks: dict[str, Any]
+) -> tuple[Barriers | Epochs | None, list[Delayed], int]:
+    """The barriers, every response's rows, and their number."""
+    chunks = [
+        task(marked, part, response=response, **marks)
+        for response, one in enumerate(each)
+        for part in one.partitions.tasks()
+    ]
+    barriers, labels = each[0].barriers, each[0].labels
+    if barriers is not None and len(each) > 1:  # Each has those round its own sites only.
+        return place_in_domain(model.domain, labels.space, chunks, labels.clock)[:3]
+    return barriers, chunks, sum(one.partitions.observations for one in each)
+
+
+def _stacked_chunks(*arguments: Any) -> list[Delayed]:
+    return _stacked_rows(*arguments)[1]
+
+
+def _check_noise(model: LatentModel, error: str | None) -> None:
+    if model.family != "gaussian" and error is not None:
+        raise DataError("error= holds sds of Gaussian errors. Counts take trials= or exposure=.")
+    if model.family == "gaussian" and model.nugget == 0 and error is None:
+        raise DataError(
+            "With nugget=0 the field is observed exactly, and nothing is latent. Let the nugget "
+            "be estimated, or use the response model (latent=False)."
+        )
+
+
+def _check_fields(model: LatentModel, values: list[Any]) -> None:
+    if not values or len(set(map(str, values))) < len(values):
+        raise DataError(f"value must name one variable, or several different ones, not {values}.")
+    fields = len(values) * (1 + len(model.varying))
+    if fields > 1 and model.dynamic:
+        raise DataError("A dynamic model takes one value, and no varying slopes. Leave them out.")
+    if fields > MOST_FIELDS:
+        raise DataError(
+            f"These values and varying slopes make {fields} fields, and at most {MOST_FIELDS} can "
+            "be coregionalised. Use fewer, or bs.GraphicalGP for many variables."
+        )
+
+
+def _counts(
+    model: LatentModel,
+    data: Any,
+    value: str | None,
+    covariates: Sequence[str],
+    size: str | None,
+    reading: dict[str, Any],
+) -> ObservedSites:
+    """With the level and the scales of the link, and the labels of the expected response."""
+    data, value, _ = variable_names(
+        data, value, covariates, size, reading.get("coords"), reading.get("crs")
+    )
+    names, binomial = [value, *filter(None, [size])], model.family == "binomial"
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # They are given below.
+        points = read_variables(data, [*names, *covariates], **reading)
+    sums = [
+        task(checked_totals, chunk, value=value, size=size, family=model.family)
+        for chunk in row_tasks(points, space_of(points), names, None, False)
+    ]
+    events, chances = compute([ordered_sum(sums)])[0]
+    if events == 0 or (binomial and events == chances):
+        raise DataError(
+            f"{value!r} is {'zero' if events == 0 else 'a success in every trial'} everywhere, so "
+            "its rate has no estimate. Check the variable."
+        )
+    one = _observed(model, data, value, covariates, size, reading)
+    level = math.log(events / chances) if one.trend.intercept and not binomial else 0.0
+    scales = replace(one.scales, variance=1.0, most_variance=_MOST_LINK_VARIANCE)
+    what = one.labels.attrs.get("long_name", value)
+    attrs = {"long_name": f"expected {what}" + f" per unit of {size}" * bool(size)}
+    attrs = {"long_name": f"probability of {what}", "units": "1"} if binomial else attrs
+    labels = replace(one.labels, attrs=attrs, error=None)
+    return replace(one, trend=replace(one.trend, level=level), scales=scales, labels=labels)
+
+
+def _days(observed: ObservedSites) -> FloatArray:
+    each = [task(distinct_days, part, most=MOST_TIMES) for part in observed.partitions.tasks()]
+    days = np.unique(np.concatenate(compute(each)))
+    if not 2 <= len(days) <= MOST_TIMES:
+        raise DataError(
+            f"A dynamic model takes 2 to {MOST_TIMES} distinct times, but the data have "
+            f"{'one' if len(days) < 2 else 'more'}. Round them, or use a bs.SpaceTime kernel."
+        )
+    if isinstance(observed.barriers, Epochs):
+        raise DataError("A dynamic model's barriers cannot change. Use a bs.SpaceTime kernel.")
+    return days
+
+
+def _reference(model: LatentModel, observed: ObservedSites, covariates: int) -> ObservedSites:
+    """The reference sites, as if they had been observed."""
+    labels = observed.labels
+    if observed.scales.step or isinstance(observed.barriers, Epochs):
+        raise DataError("reference holds places, so it cannot serve a SpaceTime kernel. Drop one.")
+    where = as_targets(model.reference.where, labels.space, coords=labels.coords)
+    if isinstance(where, Polygons):
+        raise DataError("reference takes a lattice or a table of sites, not polygons.")
+    count = math.prod(where.shape) if isinstance(where, Lattice) else len(where)
+    if count > MOST_REFERENCE_SITES:
+        raise DataError(
+            f"reference may hold at most {MOST_REFERENCE_SITES:,} sites, not {count:,}. "
+            "Use a coarser one."
+        )
+    whole = slice(None)
+    positions = (
+        where.window(whole, whole).positions() if isinstance(where, Lattice) else where.positions
+    )
+    positions = positions[np.isfinite(positions).all(axis=1)]
+    if observed.barriers is not None:
+        positions = positions[~blocked(observed.barriers, positions)]
+    if len(np.unique(positions, axis=0)) < 3:
+        raise DataError("reference has fewer than 3 sites, barriers apart. Check its coordinates.")
+    notes, kept = observed.notes, len(positions)
+    if kept < count:
+        notes += (f"{count - kept:,} reference sites on barriers, or nowhere, were left out.",)
+    rows = Rows(
+        widened(positions, labels.width),
+        np.zeros((kept, covariates + 3)),
+        np.zeros(kept),
+        np.arange(kept),
+    )
+    partitions = partition([task(Rows, **vars(rows))], kept, model.order)[0]
+    return replace(observed, partitions=partitions, notes=notes)

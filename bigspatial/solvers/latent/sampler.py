@@ -1,0 +1,250 @@
+"""One latent chain: where it starts, and its step."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray, HoldsArrays
+from bigspatial.engine.latent.pieces import PieceRunner, SweepPlan
+from bigspatial.engine.tasks import persist, task
+from bigspatial.gaussian.latent import moves
+from bigspatial.gaussian.latent.density import Curvature, Density, Frame, Guide, Method, Mode, Ridge
+from bigspatial.gaussian.latent.moves import PieceState, stand_ins
+from bigspatial.gaussian.latent.pieces import LatentPiece, LatentSetting
+from bigspatial.inference.mcmc import Tuning
+from bigspatial.linalg.dense import floored_inverse
+from bigspatial.solvers.latent.laplace import LaplaceOptimizer
+from bigspatial.solvers.latent.parameters import LatentPriors
+from bigspatial.solvers.latent.problem import LatentProblem
+
+# A covariate that separates successes from failures would have no posterior under a flat prior.
+COUNT_BETA_SD = 10.0
+
+_TOLERANCE = 0.05
+_LEAST_BEND = 0.1
+_DISPERSION = 1.5
+_WORST_MISFIT = 10.0  # Beyond it the chromatic sampler's parameters mix several times slower.
+
+
+@dataclass(frozen=True, eq=False)
+class LatentChain(HoldsArrays):
+    number: int
+    point: FloatArray  # In the priors' coordinates.
+    log_prior: float
+    beta: FloatArray
+    states: list[Any]  # One for each piece.
+
+
+@dataclass(frozen=True, eq=False)
+class Stepper:
+    priors: LatentPriors
+    tuning: Tuning  # For all the coordinates but the drifts'.
+    seed: int
+    warmup: int
+
+    def step(self, team: PieceRunner, chain: LatentChain, step: int) -> LatentChain:
+        seed = self.seed, chain.number, step
+        random = np.random.default_rng([*seed, 0])
+        if len(self.tuning.centre):
+            chain = self._new_parameters(team, chain, step, random)
+        learning = (step <= self.warmup) / (1 + step / 10) ** 0.5
+        chain = replace(chain, states=team.keep(team.refreshed(chain.states, seed, learning)))
+        if len(chain.beta):
+            with suppress(np.linalg.LinAlgError):  # Rejected, as the move back would be.
+                chain = self._new_beta(team, chain, random)
+        return replace(chain, states=team.keep(team.each(moves.tallied, chain.states)))
+
+    def _new_parameters(
+        self, team: PieceRunner, chain: LatentChain, step: int, random: np.random.Generator
+    ) -> LatentChain:
+        point, size = chain.point.copy(), len(self.tuning.centre)
+        (point[:size],), (correction,) = self.tuning.propose(step, point[None, :size], [random])
+        log_prior = self.priors.log_density(point[None])[0]
+        if not np.isfinite(log_prior):
+            return chain
+        setting = self.priors.unknowns.setting(self.priors.values(point))
+        trials = team.keep(team.each(_carried, chain.states, setting=setting))
+        gain = team.total(team.each(_log_ratio, trials, chain.states))
+        if gain + log_prior - chain.log_prior + correction > -random.exponential():
+            return replace(chain, point=point, log_prior=log_prior, states=trials)
+        return chain
+
+    def _new_beta(
+        self, team: PieceRunner, chain: LatentChain, random: np.random.Generator
+    ) -> LatentChain:
+        """Along the ridge, on which a Gaussian model's conditional is drawn exactly.
+
+        Drifts change in the same move, so that beta is as good as integrated out for them.
+        """
+        unknowns, point, log_prior = self.priors.unknowns, chain.point.copy(), chain.log_prior
+        if drifts := len(unknowns.drifts):
+            stride = random.uniform(1, 6) / (drifts * unknowns.layout.groups) ** 0.5
+            point[unknowns.drift_slice] += stride * random.normal(size=drifts)
+            log_prior = self.priors.log_density(point[None])[0]
+        here = self._line(team, chain)
+        stiffness = unknowns.beta_precisions(self.priors.values(point) if drifts else {})
+        mean, root = here.proposal(stiffness)
+        beta = mean + np.linalg.solve(root.T, random.normal(size=len(mean)))
+        states = team.each(moves.with_beta, chain.states, beta=beta)
+        trial = LatentChain(chain.number, point, log_prior, beta, states)
+        if unknowns.layout.family == "gaussian" and not drifts:
+            return trial
+        there = self._line(team, trial)
+        gain = there.log_posterior + there.log_chance(chain.beta, here.stiffness)
+        gain -= here.log_posterior + here.log_chance(beta, stiffness)
+        return trial if gain > -random.exponential() else chain
+
+    def _line(self, team: PieceRunner, chain: LatentChain) -> "_Line":
+        unknowns, size = self.priors.unknowns, len(chain.beta)
+        sums = team.total(team.each(moves.along_ridge, chain.states))
+        stiffness = unknowns.beta_precisions(
+            self.priors.values(chain.point) if unknowns.drifts else {}
+        )
+        of_beta = (np.log(stiffness[stiffness > 0]).sum() - stiffness @ chain.beta**2) / 2
+        slopes = sums[1 : size + 1], sums[size + 1 :].reshape(size, size)
+        return _Line(chain.beta, stiffness, sums[0] + of_beta + chain.log_prior, *slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    beta: FloatArray
+    stiffness: FloatArray
+    log_posterior: float
+    gradient: FloatArray  # This and the information leave beta's prior out.
+    information: FloatArray
+
+    def proposal(self, stiffness: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A Newton step's end, and the Cholesky factor of the precision about it."""
+        precision = self.information + np.diag(stiffness)
+        step = np.linalg.solve(precision, self.gradient - stiffness * self.beta)
+        return self.beta + step, np.linalg.cholesky(precision)
+
+    def log_chance(self, beta: FloatArray, stiffness: FloatArray) -> float:
+        mean, root = self.proposal(stiffness)
+        return float(np.log(root.diagonal()).sum() - np.square((beta - mean) @ root).sum() / 2)
+
+
+def _carried(state: PieceState, setting: LatentSetting) -> PieceState | None:
+    """None where the parameters are so extreme that nothing can be factored."""
+    try:
+        return moves.at_parameters(state, setting)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _log_ratio(new: PieceState | None, old: PieceState) -> float:
+    return -np.inf if new is None else moves.log_ratio(new, old)
+
+
+@dataclass(frozen=True, eq=False)
+class ChainStart:
+    kernel: int  # Among the problem's.
+    mode: FloatArray
+    covariance: FloatArray
+    sampler: str
+
+    def tuning(self, priors: LatentPriors) -> Tuning:
+        kept = slice(priors.unknowns.drift_slice.start)
+        return Tuning.first(self.mode[kept], self.covariance[kept, kept])
+
+
+def priors_of(problem: LatentProblem, kernel: int) -> LatentPriors:
+    firmness = 0.0 if problem.layout.family == "gaussian" else COUNT_BETA_SD**-2
+    return LatentPriors(problem.unknowns(problem.kernels()[kernel], firmness))
+
+
+def find_start(
+    problem: LatentProblem, pieces: list[Delayed], sampler: str
+) -> tuple[ChainStart, LaplaceOptimizer]:
+    alone, tried = persist([task(LatentPiece.alone, piece) for piece in pieces]), []
+    for kernel in range(len(problem.kernels())):
+        priors = priors_of(problem, kernel)
+        surface = LaplaceOptimizer(alone, priors.unknowns, priors)
+        top, chosen = surface.climb(surface.best_start(), _TOLERANCE), sampler
+        if sampler == "auto":
+            rough = problem.small and surface.misfit(top.point) > _WORST_MISFIT
+            chosen = "collapsed" if rough else "chromatic"
+        if chosen != "chromatic":
+            surface.moral = problem.moral()
+            top = surface.climb(top.point, _TOLERANCE)
+        tried.append((top, kernel, chosen, surface))
+    top, kernel, sampler, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
+    covariance = floored_inverse(surface.curvature(top.point), _LEAST_BEND)
+    return ChainStart(kernel, top.point, covariance, sampler), surface
+
+
+def first_chains(
+    team: PieceRunner,
+    start: ChainStart,
+    surface: LaplaceOptimizer,
+    method: Delayed,
+    chains: int,
+    seed: int,
+) -> list[LatentChain]:
+    """Spread wider than the posterior, so that R-hat means something."""
+    priors = surface.priors
+    assert priors is not None
+    setting = priors.unknowns.setting(priors.values(start.mode))
+    local = team.keep(team.each(_local_guide, surface.pieces, surface.modes, setting=setting))
+    pooled = team.total(team.each(_weighted_beta, local))
+    beta = np.linalg.lstsq(pooled[:, :-1], pooled[:, -1])[0] if len(pooled) else np.empty(0)
+    tables = team.agreed(team.each(_table, local, beta=beta))
+    guides = team.keep(team.each(_guide, local, tables, beta=beta))
+
+    made, root = [], np.linalg.cholesky(start.covariance)
+    for number in range(chains):
+        normals = np.random.default_rng([seed, number, 0, 0]).normal(size=len(root))
+        point = start.mode + np.clip(_DISPERSION * root @ normals, -2, 2)
+        point = point if np.isfinite(priors.log_density(point[None])[0]) else start.mode
+        setting = priors.unknowns.setting(priors.values(point))
+        states = [
+            team.call(
+                _first_state, plan, guide, method, setting=setting, seed=[seed, number, 0, 2 + i]
+            )
+            for i, (plan, guide) in enumerate(zip(team.plans, guides, strict=True))
+        ]
+        made.append(
+            LatentChain(number, point, priors.log_density(point[None])[0], beta, team.keep(states))
+        )
+    return made
+
+
+@dataclass(frozen=True, eq=False)
+class _Local(HoldsArrays):
+    """What a piece makes of its own data."""
+
+    guide: Guide
+    information: FloatArray  # On beta.
+
+
+def _local_guide(piece: LatentPiece, mode: Mode | None, setting: LatentSetting) -> _Local:
+    density, mode = Density(piece, setting), mode or Mode.plain(piece)
+    eta = density.predictor(mode.nodes, mode.beta)
+    precisions, targets = stand_ins(eta, *density.family.derivatives(eta))
+    shifts = Curvature(density, precisions).shifts(share=1e-8)
+    information = Ridge(density, precisions, shifts).information + np.diag(setting.beta_precisions)
+    return _Local(Guide(mode.nodes, mode.beta, shifts, precisions, targets), information)
+
+
+def _weighted_beta(local: _Local) -> FloatArray:
+    return np.column_stack([local.information, local.information @ local.guide.beta])
+
+
+def _table(local: _Local, beta: FloatArray) -> FloatArray:
+    guide = local.guide
+    return np.vstack([guide.nodes - (beta - guide.beta) @ guide.shifts, guide.shifts])
+
+
+def _guide(local: _Local, table: FloatArray, beta: FloatArray) -> Guide:
+    return Guide(table[0], beta, table[1:], local.guide.precisions, local.guide.targets)
+
+
+def _first_state(
+    plan: SweepPlan, guide: Guide, method: Method, setting: LatentSetting, seed: list[int]
+) -> PieceState:
+    frame = Frame(Density(plan.piece, setting), guide, method)
+    white = np.random.default_rng(seed).normal(size=len(guide.nodes))
+    return PieceState(frame, frame.colour(white, guide.nodes, guide.beta), guide.beta)

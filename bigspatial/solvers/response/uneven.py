@@ -1,0 +1,174 @@
+"""A variance and a nugget that vary smoothly in space, kept if held-out gaps favour them."""
+
+from dataclasses import asdict, replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from bigspatial import progress
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.terms import FIELD, NUGGET, Covariance, Mesh, Unevenness
+from bigspatial.engine.likelihood import Likelihood
+from bigspatial.engine.prediction import Predictor, predict_points
+from bigspatial.engine.stores import PathLike, read_header, read_parts, write_parts
+from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.unevenness import MockGaps, mesh_for, split_by, tally_roughness
+from bigspatial.errors import DataError, warn
+from bigspatial.gaussian.least_squares import profile
+from bigspatial.gaussian.marginals import Marginals
+from bigspatial.gaussian.sites import noise_variances
+from bigspatial.gaussian.vecchia.prediction import FittedField
+from bigspatial.inference.local_likelihood import RATIOS, MeshSums, choose_steps, take_steps
+from bigspatial.io.storage import Place, place
+from bigspatial.solvers.arguments import is_auto
+from bigspatial.solvers.conditioning import Conditioning
+from bigspatial.solvers.response.estimation import ResponseEstimate
+from bigspatial.space.targets import Lattice, Scattered
+
+_FEWEST_TRIED, _NEIGHBORS = 20, 30
+
+_FEWEST_SITES = 200
+
+_GROUP, _ATTRIBUTE = "surfaces", "bigspatial_surfaces"
+
+
+class HeldOutGain(NamedTuple):
+    gain: float  # In log-density, for each value.
+    coverage: float
+
+
+def with_surfaces(field: FittedField, surfaces: Unevenness | None) -> FittedField:
+    return replace(field, covariance=replace(field.covariance, uneven=surfaces))
+
+
+def judge(
+    conditioning: Conditioning, even: FittedField, surfaces: Unevenness, gaps: MockGaps
+) -> HeldOutGain | None:
+    """None if too few sites can be held out. The `surfaces` must owe nothing to those."""
+    rest, hidden = split_by(conditioning.partitions, gaps)
+    positions = np.repeat(hidden.positions, hidden.counts, axis=0)
+    targets, log_densities = Scattered.bare(positions, hidden.values[:, 1:]), []
+    for field in (even, with_surfaces(even, surfaces)):
+        count, anchors = min(_NEIGHBORS, rest.sites), np.empty((0, 0))
+        predictor = Predictor(rest, conditioning.rule, field, count, False, anchors)
+        means, sds = predict_points(predictor, targets, Marginals(logarithm=False)).T
+        noise = noise_variances(hidden, field.trend, field.covariance)
+        variances = sds**2 + noise + 1e-15 * even.covariance.variance
+        squares = (hidden.values[:, 0] - means) ** 2 / variances
+        log_densities.append((squares + np.log(variances)) / -2)
+    gains = log_densities[1] - log_densities[0]
+    if (scored := np.isfinite(gains)).sum() < _FEWEST_TRIED:
+        return None
+    return HeldOutGain(
+        float(gains[scored].mean()), float(np.mean(squares[scored] < ndtri(0.975) ** 2))
+    )
+
+
+def made_uneven(
+    uneven: Any, conditioning: Conditioning, even: ResponseEstimate
+) -> ResponseEstimate:
+    """The kernel and the mean stay as they are: an even fit gets them right on average."""
+    observed = conditioning.observed
+    if not uneven or observed.scales.grouped or not conditioning.is_ordered:
+        return even
+    surfaces: Unevenness | None
+    if isinstance(uneven, Unevenness):
+        if uneven.mesh.axes.shape[1] != len(observed.scales.frame):
+            raise DataError(
+                "The model's surfaces were fitted in other coordinates. Fit it with uneven=True."
+            )
+        surfaces, note = uneven, "The variance and the nugget vary in space as in an earlier fit."
+    elif observed.featureless or observed.partitions.sites < _FEWEST_SITES:
+        if is_auto(uneven):
+            return even
+        surfaces = None
+        note = f"The variance was left even: it takes {_FEWEST_SITES} sites that differ to map it."
+        warn(note)
+    else:
+        with progress.stage("Measuring roughness"):
+            surfaces, note = _estimated(conditioning, even, is_auto(uneven))
+    if surfaces is None:
+        return _noted(even, note)
+    field = with_surfaces(even.field, surfaces)
+    sums = Likelihood(conditioning.factors(), field.trend).sums(field.covariance)[0]
+    report = replace(even.report, log_likelihood=profile(sums, field.trend.size).log_likelihood)
+    return _noted(replace(even, field=field, report=report), note)
+
+
+def _noted(estimate: ResponseEstimate, note: str) -> ResponseEstimate:
+    return replace(estimate, report=replace(estimate.report, notes=(*estimate.report.notes, note)))
+
+
+def _estimated(
+    conditioning: Conditioning, even: ResponseEstimate, must_gain: bool
+) -> tuple[Unevenness | None, str]:
+    observed, parameters = conditioning.observed, even.parameters
+    gaps = MockGaps(mesh_for(observed.partitions, observed.scales), observed.scales)
+    outside, inside = tally_roughness(conditioning.short_lists(), even.field, gaps, RATIOS)
+    training, whole = _as_tally(outside), _as_tally(outside + inside)
+    # A tally scales all the noise alike, which known errors must not be.
+    moves_nugget = {*parameters.nuggets} <= {*parameters.free} and observed.labels.error is None
+    if not (steps := choose_steps(training, moves_nugget)):
+        return None, "The data are about as rough everywhere, so the variance was left even."
+    tried = Unevenness(gaps.mesh, take_steps(training, steps))
+    verdict = judge(conditioning, even.field, tried, gaps)
+    if must_gain and not (verdict and verdict.gain > 0):
+        return None, "The variance was left even, since held-out gaps did not favour an uneven one."
+    surfaces = Unevenness(gaps.mesh, take_steps(whole, steps))
+    note = _description(surfaces, whole.counts)
+    if verdict:
+        note += (
+            f" In held-out gaps that changed each value's log-density by {verdict.gain:+.2g}, and "
+            f"95% intervals covered {verdict.coverage:.1%}."
+        )
+    return surfaces, note
+
+
+def _as_tally(columns: FloatArray) -> MeshSums:
+    return MeshSums(columns[..., 0], *np.split(columns[..., 1:], 2, axis=-1))
+
+
+def _description(surfaces: Unevenness, counts: FloatArray) -> str:
+    def span(which: int) -> str:
+        order = np.argsort(logs := surfaces.logs[which].ravel())
+        shares = np.cumsum(counts.ravel()[order]) / counts.sum()
+        low, high = np.exp(logs[order[np.searchsorted(shares, [0.05, 0.95])]] / 2)
+        return f"{low:.2g} to {high:.2g} times"
+
+    noise = f"the noise's {span(NUGGET)}" if surfaces.logs[NUGGET].any() else "the noise is even"
+    return (
+        f"The field is uneven. At nine sites in ten its sd is {span(FIELD)} the estimate's, and "
+        f"{noise}."
+    )
+
+
+def local_parameters(covariance: Covariance, targets: Any) -> xr.Dataset:
+    shape: tuple[int, ...]
+    if isinstance(targets, Lattice):
+        positions, shape = targets.window(slice(None), slice(None)).positions(), targets.shape
+    elif isinstance(targets, Scattered):
+        positions, shape = targets.positions, (len(targets),)
+    else:
+        raise DataError("Local parameters are those of points. Give a lattice or a table.")
+    located, values = np.isfinite(positions).all(axis=1), np.full((2, len(positions)), np.nan)
+    values[FIELD, located] = covariance.variance * covariance.field_factors(positions[located])
+    values[NUGGET, located] = covariance.nugget * covariance.nugget_factors(positions[located])
+    return targets.wrap(
+        {"variance": values[FIELD].reshape(shape), "nugget": values[NUGGET].reshape(shape)}
+    )
+
+
+def write_surfaces(path: Place, surfaces: Unevenness) -> None:
+    parts = [task(SimpleNamespace, logs=one.ravel()) for one in surfaces.logs]
+    write_parts(path / _GROUP, parts, _ATTRIBUTE, asdict(surfaces.mesh))
+
+
+def read_surfaces(path: PathLike) -> Unevenness:
+    header = read_header(place(path) / _GROUP, _ATTRIBUTE, "fit")
+    parts = compute(read_parts(place(path) / _GROUP, header, SimpleNamespace).tasks())
+    axes, origin = (np.array(header[name], dtype=float) for name in ("axes", "origin"))
+    mesh = Mesh(axes, origin, float(header["step"]), tuple(header["shape"]))
+    return Unevenness(mesh, np.reshape([part.logs for part in parts], (2, *mesh.shape)))

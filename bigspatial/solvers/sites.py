@@ -1,0 +1,382 @@
+"""Observations grouped by site: partitioned, checked, and measured for their scales."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from bigspatial.arrays import FloatArray
+from bigspatial.covariance.parameters import Scales
+from bigspatial.engine.likelihood import group_codes
+from bigspatial.engine.partitions import Partitions, partition, typical_spacing
+from bigspatial.engine.rows import into_cells, move_to_water, stamp
+from bigspatial.engine.survey import Survey, row_tasks, survey
+from bigspatial.engine.tasks import compute, task
+from bigspatial.errors import DataError, warn
+from bigspatial.fit.wild_values import wild_value_notes
+from bigspatial.gaussian.least_squares import Trend
+from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry.barriers import Barriers, Epochs
+from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, local_frame, to_lon_lat
+from bigspatial.io.read.grids import grid
+from bigspatial.solvers.observations import (
+    Roles,
+    clock_of,
+    plan_stamps,
+    pooled_period,
+    position_width,
+)
+from bigspatial.solvers.trends import make_trend, residual_variance
+from bigspatial.space.crs import Conversion, Space, axis_attrs, to_distance
+from bigspatial.space.points import ROW, TIME, coords_of, key_of, notes_of, space_of
+from bigspatial.space.regions import Extent, enclose, extent_of, round_step
+from bigspatial.space.times import Clock
+from bigspatial.workers import computed
+
+if TYPE_CHECKING:
+    from bigspatial.io.read.domain import Domain
+
+_NEARLY_ALL = 0.9
+
+_FEWEST = 40
+_LOPSIDED, _WIDE = 3.0, 5.0  # A lognormal with an sd of 0.67 is that lopsided.
+
+FEWEST_SITES = 3
+_DAYS = "time (days)"
+
+# Sites whose mean lies deeper in the Earth than this, as a share of its radius, are worldwide.
+# An even cap reaches it at a radius of 37 degrees.
+_REGIONAL_DEPTH = 0.1
+
+# A default grid has at least this many cells along its longer side, so that it reads as a map.
+_FEWEST_ACROSS = 50
+# Tight clusters or tracks would ask for a fine grid over much emptiness.
+_MOST_CELLS_PER_SITE, _ALWAYS_ALLOWED_CELLS = 16, 1_000_000
+
+
+def place_in_domain(
+    domain: "Domain", space: Space, chunks: list[Delayed], clock: Clock | None = None
+) -> tuple[Barriers | Epochs, list[Delayed], int, list[str]]:
+    """The barriers, the chunks with every row in the water, their number of rows, and notes."""
+    found = survey(chunks, rate=0.0)
+    box = found.box[:, : 2 + space.spherical]
+    barriers = domain._resolve(space, box[0], box[1], clock)
+    tolerance = domain._tolerance(space, float(np.linalg.norm(np.ptp(box, axis=0))))
+    chunks, landed = move_to_water(chunks, barriers, tolerance)
+    if landed.moved + landed.dropped >= _NEARLY_ALL * found.count:
+        raise DataError(
+            f"The barriers of {domain!r} cover {landed.moved + landed.dropped:,} of the "
+            f"{found.count:,} observations. The two may be in different CRSs: check both. If the "
+            "shapes outline the water, pass them as inside=; if they are the land, as barriers=."
+        )
+    units = f" {space.units}" if space.units else ""
+    notes = []
+    if landed.moved:
+        notes.append(
+            f"Moved {_observations(landed.moved)} from a barrier to the nearest water, by at most "
+            f"{landed.furthest:.3g}{units}."
+        )
+    if landed.dropped:
+        notes.append(
+            f"Dropped {_observations(landed.dropped)} on a barrier (first: row "
+            f"{landed.dropped_rows[0]}), either midway between two waters or further from water "
+            f"than the domain's tolerance of {tolerance:.3g}{units}."
+        )
+    for note in notes:
+        warn(note)
+    return barriers, chunks, landed.kept, notes
+
+
+def _observations(count: int) -> str:
+    return f"{count:,} observation{'s' * (count != 1)}"
+
+
+def skewness_notes(value: str, sample: FloatArray) -> list[str]:
+    """Quantiles judge it, so a few wild values do not."""
+    if len(sample) < _FEWEST or sample.min() < 0:
+        return []
+    low, middle, high = np.quantile(sample, [0.05, 0.5, 0.95])
+    if not (0 < low < middle and high > _WIDE * low and high - middle > _LOPSIDED * (middle - low)):
+        return []
+    note = (
+        f"{value!r} is positive and strongly skewed, so large values will rule the fit, and "
+        'intervals may go below zero. Try transform="log".'
+    )
+    warn(note)
+    return [note]
+
+
+@contextmanager
+def counting_zeros(points: xr.Dataset, value: str, logarithm: bool) -> Iterator[None]:
+    """A task sees only its own chunk's. They are counted in a pass that good data never pay for."""
+    try:
+        yield
+    except DataError:
+        if not logarithm:
+            raise
+        bad, rows = points[key_of(points, value)].data <= 0, points[ROW].data
+        count, first = computed(bad.sum(), da.where(bad, rows, rows.max()).min())
+        if not count:
+            raise
+        rule = f"{value} > 0"
+        raise DataError(
+            f'transform="log" needs positive values, but {value!r} is zero or negative in row '
+            f"{first}: {count:,} of the {rows.size:,} in all. Drop those with quality={rule!r}, "
+            "write them as below a limit, as in '<0.01', or fit without the transform."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the data are called, and what they mean."""
+
+    value: str
+    attrs: dict[str, str]
+    covariates: tuple[str, ...]
+    error: str | None
+    space: Space
+    coords: tuple[str, str]  # Their names in the source.
+    namesakes: tuple[str, ...] = ()  # Covariates that are called like coordinates, but are not.
+    clock: Clock | None = None  # For a fit in time.
+    sensor: str | None = None
+    shared_error: str | None = None
+    period: Sequence[str] = ()  # The first and the last time that a fit of place alone pools.
+
+    @property
+    def width(self) -> int:
+        """Of the positions."""
+        return position_width(self.space.spherical, bool(self.clock), bool(self.shared_error))
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedSites:
+    labels: Labels
+    partitions: Partitions
+    trend: Trend
+    scales: Scales
+    digest: int
+    notes: tuple[str, ...]
+    featureless: bool  # The trend alone explains the values exactly.
+    barriers: Barriers | Epochs | None
+
+
+def observe(
+    points: xr.Dataset,
+    value: str,
+    covariates: Sequence[str],
+    error: str | None,
+    *,
+    order: str,
+    trend: str,
+    logarithm: bool,
+    domain: "Domain | None",
+    design: Roles | None = None,
+    counts: bool = False,
+) -> ObservedSites:
+    """`points` come from `read`. `counts` are skewed by nature, and get no hint of it."""
+    space, count = space_of(points), points.sizes["point"]
+    check_enough(count, "valid observation", value)
+    design, barriers, notes = design or Roles(), None, notes_of(points)
+    clock = clock_of(points, design)
+    period, pooling = ((), []) if design.timed else pooled_period(points)
+    notes += pooling
+    labels = replace(
+        labels_of(points, value, covariates, error),
+        period=period,
+        clock=clock,
+        sensor=design.sensor,
+        shared_error=design.shared_error,
+    )
+    stamps, sensors = plan_stamps(points, design, clock, space.spherical, trend == "seasonal")
+    if clock is not None:
+        points = points.assign({_DAYS: (points[TIME].dims, clock.count(points[TIME].data))})
+    extras = [*[_DAYS] * design.timed, *design.groupings]
+    chunks = row_tasks(points, space, [value, *covariates, *extras], error, logarithm)
+    if extras:
+        chunks = [task(stamp, chunk, stamps=stamps) for chunk in chunks]
+    if domain is not None:
+        with counting_zeros(points, value, logarithm):
+            barriers, chunks, count, moves = place_in_domain(domain, space, chunks, clock)
+        notes += moves
+        check_enough(count, "valid observation", value)
+    if design.average is not None:
+        size, days = design.cells
+        cells = {"size": to_distance(size, space), "days": days * design.timed}
+        shared = task(_same, thing=barriers)
+        chunks = [task(into_cells, c, shared, spherical=space.spherical, **cells) for c in chunks]
+    with counting_zeros(points, value, logarithm):
+        observed = observe_rows(
+            chunks,
+            count,
+            labels,
+            order,
+            trend,
+            stamps.periods,
+            sensors,
+            barriers,
+            not (counts or error),
+        )
+    notes += _merging_notes(observed.partitions, design)
+    if not (logarithm or counts):
+        notes += skewness_notes(value, observed.partitions.coarse.values[:, 0])
+    if len(sensors) > 1:
+        notes.append(
+            f"Predictions are at the level, and with the noise, of the sensor {sensors[0]!r}."
+        )
+    return replace(observed, notes=(*notes, *observed.notes))
+
+
+def _same(thing: Any) -> Any:
+    return thing
+
+
+def observe_rows(
+    chunks: list[Delayed],
+    count: int,
+    labels: Labels,
+    order: str,
+    trend: str,
+    periods: tuple[float, ...],
+    sensors: tuple[str, ...],
+    barriers: Barriers | Epochs | None,
+    doubt_extremes: bool = False,
+) -> ObservedSites:
+    """From `Rows` that are stamped, and off the barriers."""
+    value, notes = labels.value, []
+    partitions, survey = partition(chunks, count, order)
+    check_enough(partitions.sites, "distinct site", value)
+    notes += wild_value_notes(value, survey) if doubt_extremes else []
+
+    if labels.shared_error is not None and len(group_codes(partitions)) == 1:
+        notes.append(
+            f"{labels.shared_error!r} has one value, so its error cannot be told from the mean."
+        )
+        warn(notes[-1])
+
+    frame, worldwide = frame_of(survey, labels.space.spherical)
+    offsets = tuple(f"{labels.sensor}[{sensor}]" for sensor in sensors[1:])
+    design = make_trend(survey, trend, labels.covariates, frame, worldwide, periods, offsets)
+    variance = residual_variance(survey, design)
+    rounding = float(1e-14 * (max(abs(survey.low[0]), abs(survey.high[0])) or 1.0)) ** 2
+    featureless = variance <= max(rounding, 1e-14 * survey.scatter[0, 0] / count)
+    if featureless:
+        what = "is the same everywhere" if survey.low[0] == survey.high[0] else "equals its trend"
+        notes.append(f"{value!r} {what}, so there is no covariance to estimate.")
+        warn(notes[-1])
+        variance = rounding
+    variance = min(variance, _credible_variance(partitions.coarse, design))
+    scales = Scales(variance, typical_spacing(partitions, survey), survey.extent, frame, worldwide)
+    scales = replace(scales, sensors=sensors, grouped=labels.shared_error is not None)
+    if labels.clock is not None:
+        scales = replace(scales, **survey.pace._asdict())
+    return ObservedSites(
+        labels, partitions, design, scales, survey.digest, tuple(notes), featureless, barriers
+    )
+
+
+def _credible_variance(sample: Sites, trend: Trend) -> float:
+    """A bound that wild values cannot raise, if their errors are declared to be wild too."""
+    precise = sample.values[sample.error_variances <= np.median(sample.error_variances), 0]
+    if len(precise) == len(sample.rows) or len(precise) < 10 or not np.ptp(precise):
+        return np.inf
+    return 1e3 * float(np.var(precise) if trend.intercept else np.mean(precise**2))
+
+
+def check_enough(count: int, what: str, value: str) -> None:
+    if count < FEWEST_SITES:
+        raise DataError(
+            f"{value!r} has too few observations: {count} {what}{'s' * (count != 1)}, where a "
+            f"fit needs at least {FEWEST_SITES}. Check the variable, or add data."
+        )
+
+
+def frame_of(survey: Survey, spherical: bool) -> tuple[FloatArray, bool]:
+    """East, north and up at the middle of the data, and whether they span much of the sphere."""
+    if not spherical:
+        return np.eye(2), False
+    # Rounded, so that the order of the rows cannot reach even the last digit.
+    middle = np.round(survey.mean[-survey.dimensions :][:3] / EARTH_RADIUS_KM, 7)
+    depth = 1 - np.linalg.norm(middle)
+    return local_frame(middle if depth < 0.9 else np.array([0.0, 0.0, 1.0])), bool(
+        depth > _REGIONAL_DEPTH
+    )
+
+
+def _merging_notes(partitions: Partitions, design: Roles) -> list[str]:
+    if design.average is not None:
+        return [
+            f"Averaged {partitions.observations:,} observations into {partitions.sites:,} cells "
+            f"of {design.cells[0]}, each weighted by its precision."
+        ]
+    if partitions.observations == partitions.sites:
+        return []
+    return [
+        f"{partitions.observations - partitions.sites:,} observations repeat a site, and were "
+        "merged with it exactly, as replicates."
+    ]
+
+
+def labels_of(
+    points: xr.Dataset, value: str, covariates: Sequence[str], error: str | None
+) -> Labels:
+    space, attrs = space_of(points), _describing(points[key_of(points, value)].attrs)
+    variables = {name for name in covariates if key_of(points, name) in points.data_vars}
+    namesakes = sorted(variables & {"x", "y", *space.names} - {*coords_of(points)})
+    return Labels(value, attrs, (*covariates,), error, space, coords_of(points), (*namesakes,))
+
+
+def _describing(attrs: dict[Any, Any]) -> dict[str, str]:
+    return {key: str(attrs[key]) for key in ("units", "long_name", "standard_name") if key in attrs}
+
+
+def covering_grid(
+    observed: ObservedSites,
+    resolution: float | str | None,
+    bounds: Sequence[float] | None,
+    thinned: float = 1.0,
+) -> xr.Dataset:
+    """`thinned` asks for the grid of so many times as many observations."""
+    space = observed.labels.space
+    outline = enclose(
+        compute(
+            [task(_footprint, p, spherical=space.spherical) for p in observed.partitions.tasks()]
+        ),
+        space.spherical,
+    )
+    west, south, east, north = outline
+    if resolution is None:
+        resolution = _default_resolution(observed, east - west, north - south, thinned)
+    if bounds is None:  # Data along one parallel or meridian still need a row of cells.
+        hair = 1e-6 * max(east - west, north - south)
+        bounds = west, min(south, north - hair), max(east, west + hair), north
+    axes = zip(space.names, (west, north), axis_attrs(space), strict=True)
+    corner = xr.Dataset(coords={name: ("point", [at], attrs) for name, at, attrs in axes})
+    return grid(corner, resolution, bounds=bounds, crs=space.crs)
+
+
+def _footprint(sites: Sites, spherical: bool) -> Extent:
+    first, second = (
+        np.round(to_lon_lat(sites.positions), 10) if spherical else sites.positions.T[:2]
+    )
+    return extent_of(first, second, Conversion(), spherical)
+
+
+def _default_resolution(
+    observed: ObservedSites, width: float, height: float, thinned: float
+) -> float:
+    """A round number near the observations' spacing, in the units of the axes."""
+    step = observed.scales.spacing / thinned ** (1 / 3 if observed.scales.step else 1 / 2)
+    if observed.labels.space.spherical:
+        step = math.degrees(step / EARTH_RADIUS_KM)
+    most_cells = max(
+        _MOST_CELLS_PER_SITE * observed.partitions.sites_at_once * thinned, _ALWAYS_ALLOWED_CELLS
+    )
+    step = min(step, max(width, height) / _FEWEST_ACROSS)
+    step = max(step, math.sqrt(width * height / most_cells), max(width, height) / most_cells)
+    return round_step(step)

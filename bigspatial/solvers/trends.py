@@ -1,0 +1,110 @@
+"""Chooses and checks the columns of the mean, from the survey's moments alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bigspatial.arrays import FloatArray
+from bigspatial.engine.survey import Survey
+from bigspatial.errors import DataError
+from bigspatial.gaussian.least_squares import Trend
+
+TRENDS = ("constant", "linear", "none", "auto", "seasonal")
+
+_COLLINEAR = 1e-11  # Of the smallest eigenvalue of the columns' correlations.
+_FEWEST_FOR_AUTO_SLOPE = 30
+
+
+
+
+def column_names(trend: Trend, covariates: Sequence[str]) -> list[str]:
+    spherical = trend.axes.shape[1] == 3
+    axes = ("trend_east", "trend_north", "trend_up") if spherical else ("trend_x", "trend_y")
+    waves = ("annual_cos", "annual_sin", "semiannual_cos", "semiannual_sin")
+    derived = *waves[: 2 * len(trend.periods)], *trend.sensors, *axes[: len(trend.axes)]
+    return [*["intercept"] * trend.intercept, *covariates, *derived]
+
+
+def make_trend(
+    survey: Survey,
+    kind: str,
+    covariates: Sequence[str],
+    frame: FloatArray,
+    worldwide: bool,
+    periods: tuple[float, ...] = (),
+    sensors: tuple[str, ...] = (),
+) -> Trend:
+    """Under "auto" the linear columns are there, for the likelihood to judge, if they can be."""
+    if kind == "seasonal" and not periods:
+        raise DataError('trend="seasonal" needs a model in time: an NNGP, a BORAGP or a VisGP.')
+    axes = frame if worldwide else frame[:2]
+    if kind == "auto":
+        sloped = replace(_standardized(survey, True, axes), periods=periods, sensors=sensors)
+        if survey.count >= _FEWEST_FOR_AUTO_SLOPE and not _fault(survey, sloped, covariates):
+            return sloped
+    trend = _standardized(survey, kind != "none", axes if kind == "linear" else axes[:0])
+    trend = replace(trend, periods=periods, sensors=sensors)
+    if fault := _fault(survey, trend, covariates):
+        raise DataError(fault)
+    return trend
+
+
+def _moments(survey: Survey, intercept: bool, axes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Centres of the value and the columns, and their mean products about those centres."""
+    axes = np.pad(axes, ((0, 0), (0, survey.dimensions - axes.shape[1])))
+    to_columns = block_diag(np.eye(len(survey.mean) - survey.dimensions), axes)
+    means, products = to_columns @ survey.mean, to_columns @ survey.scatter @ to_columns.T
+    if intercept:
+        return means, products / survey.count
+    return np.zeros(len(means)), products / survey.count + np.outer(means, means)
+
+
+def _standardized(survey: Survey, intercept: bool, axes: FloatArray) -> Trend:
+    centres, products = _moments(survey, intercept, axes)
+    spreads = np.sqrt(np.maximum(products.diagonal()[1:], 0.0))
+    return Trend(intercept, float(centres[0]), centres[1:], spreads, axes)
+
+
+def _fault(survey: Survey, trend: Trend, covariates: Sequence[str]) -> str | None:
+    names = np.array(column_names(trend, covariates)[trend.intercept :])
+    if survey.count <= trend.size + 1:
+        return (
+            f"There are too few observations: {survey.count}, for a mean with {trend.size} "
+            "coefficients. Use fewer covariates or a constant trend, or add data."
+        )
+    noise = 1e-13 * np.abs(trend.centres)
+    noise[len(noise) - len(trend.axes) :] = 1e-7 * survey.extent
+    if (flat := trend.spreads <= noise).any():
+        return (
+            f"{_listed(names[flat])} does not vary among the observations, so its coefficient "
+            "cannot be estimated. Leave it out."
+        )
+    products = _moments(survey, trend.intercept, trend.axes)[1][1:, 1:]
+    strengths, mixes = np.linalg.eigh(products / np.outer(trend.spreads, trend.spreads))
+    if len(strengths) and strengths[0] < _COLLINEAR:
+        return (
+            f"{_listed(names[np.abs(mixes[:, 0]) > 1e-4])} are collinear: one follows from the "
+            "rest, so their coefficients cannot be told apart. Leave one out."
+        )
+    return None
+
+
+def _listed(names: Sequence[str] | np.ndarray) -> str:
+    return " and ".join(repr(str(name)) for name in names)
+
+
+def residual_variance(survey: Survey, trend: Trend) -> float:
+    """Of the values about their least-squares trend."""
+    products = _moments(survey, trend.intercept, trend.axes)[1]
+    correlations = products[1:, 1:] / np.outer(trend.spreads, trend.spreads)
+    with_value = products[1:, 0] / trend.spreads
+    return float(products[0, 0] - with_value @ np.linalg.solve(correlations, with_value))
+
+
+def trend_name(trend: Trend) -> str:
+    if trend.periods:
+        return "seasonal"
+    return "linear" if len(trend.axes) else "constant" if trend.intercept else "none"
+

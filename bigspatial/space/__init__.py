@@ -1,0 +1,1 @@
+"""Where and when: coordinate systems, times, units, rasters, barriers and targets."""

@@ -1,0 +1,133 @@
+"""Running Dask tasks, on this machine's threads or on a cluster that has this release."""
+
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from weakref import WeakSet
+
+import dask
+import dask.threaded
+import xarray as xr
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
+from dask.typing import Key
+
+from bigspatial import __version__
+from bigspatial.deferred import distributed
+from bigspatial.errors import DataError
+
+_NAMED = 3
+_REMEDY = "Install the same release everywhere, and restart the cluster."
+_LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
+_USUALLY, _WITH_DATA = "10MB", "1GB"
+_checked: WeakSet[Any] = WeakSet()
+
+
+def current_client() -> Any:
+    """The Client that would run a task now, if any."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "run_on_scheduler") else None
+
+
+def sending_data() -> AbstractContextManager[Any]:
+    """Data in the client's memory can only travel in a graph, so Dask need not warn of that."""
+    is_usual = current_client() is not None and dask.config.get(_LARGE_GRAPH) == _USUALLY
+    return dask.config.set({_LARGE_GRAPH: _WITH_DATA}) if is_usual else nullcontext()
+
+
+def computed(*collections: Any) -> tuple[Any, ...]:
+    """As `dask.compute`, for what comes of the points.
+
+    A scheduler remembers the tasks that a fit came from, and warns if they come again fused.
+    """
+    with sending_data():
+        return dask.compute(*collections, optimize_graph=current_client() is None)
+
+
+def loaded(dataset: xr.Dataset) -> xr.Dataset:
+    """As `computed`."""
+    with sending_data():
+        return dataset.compute(optimize_graph=current_client() is None)
+
+
+def check_workers() -> None:
+    """Refuse a cluster of another release, whose results might quietly differ. It is asked once."""
+    if (client := current_client()) is None or client in _checked:
+        return
+
+    def release() -> str:  # Being local, it is sent whole, and so runs where the package is not.
+        try:
+            import bigspatial
+        except ImportError:
+            return "no bigspatial"
+        return f"bigspatial {bigspatial.__version__}"
+
+    # The scheduler imports the package too, when it unpacks a task graph.
+    found = {"the scheduler": client.run_on_scheduler(release)}
+    found |= {f"worker {at}": one for at, one in client.run(release, on_error="ignore").items()}
+    if unlike := [f"{who} has {one}" for who, one in found.items() if one != release()]:
+        more = f" (and {len(unlike) - _NAMED:,} more differ)" if len(unlike) > _NAMED else ""
+        raise DataError(f"This is {release()}, but {', '.join(unlike[:_NAMED])}{more}. {_REMEDY}")
+    _checked.add(client)
+
+
+def run_as(version: str, function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Any:
+    """Run a task that the client's `version` made. This catches a worker that joined later."""
+    if version != __version__:
+        raise DataError(
+            f"A worker has bigspatial {__version__}, but the job is from {version}. {_REMEDY}"
+        )
+    return function(*inputs, **constants)
+
+
+def local_scheduler() -> AbstractContextManager[Any]:
+    """Names Dask's own defaults meanwhile, if no Client can exist and the user has named none."""
+    if "distributed" in sys.modules or dask.config.get("scheduler", None):
+        return nullcontext()
+    method = dask.config.get("array.rechunk.method", None) or "tasks"
+    return dask.config.set({"scheduler": dask.threaded.get, "array.rechunk.method": method})
+
+
+def run_tasks(graph: HighLevelGraph, keys: Sequence[Key], on_done: Callable[[], None]) -> None:
+    """Compute `keys` on the current Client or else on threads. `on_done` runs in this thread."""
+    graph = graph.cull(set(keys))
+    if (client := current_client()) is not None:
+        _run_on_cluster(client, graph, keys, on_done)
+    else:
+        _run_locally(graph, keys, on_done)
+
+
+def _run_locally(graph: HighLevelGraph, keys: Sequence[Key], on_done: Callable[[], None]) -> None:
+    wanted = set(keys)
+
+    def count(key: Key, *_: object) -> None:
+        if key in wanted:
+            on_done()
+
+    get = get_scheduler() or dask.threaded.get
+    # Leaving the pool waits for running tasks, so that none writes after a failure is tidied up.
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    with ThreadPoolExecutor(threads) as pool, Callback(posttask=count):
+        get(graph, list(keys), **({"pool": pool} if get is dask.threaded.get else {}))
+
+
+def _run_on_cluster(
+    client: "distributed.Client",
+    graph: HighLevelGraph,
+    keys: Sequence[Key],
+    on_done: Callable[[], None],
+) -> None:
+    with sending_data():
+        futures = client.get(graph, list(keys), sync=False)
+    try:
+        for future in distributed.as_completed(futures):
+            if future.status != "finished":
+                future.result()  # Raises what the task raised.
+            on_done()
+    except BaseException:
+        client.cancel(futures)
+        raise
