@@ -53,7 +53,7 @@ def target_differences(data: Path, split: int) -> Counter[str]:
     theirs = theirs[theirs["id"].isin(cells.index)].groupby("id")["neighbor_id"].agg(set)
     ids, points = splits[split - 1], cells[["x", "y"]].to_numpy()
     model = bs.BORAGP(bs.Matern(1, 1, 100), domain=land, neighbors=15, nugget=0.1)
-    rule = model.fit(cells.loc[ids], "z")._conditioning.rule.value
+    rule = model.fit(cells.loc[ids], "z")._field.conditioning.rule.value
     index = Index(points[ids], np.argsort(np.argsort(points[ids, 0])), np.eye(2))
     kinds: Counter[str] = Counter()
     for (target, other), rows in zip(

@@ -92,7 +92,7 @@ def job(rows: int, estimated: dict[str, Any] | None = None) -> dict[str, Any]:
     sizes = {
         "cells": day.size,
         "observations": int(day.count()),
-        "functions": len(fit._problem.basis),
+        "functions": len(fit._field._problem.basis),
     }
     return sizes | figures | {"iterations": len(fit.history), "params": fit.params}
 

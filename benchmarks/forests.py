@@ -17,7 +17,7 @@ NEIGHBORS = 10  # As in the paper.
 def sampled(model: bs.NNGP, table: pd.DataFrame, value: str, **options: object) -> bs.Posterior:
     start = time.perf_counter()
     posterior = model.sample(table, value, seed=0, **options)
-    seconds, diagnostics = time.perf_counter() - start, posterior._table
+    seconds, diagnostics = time.perf_counter() - start, posterior._field.table
     print(posterior.summary())
     slowest = diagnostics["effective draws"].idxmin()
     rate = diagnostics["effective draws"].min() / seconds

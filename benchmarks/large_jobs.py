@@ -162,9 +162,12 @@ def run(
         raise RuntimeError("A worker was lost, perhaps for want of memory.")
     print(f"{points:,} points, seconds by stage:", {k: round(v, 1) for k, v in stages.items()})
     if options.model == "fgp":
-        iterations, height = len(fit.history[1:]), fit._coefficients.log_likelihood
+        iterations, height = len(fit.history[1:]), fit._field._coefficients.log_likelihood
     else:
-        iterations, height = fit._estimate.report.iterations, fit._estimate.report.log_likelihood
+        iterations, height = (
+            fit._field.estimate.report.iterations,
+            fit._field.estimate.report.log_likelihood,
+        )
     return figures | {
         "iterations": iterations,
         "tasks": client.run_on_scheduler(_tasks_so_far) - earlier,

@@ -16,8 +16,10 @@ from benchmarks.harness import timed, verdict
 from bigspatial import progress
 from bigspatial.engine.latent.pieces import DaskPieceRunner
 from bigspatial.engine.tasks import persist, task
+from bigspatial.fit.options import FitOptions
+from bigspatial.fit.variables import open_data, read_observations
 from bigspatial.gaussian.latent.density import Method
-from bigspatial.models.nngp import _problem
+from bigspatial.solvers.latent.problem import latent_problem
 from bigspatial.solvers.latent.sampler import find_start, first_chains
 
 SITES, NEIGHBORS, WARMUP, DRAWS = 1_000_000, 10, 40, 260
@@ -33,7 +35,9 @@ def cluster(workers: int) -> Client:
 def sweep_seconds(table: pd.DataFrame, workers: int) -> float:
     """Of the chromatic sweep alone: the pieces' inner nodes, and then their seam."""
     with cluster(workers):
-        problem = _problem(FIXED, table, "z", {})
+        options = FitOptions()
+        observations = read_observations(open_data(FIXED, table, "z", options), options, False)
+        problem = latent_problem(FIXED, observations)
         team, method = DaskPieceRunner.of(problem.pieces(), 0), persist([task(Method)])[0]
         start, surface = find_start(problem, problem.pieces(), "chromatic")
         states = first_chains(team, start, surface, method, 1, 0)[0].states
@@ -59,7 +63,7 @@ def chain(table: pd.DataFrame) -> None:
     model = bs.NNGP(bs.Matern(0.5), neighbors=NEIGHBORS, latent=True)
     with cluster(2), progress.listen(watch), warnings.catch_warnings(action="ignore"):
         posterior = model.sample(table, "z", draws=DRAWS, warmup=WARMUP, chains=1, seed=0)
-    seconds, sizes = moments[-1] - moments[0], posterior._table["effective draws"]
+    seconds, sizes = moments[-1] - moments[0], posterior._field.table["effective draws"]
     print(posterior.summary())
     print(f"A whole step on two workers: {seconds / (WARMUP + DRAWS):.2f} s")
     print(f"Effective draws a second, of {sizes.idxmin()}: {sizes.min() / seconds:.3f}")

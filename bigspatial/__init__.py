@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from bigspatial.evaluate.cross_validation import compare, cross_validate
     from bigspatial.evaluate.scores import score
     from bigspatial.evaluate.validation import Validation
-    from bigspatial.fit.fit import Fit
-    from bigspatial.fit.posterior import Posterior
+    from bigspatial.fit.fit import Fit, Posterior
     from bigspatial.io.read.domain import Domain
     from bigspatial.io.read.grids import grid
     from bigspatial.io.read.observations import read
@@ -83,7 +82,7 @@ _HOMES = {
     "Matern": "covariance.kernels",
     "NNGP": "models.nngp",
     "NeighborGraph": "solvers.neighbor_graph",
-    "Posterior": "fit.posterior",
+    "Posterior": "fit.fit",
     "SAR": "solvers.fused.components",
     "SpaceTime": "covariance.kernels",
     "SpatialRegressor": "regressor",  # Not in __all__, since it needs an extra.

@@ -109,7 +109,7 @@ class Bars:
         )
 
 
-class Table:
+class NotebookTable:
     """One output in each cell, which is redrawn in place. It needs no widgets."""
 
     def __init__(self) -> None:
@@ -150,6 +150,6 @@ def _row(stage: Stage, seconds: float) -> str:
 
 _STYLES: dict[str, Callable[[], progress.Listener]] = {
     "terminal": Bars,
-    "notebook": Table,
+    "notebook": NotebookTable,
     "log": Lines,
 }

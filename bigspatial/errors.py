@@ -1,8 +1,11 @@
 """The error and the warnings that users may catch."""
 
+import contextlib
 import os
 import sys
 import warnings
+from contextvars import ContextVar
+from typing import NamedTuple, Self
 
 
 class DataError(ValueError):
@@ -24,10 +27,52 @@ def kind_of(thing: object) -> str:
     return f"a {type(thing).__name__}"
 
 
+class Note(NamedTuple):
+    text: str
+    category: type[Warning] = DataWarning
+
+
+class Notes:
+    """The warnings of the work inside a `with`. Each is given once, however often it is raised.
+
+    Every public verb opens one. Work that only repeats or tries something opens one that is
+    `held`, whose warnings go no further than `raised`. Unlike a filter, it is one thread's own.
+    """
+
+    def __init__(self, held: bool = False) -> None:
+        self.raised: list[Note] = []
+        self._held, self._outer = held, _current.get()
+
+    def __enter__(self) -> Self:
+        self._token = _current.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _current.reset(self._token)
+
+    def passes_on(self, note: Note) -> bool:
+        if note in self.raised:
+            return False
+        self.raised.append(note)
+        return not self._held and (self._outer is None or self._outer.passes_on(note))
+
+
+_current: ContextVar[Notes | None] = ContextVar("notes", default=None)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line where the user called the package."""
-    package = os.path.dirname(__file__) + os.sep
+    notes, is_note = _current.get(), category in (DataWarning, ConvergenceWarning)
+    if is_note and notes is not None and not notes.passes_on(Note(message, category)):
+        return
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warned(message: str, category: type[Warning] = DataWarning) -> str:
+    """Warn, and give the message back for the summary."""
+    warn(message, category)
+    return message

@@ -44,25 +44,13 @@ def table_of(header: Sequence[str], rows: Sequence[Sequence[str]], numbers: bool
     return table
 
 
-def notes_in(summary: str) -> list[str]:
-    return [line[6:] for line in summary.splitlines() if line.startswith("Note: ")]
-
-
-def summary_card(summary: str, notes: bool = True) -> str:
-    """A fit's summary, with its aligned paragraphs as tables."""
-    plain = "\n".join(line for line in summary.splitlines() if not line.startswith("Note: "))
-    (title, *facts), *rest = (part.splitlines() for part in plain.split("\n\n") if part.strip())
-    parts = [_paragraph(lines) for lines in rest]
-    parts += [f'<div style="{_NOTE}">{escape(note)}</div>' for note in notes_in(summary) if notes]
-    return card(title, facts, "".join(parts))
-
-
-def _paragraph(lines: list[str]) -> str:
-    rows = [re.split(r" {2,}", line) for line in lines]
-    if len(lines) > 1 and len({*map(len, lines)}) == 1 and len({*map(len, rows)}) == 1:
-        return table_of(rows[0], rows[1:])
+def paragraph(lines: Sequence[str]) -> str:
     text = escape("\n".join(lines))
     return f'<div style="{_FAINT};white-space:pre-wrap">{text}</div>'
+
+
+def note_box(note: str) -> str:
+    return f'<div style="{_NOTE}">{escape(note)}</div>'
 
 
 def settings_card(model: Any) -> str:

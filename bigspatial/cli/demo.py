@@ -11,7 +11,7 @@ from bigspatial.evaluate.scenes import cloudy_scene
 from bigspatial.evaluate.scores import score
 from bigspatial.io.write.destinations import check_destination, replacing
 from bigspatial.io.write.output import write
-from bigspatial.jobs.fill import fit_and_fill
+from bigspatial.jobs.fill import plan_fill
 from bigspatial.plot.maps import before_and_after
 
 _SCENE_SEED = 3
@@ -28,7 +28,8 @@ def run_demo(out: str, width: int) -> None:
     hidden = scene["sst"].isnull()
     note(f"Simulated {hidden.size:,} cells of sea, {int(hidden.sum()):,} of them under cloud.")
     note("The first run also compiles the numerical kernels; later ones are quicker.")
-    fitted, lazy = fit_and_fill(scene["sst"])
+    plan = plan_fill(scene["sst"])
+    lazy = plan.map(fitted := plan.fit())
     say(fitted.summary())
     write(lazy, store, overwrite=True)
 

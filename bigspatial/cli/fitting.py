@@ -1,7 +1,6 @@
 """The work of `fill` and of `fit`, which `validate` shares."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,15 @@ from bigspatial.cli.flags import DOMAIN_OPTIONS, MODELS, build_model, reading_ke
 from bigspatial.cli.jobs import Flags, connected
 from bigspatial.cli.terminal import say, say_summary
 from bigspatial.errors import DataError, warn
-from bigspatial.fit.fit import Fit
+from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.io.storage import Place
 from bigspatial.io.write.appending import Archive
 from bigspatial.io.write.destinations import WorkFolder, check_destination, fingerprint_of
 from bigspatial.io.write.metadata import with_labelled_axes
 from bigspatial.jobs.fill import plan_fill
 from bigspatial.jobs.plan import FillPlan
-from bigspatial.solvers.arguments import has_kernel_in_time
+from bigspatial.models.model import Model
+from bigspatial.solvers.arguments import has_kernel_in_time, takes, with_settings
 
 # Not every model takes these, so they are passed only if given.
 _OPTIONAL = (
@@ -41,7 +41,7 @@ def fit(flags: Flags) -> None:
     path = fit_path(flags, "out", kept, flags["overwrite"])
     with jobs.job("fit", flags, [*kept, *jobs.earlier_fits(flags)], path) as partial:
         result = fitted(flags, sources, partial)
-        say_summary(result.summary())
+        say_summary(result)
         result.save(flags["out"], overwrite=flags["overwrite"])
 
 
@@ -71,7 +71,7 @@ def load_fit(path: str) -> Fit:
     return loading.load_fit(path)
 
 
-def model_of(flags: Flags) -> Any:
+def model_of(flags: Flags) -> Model:
     if (path := jobs.saved_model(flags)) is None:
         model = build_model(flags)
     elif given := [flag for flag in _MODEL_FLAGS if flags[flag] not in (None, ())]:
@@ -79,13 +79,13 @@ def model_of(flags: Flags) -> Any:
     else:
         saved = load_fit(path)
         model = saved.model
-        if saved._steps.backgrounds and flags["background"] is None:
+        if fitted_model(saved).steps.backgrounds and flags["background"] is None:
             warn(f"{path} describes what a background leaves. Give that again with --background.")
     if not flags["space_time"] or has_kernel_in_time(model):
         return model
-    if not hasattr(model, "kernel"):
+    if not takes(model, "kernel"):
         raise DataError(f"--space-time does not apply to --model {flags['model']}.")
-    return replace(model, kernel=bigspatial.SpaceTime(model.kernel))
+    return with_settings(model, kernel=bigspatial.SpaceTime(model.kernel))
 
 
 def arguments_of(flags: Flags) -> dict[str, Any]:
@@ -112,9 +112,9 @@ def fill(flags: Flags) -> None:
         plan = plan_fill(data, flags["value"], checkpoint=checkpoint, **_arguments(flags))
         if archive is None:
             output.write(_mapped(plan, flags), partial.folder, typed_command())
-        elif isinstance(plan, FillPlan):
+        elif len(plan.observations.variables) == 1:
             _update(archive, plan, flags, others, partial)
-        else:  # A joint model reads the data itself, so there are none to fingerprint.
+        else:  # Only one variable's observations are fingerprinted.
             archive.append(_mapped(plan, flags), partial.folder, typed_command())
 
 
@@ -133,10 +133,10 @@ def _arguments(flags: Flags) -> dict[str, Any]:
     return own | arguments_of(flags)
 
 
-def _mapped(plan: Any, flags: Flags) -> xr.Dataset:
+def _mapped(plan: FillPlan, flags: Flags) -> xr.Dataset:
     fitted = plan.fit()
     filled = plan.map(fitted)
-    say_summary(fitted.summary())
+    say_summary(fitted)
     if flags["save_fit"] is not None:
         fitted.save(flags["save_fit"], overwrite=True)
     if flags["grid"] is not None or flags["at"] is not None:

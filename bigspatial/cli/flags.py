@@ -98,7 +98,7 @@ append_flag = click.option(
 
 def build_model(flags: Mapping[str, Any]) -> Any:
     """The kernel and the trend are left to the data, as in `fill`, unless a flag sets them."""
-    from bigspatial.jobs.request import FAMILY_OF
+    from bigspatial.fit.options import FAMILY_OF
 
     bounded = bool(flags["barriers"] or flags["inside"])
     usual = "graphical" if isinstance(flags["value"], list) else "boragp" if bounded else "nngp"

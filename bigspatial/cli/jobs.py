@@ -41,7 +41,7 @@ def one_or_all(sources: list[str]) -> Any:
 
 
 def is_one_fit(sources: Sequence[str]) -> bool:
-    from bigspatial.models.loading import is_saved_fit
+    from bigspatial.fit.store import is_saved_fit
 
     return len(sources) == 1 and is_place(sources[0]) and is_saved_fit(sources[0])
 

@@ -5,9 +5,9 @@ import xarray as xr
 from bigspatial.cli import jobs
 from bigspatial.cli.commands import typed_command
 from bigspatial.cli.jobs import Flags
-from bigspatial.fit.fit import Fit
-from bigspatial.jobs.maps import water_of
+from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.models.loading import load_fit
+from bigspatial.solvers.arguments import waters_of
 from bigspatial.space.regions import grid_over
 
 
@@ -18,15 +18,18 @@ def predict(flags: Flags) -> None:
         archive, fitted = jobs.archive_of(flags, output), load_fit(flags["fit"])
         where = _grid(fitted, flags) if flags["at"] is None else flags["at"]
         settings = jobs.pick(flags, *jobs.MAP_FLAGS, "neighbors", "statistic", "threshold")
-        settings["times"] = fitted._times(flags["every"], list(flags["times"]) or None)
+        settings["times"] = (
+            fitted_model(fitted).variables[0].times(flags["every"], list(flags["times"]) or None)
+        )
         write = output.write if archive is None else archive.append
         write(fitted.predict(where, **settings), partial.folder, typed_command())
 
 
 def _grid(fitted: Fit, flags: Flags) -> xr.Dataset:
     """Over the water that the fit is inside, or else over its data."""
-    resolution, bounds, space = flags["resolution"], flags["bounds"], fitted._labels.space
-    if not bounds and (waters := water_of(fitted._model)):
+    resolution, bounds, field = flags["resolution"], flags["bounds"], fitted_model(fitted).field
+    space = field.labels[0].space
+    if not bounds and (waters := waters_of(field.model.domain)):
         bounds, step = grid_over(waters, space, space)
         resolution = step if resolution is None else resolution
     return fitted.grid(resolution, bounds=bounds)

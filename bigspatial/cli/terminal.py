@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +13,9 @@ from bigspatial import progress
 from bigspatial.displays import Bars, Lines
 from bigspatial.errors import ConvergenceWarning, DataWarning
 from bigspatial.markup import printable
+
+if TYPE_CHECKING:
+    from bigspatial.fit.fit import Fit
 
 
 @contextmanager
@@ -30,11 +34,13 @@ def say(text: str) -> None:
         click.echo(printable(text))
 
 
-def say_summary(summary: str) -> None:
-    """As `say`, with flags in place of the Python arguments that a fit's notes name."""
+def say_summary(fit: "Fit") -> None:
+    """With flags in place of the Python arguments that the fit's notes name."""
+    from bigspatial.fit.fit import fitted_model
+
     command: Any = click.get_current_context().command
-    lines = summary.splitlines()
-    say("\n".join(command.reword(one) if one.startswith("Note: ") else one for one in lines))
+    summary = fitted_model(fit).field.summary()
+    say(replace(summary, notes=[*map(command.reword, summary.notes)]).text())
 
 
 def note(text: str) -> None:

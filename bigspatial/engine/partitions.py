@@ -6,14 +6,14 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
 from bigspatial.engine.scratch import Keeper, Parcels
-from bigspatial.engine.sizing import boxes_in_bin, keeper_for, partition_count
+from bigspatial.engine.sizing import NO_FIT, Budget, boxes_in_bin, keeper_for, partition_count
 from bigspatial.engine.survey import STEADY_SAMPLE, Rows, Survey, check_unchanged, survey
 from bigspatial.engine.tasks import Held, compute, inline, ordered_sum, task
 from bigspatial.errors import DataError
@@ -129,9 +129,14 @@ class Partitions:
         """One `Sites` for each partition."""
         return self._held.tasks()
 
-    @cached_property
+    @property
     def keeper(self) -> Keeper:
-        return self._keeper or keeper_for(self.observations)
+        return self.keeper_within(NO_FIT)
+
+    def keeper_within(self, budget: Budget) -> Keeper:
+        """The first budget that is asked for decides it."""
+        self._keeper = self._keeper or keeper_for(self.observations, budget)
+        return self._keeper
 
     def hold(
         self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None = None
@@ -141,7 +146,11 @@ class Partitions:
 
 
 def partition(
-    chunks: list[Delayed], count: int, order: str, again: Callable[[], list[Delayed]] | None = None
+    chunks: list[Delayed],
+    count: int,
+    order: str,
+    budget: Budget = NO_FIT,
+    again: Callable[[], list[Delayed]] | None = None,
 ) -> tuple[Partitions, Survey]:
     """Bucket `count` observations. The partitions depend on the set of sites alone.
 
@@ -152,14 +161,14 @@ def partition(
             f"order={order!r} ranks all sites in one task, so it takes at most "
             f'{RANKED_LIMITS[order]:,} observations, not {count:,}. Use order="random".'
         )
-    boxes, keeper = partition_count(count), keeper_for(count)
+    boxes, keeper = partition_count(count, budget), keeper_for(count, budget)
     kept = [keeper.keep(chunks, "Reading")]
     found = survey(kept[0], _SAMPLE_PER_PARTITION * boxes / count)
     if is_timed(found.sample) and not found.extent:
         raise DataError("All the observations are at one place, so there is nothing to map.")
     cut = plan_cuts(found.sample, boxes, _evening(found))
     make = partial(
-        _bucket, again or chunks.copy, kept, found, cut, boxes_in_bin(count), order, keeper
+        _bucket, again or chunks.copy, kept, found, cut, boxes_in_bin(count, budget), order, keeper
     )
     name = f"sites {found.digest} {found.numbering} {count} {boxes} {order}"
     partitions = Partitions(keeper.hold(make, name, "Partitioning"), order, keeper, name)

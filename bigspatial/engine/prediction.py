@@ -22,7 +22,7 @@ from bigspatial.engine.anchors import predict_anchors
 from bigspatial.engine.partitions import Partitions, shuffled
 from bigspatial.engine.routing import Bounds, Gatherer, Rectangle, part_of, spatial_blocks
 from bigspatial.engine.scratch import Keeper
-from bigspatial.engine.sizing import capacity, check_client_holds, keeper_for, sized_for
+from bigspatial.engine.sizing import Budget, capacity, check_client_holds, keeper_for
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import Held, Shared, compute, fused, inline, ordered_sum, task
 from bigspatial.gaussian.marginals import Marginals
@@ -289,8 +289,7 @@ def predict_stored(
 
     They are computed now, since any chunk may depend on every block, and wait in a `Keeper`.
     """
-    with sized_for(0, None):
-        keeper = keeper_for(len(targets), "targets")
+    keeper = keeper_for(len(targets), Budget(0), "targets")
     sizes = targets.chunks
     blocks, filled = _in_blocks(targets, rule, metric, keeper)
     pieces: dict[int, list[Delayed]] = {}

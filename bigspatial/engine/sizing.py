@@ -7,9 +7,6 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -126,53 +123,53 @@ def _check(size: float, room: float, what: str, remedy: str) -> None:
 
 
 @dataclass(frozen=True)
-class _Needs:
-    neighbors: int
-    checkpoint: Place | None
+class Budget:
+    """What some data are partitioned for, which decides the partitions' size and their keeper.
+
+    With no `neighbors` they are not a new fit's own, and keep to the smallest partitions.
+    """
+
+    neighbors: int | None = None
+    checkpoint: Place | None = None
     variables: int = 1  # Each is partitioned apart, but they share the memory.
 
-
-_needs: ContextVar[_Needs | None] = ContextVar("needs", default=None)
-
-
-@contextmanager
-def sized_for(
-    neighbors: int, checkpoint: str | os.PathLike[str] | Place | None, variables: int = 1
-) -> Iterator[None]:
-    """Data that are partitioned meanwhile are for a fit with these settings."""
-    folder = None if checkpoint is None else place(checkpoint).resolve()
-    token = _needs.set(
-        _Needs(neighbors, folder if folder and may_hold_checkpoint(folder) else None, variables)
-    )
-    try:
-        yield
-    finally:
-        _needs.reset(token)
+    @staticmethod
+    def of(
+        neighbors: int, checkpoint: str | os.PathLike[str] | None, variables: int = 1
+    ) -> "Budget":
+        folder = None if checkpoint is None else place(checkpoint).resolve()
+        return Budget(
+            neighbors, folder if folder and may_hold_checkpoint(folder) else None, variables
+        )
 
 
-def partition_count(count: int) -> int:
+NO_FIT = Budget()
+_USUAL_NEIGHBORS = 30
+
+
+def partition_count(count: int, budget: Budget) -> int:
     """A multiple of four where the data allow, which shares evenly among a laptop's cores."""
-    size = partition_size(count)
+    size = partition_size(count, budget)
     return 1 if count <= size / 4 else 4 * math.ceil(count / size / 4)
 
 
-def partition_size(count: int) -> float:
+def partition_size(count: int, budget: Budget) -> float:
     """It grows as the root of the count, so the scheduler's share of the time falls."""
     if (size := dask.config.get("bigspatial.partition-size", None)) is not None:
         return size
-    if (needs := _needs.get()) is None or count <= _LARGE:
+    if budget.neighbors is None or count <= _LARGE:
         return _SMALLEST_PARTITION  # A latent chain's draws depend on the partitions.
-    room = _TASK_SHARE * capacity().per_thread / draft_bytes(needs.neighbors)
+    room = _TASK_SHARE * capacity().per_thread / draft_bytes(budget.neighbors)
     grown = _SMALLEST_PARTITION * math.sqrt(count / _LARGE)
     return max(min(grown, room, _LARGEST_PARTITION), _SMALLEST_PARTITION)
 
 
-def boxes_in_bin(count: int) -> int:
+def boxes_in_bin(count: int, budget: Budget) -> int:
     """How many partitions' rows one task may sort."""
     rows = _BIN_ROWS
     if count > _LARGE:
         rows = min(rows, int(_TASK_SHARE * capacity().per_thread / _SORTING_BYTES))
-    return int(np.clip(rows // partition_size(count), 1, _MOST_BOXES_IN_BIN))
+    return int(np.clip(rows // partition_size(count, budget), 1, _MOST_BOXES_IN_BIN))
 
 
 def draft_bytes(neighbors: int) -> int:
@@ -214,15 +211,15 @@ class Keeping(NamedTuple):
         )
 
 
-def keeper_for(count: int, what: str = "observations") -> Keeper:
-    needs = _needs.get() or _Needs(30, None)
-    total = count * needs.variables
-    if not spills(total, needs.neighbors, needs.checkpoint is not None):
+def keeper_for(count: int, budget: Budget, what: str = "observations") -> Keeper:
+    neighbors = _USUAL_NEIGHBORS if budget.neighbors is None else budget.neighbors
+    total = count * budget.variables
+    if not spills(total, neighbors, budget.checkpoint is not None):
         return Keeper()
-    keeping = Keeping.of(total, needs.neighbors)
-    needed, size = not keeping.roomy, total * peak_bytes(needs.neighbors)
+    keeping = Keeping.of(total, neighbors)
+    needed, size = not keeping.roomy, total * peak_bytes(neighbors)
     named = dask.config.get("bigspatial.scratch", None)
-    scratch = _scratch_at(*_location(named, needs.checkpoint), keeping)
+    scratch = _scratch_at(*_location(named, budget.checkpoint), keeping)
     where = scratch.root.place
     if (free := _free_space(where)) < size:
         if not needed:
@@ -293,8 +290,7 @@ class Costs:
 
 
 def conditional_costs(count: int, neighbors: int, checkpointed: bool) -> Costs:
-    with sized_for(neighbors, None):
-        partitions = partition_count(count)
+    partitions = partition_count(count, Budget(neighbors))
     largest = max(
         _READING_BYTES * min(count, BLOCK_ROWS),
         draft_bytes(neighbors) * count / partitions,

@@ -16,7 +16,7 @@ from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.partitions import Partitions, site_tolerance
 from bigspatial.engine.scratch import Keeper, Parcels
-from bigspatial.engine.sizing import sized_for
+from bigspatial.engine.sizing import Budget
 from bigspatial.engine.tasks import Held, Remade, Shared, compute, inline, task
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
@@ -244,8 +244,8 @@ class Variables:
     @cached_property
     def keeper(self) -> Keeper:
         """That of the largest, which was chosen as if all were so large."""
-        with sized_for(equivalent_neighbors(20), None, len(self)):  # For a fit that was loaded.
-            return self.partitions[int(np.argmax(self.observations))].keeper
+        budget = Budget(equivalent_neighbors(20), None, len(self))  # For a fit that was loaded.
+        return self.partitions[int(np.argmax(self.observations))].keeper_within(budget)
 
     def whole(self) -> list[Delayed]:
         """Each `Variable` on one worker, for data that are known to be small."""

@@ -90,7 +90,7 @@ def seal(store: Place) -> None:
     else:
         names = store.contents()
     files = _checksums(store, sorted({*names} - {_METADATA}))
-    headers: dict[str, Any] = _headers(store)
+    headers: dict[str, Any] = stored_headers(store)
     headers |= {_SEAL: {"format_version": FORMAT_VERSION, "files": files}}
     with zarr_store(store) as target:
         root = zarr.open_group(target, mode="r+", zarr_format=3)
@@ -100,7 +100,7 @@ def seal(store: Place) -> None:
 def check_seal(path: PathLike) -> None:
     """Refuse a store that is not as it was saved. Files and root attributes may have been added."""
     store = place(path).resolve()
-    headers = _headers(store)
+    headers = stored_headers(store)
     versions = {_version(path, header) for header in headers.values()}
     if _SEAL not in headers and versions <= {_UNSEALED_VERSION}:
         return
@@ -110,7 +110,7 @@ def check_seal(path: PathLike) -> None:
         saved = headers[_SEAL]["files"]
         for name, found in _checksums(store, [*saved]).items():
             if found != saved[name]:
-                for header in _headers((store / name).parent).values():
+                for header in stored_headers((store / name).parent).values():
                     _version(path, header)
                 part, _, file = name.partition("/")
                 what = "is missing" if found is None else "has changed since it was saved"
@@ -138,7 +138,7 @@ def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _headers(group: Place) -> dict[str, dict[str, Any]]:
+def stored_headers(group: Place) -> dict[str, dict[str, Any]]:
     """A group's attributes that this package wrote."""
     try:
         attributes = json.loads((group / _METADATA).read_bytes())["attributes"].items()
@@ -159,7 +159,7 @@ def _version(path: PathLike | Place, header: Mapping[str, Any]) -> int:
 
 
 def stored_header(path: PathLike | Place, attribute: str) -> dict[str, Any] | None:
-    return _headers(place(path)).get(attribute)
+    return stored_headers(place(path)).get(attribute)
 
 
 def read_header(path: PathLike | Place, attribute: str, what: str) -> dict[str, Any]:

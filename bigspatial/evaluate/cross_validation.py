@@ -9,15 +9,14 @@ import pandas as pd
 
 from bigspatial.arrays import BoolArray, IntArray
 from bigspatial.errors import DataError, kind_of
-from bigspatial.evaluate.access import access_to
-from bigspatial.evaluate.folds import Scheme, hold_out, leave_one_out, reissuing
+from bigspatial.evaluate.folds import Scheme, hold_out, leave_one_out, noting
 from bigspatial.evaluate.places import Nearness, time_slices
 from bigspatial.evaluate.scores import scores_of
 from bigspatial.evaluate.validation import FoldResults, Validation
 from bigspatial.evaluate.verdicts import mean_and_error
-from bigspatial.fit.fit import Fit
+from bigspatial.fit.fit import Fit, fitted_model
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.models.model import Model
-from bigspatial.solvers.interface import Access
 
 _FEWEST_UNDER_GAPS = 300
 
@@ -65,48 +64,48 @@ def cross_validate(
     """
     scheme = Scheme(folds, by, block_size, seed)
     refitted = to_refit(model, refit, scheme)
-    access = fitted(model, data, value, fitting)
-    return Validation(validate(access, scheme, scheme.hidden(access), refitted, variables))
+    fitted = _to_validate(model, data, value, fitting)
+    return Validation(validate(fitted, scheme, scheme.hidden(fitted), refitted, variables))
 
 
 def suitably_validated(
     fit: Fit, scheme: Scheme, prefer_gaps: bool, refit: bool = False
 ) -> FoldResults:
     """Gaps foretell a map's error best, if they hide enough."""
-    access, model = access_to(fit), to_refit(fit, refit, scheme)
+    fitted, model = fitted_model(fit), to_refit(fit, refit, scheme)
     if prefer_gaps and scheme.by == "random" and not scheme.one_by_one:
         gaps = replace(scheme, by="gaps")
-        if hidden := _if_enough(gaps, access):
-            return validate(access, gaps, hidden, model)
-    return validate(access, scheme, scheme.hidden(access), model)
+        if hidden := _if_enough(gaps, fitted):
+            return validate(fitted, gaps, hidden, model)
+    return validate(fitted, scheme, scheme.hidden(fitted), model)
 
 
-def _if_enough(gaps: Scheme, access: Access) -> list[BoolArray] | None:
+def _if_enough(gaps: Scheme, fitted: FittedModel) -> list[BoolArray] | None:
     try:
-        folds = gaps.hidden(access) or []
+        folds = gaps.hidden(fitted) or []
     except DataError:  # The data have none.
         return None
-    return folds if np.any(folds, axis=0).sum() >= _FEWEST_UNDER_GAPS * len(access.labels) else None
+    return folds if np.any(folds, axis=0).sum() >= _FEWEST_UNDER_GAPS * len(fitted.labels) else None
 
 
 def validate(
-    access: Access,
+    fitted: FittedModel,
     scheme: Scheme,
     hidden: list[BoolArray] | None,
     model: Any = None,
     variables: str | Sequence[str] | None = None,
 ) -> FoldResults:
     """`model` is fitted in each fold. Without one, the covariance is held."""
-    wanted = np.ones(access.count, dtype=np.bool_)
+    wanted = np.ones(fitted.count, dtype=np.bool_)
     if variables is not None:
         names = [variables] if isinstance(variables, str) else variables
-        wanted = np.isin(access.observations.variables, [*map(access.variable, names)])
+        wanted = np.isin(fitted.observations.variables, [*map(fitted.variable, names)])
     if hidden is None:
-        held, notes = reissuing(lambda: leave_one_out(access, wanted))
+        held, notes = noting(lambda: leave_one_out(fitted, wanted))
     else:
         folds = [fold & wanted for fold in hidden]
-        held, notes = reissuing(lambda: hold_out(access, folds, model))
-    return FoldResults(access, held, scheme, model is not None, notes)
+        held, notes = noting(lambda: hold_out(fitted, folds, model))
+    return FoldResults(fitted, held, scheme, model is not None, notes)
 
 
 def to_refit(model: Any, refit: bool | None, scheme: Scheme) -> Any:
@@ -115,18 +114,18 @@ def to_refit(model: Any, refit: bool | None, scheme: Scheme) -> Any:
         raise DataError(f"model must be like bs.NNGP(), or a fit, not {kind_of(model)}.")
     scheme.check_refit(refit)
     if isinstance(model, Fit):
-        return model._model if refit else None
+        return fitted_model(model).field.model if refit else None
     return None if refit is False or scheme.one_by_one else model
 
 
-def fitted(model: Model | Fit, data: Any, value: Any, fitting: dict[str, Any]) -> Access:
+def _to_validate(model: Model | Fit, data: Any, value: Any, fitting: dict[str, Any]) -> FittedModel:
     if isinstance(model, Fit):
         if data is not None or value is not None or fitting:
             raise DataError("A fit brings its own data. Leave them out, or pass its fit.model.")
-        return access_to(model)
+        return fitted_model(model)
     if data is None:
         raise DataError("A model needs data to be validated on. Pass them after it.")
-    return access_to(model.fit(data, value, **fitting))
+    return fitted_model(model.fit(data, value, **fitting))
 
 
 def compare(
@@ -154,16 +153,16 @@ def compare(
     """
     scheme, named = Scheme(folds, by, block_size, seed), _named(models)
     refitted = [to_refit(model, refit, scheme) for model in named.values()]
-    each = [fitted(model, data, value, fitting) for model in named.values()]
-    leader = min(each, key=lambda access: (access.count, not access.step))
+    each = [_to_validate(model, data, value, fitting) for model in named.values()]
+    leader = min(each, key=lambda fitted: (fitted.count, not fitted.step))
     hidden = scheme.hidden(leader)
     tables: dict[str, dict[str, pd.DataFrame]] = {}
-    for name, access, model in zip(named, each, refitted, strict=True):
-        fellows = _fellows(access, leader)
+    for name, fitted, model in zip(named, each, refitted, strict=True):
+        fellows = _fellows(fitted, leader)
         own = None if hidden is None else [fold[fellows] for fold in hidden]
-        for variable, table in validate(access, scheme, own, model, variables).tables.items():
-            by_row = table.set_axis(access.observations.rows[table.index])
-            tables.setdefault(access.labels[variable].value, {})[name] = by_row
+        for variable, table in validate(fitted, scheme, own, model, variables).tables.items():
+            by_row = table.set_axis(fitted.observations.rows[table.index])
+            tables.setdefault(fitted.labels[variable].value, {})[name] = by_row
     ranked = {variable: _ranked(by_model) for variable, by_model in tables.items()}
     return pd.concat(ranked, names=["variable"]) if len(ranked) > 1 else ranked.popitem()[1]
 
@@ -173,29 +172,29 @@ def _named(models: Any) -> dict[str, Any]:
         raise DataError("models must be a list of models, or a mapping from their names.")
     if isinstance(models, Mapping):
         return dict(models)
-    names = [repr(one._model if isinstance(one, Fit) else one) for one in models]
+    names = [repr(fitted_model(one).field.model if isinstance(one, Fit) else one) for one in models]
     unique = [name + f" #{i + 1}" * (names.count(name) > 1) for i, name in enumerate(names)]
     return dict(zip(unique, models, strict=True))
 
 
-def _fellows(access: Access, leader: Access) -> IntArray:
+def _fellows(fitted: FittedModel, leader: FittedModel) -> IntArray:
     """For each observation, the leader's of the same row; or, if it dropped that, its nearest."""
-    if access is leader:
-        return np.arange(access.count)
-    own, theirs = access.observations, leader.observations
-    names = [[labels.value for labels in one.labels] for one in (access, leader)]
-    if names[0] != names[1] or access.labels[0].space != leader.labels[0].space:
+    if fitted is leader:
+        return np.arange(fitted.count)
+    own, theirs = fitted.observations, leader.observations
+    names = [[labels.value for labels in one.labels] for one in (fitted, leader)]
+    if names[0] != names[1] or fitted.labels[0].space != leader.labels[0].space:
         raise DataError("The models must be fitted to the same variables of the same data.")
     keys = [pd.MultiIndex.from_arrays([one.variables, one.rows]) for one in (own, theirs)]
     fellows = keys[1].get_indexer(keys[0])
     found = fellows >= 0
-    first, second = access.measured(own)[found], leader.measured(theirs)[fellows[found]]
+    first, second = fitted.measured(own)[found], leader.measured(theirs)[fellows[found]]
     if found.mean() < 0.5 or not np.allclose(first, second, atol=1e-9 * np.abs(first).max()):
         raise DataError("The fits are of different data. Fit every model to the same.")
     if not found.all():
-        step = leader.step if access.step else 0.0
+        step = leader.step if fitted.step else 0.0
         ours, others = np.split(time_slices(np.r_[own.days, theirs.days], step)[0], [len(own)])
-        axes, near = access.place_axes, Nearness(theirs.places[:, access.place_axes], others)
+        axes, near = fitted.place_axes, Nearness(theirs.places[:, fitted.place_axes], others)
         fellows[~found] = near.tree.query(near.lifted(own.places[~found, axes], ours[~found]))[1]
     return fellows
 

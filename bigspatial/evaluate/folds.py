@@ -1,9 +1,10 @@
 """Which observations each fold hides (gaps, blocks or places), and their predictions."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,11 +14,11 @@ from scipy.stats import qmc, wasserstein_distance
 from bigspatial import progress
 from bigspatial.arrays import GROUP_AXIS, BoolArray, FloatArray, IntArray, widened
 from bigspatial.engine.sizing import capacity, peak_bytes
-from bigspatial.errors import ConvergenceWarning, DataError, DataWarning, warn
+from bigspatial.errors import DataError, Notes, warn
 from bigspatial.evaluate.places import Chart, Nearness, time_slices
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.solvers.arguments import check_choice, check_count
-from bigspatial.solvers.interface import Access
 from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.crs import to_distance
 from bigspatial.space.units import parse_length
@@ -33,7 +34,6 @@ _FEWEST_LEFT = 3
 
 T = TypeVar("T")
 
-_NOTED = (DataWarning, ConvergenceWarning)
 
 _MOST_AT_ONCE, _USUAL_NEIGHBORS = 10, 30
 
@@ -48,11 +48,11 @@ class _Move:
 class Gaps:
     """The water within the data's outline that no observation of its own time stands for."""
 
-    def __init__(self, access: Access) -> None:
-        observations, self._access = access.observations, access
-        self._chart = Chart.around(observations.places, access.labels[0].space)
+    def __init__(self, fitted: FittedModel) -> None:
+        observations, self._fitted = fitted.observations, fitted
+        self._chart = Chart.around(observations.places, fitted.labels[0].space)
         self._points = self._chart.flat(observations.positions)
-        self._slices, self._days = time_slices(observations.days, access.step)
+        self._slices, self._days = time_slices(observations.days, fitted.step)
         # In an order of the sites alone, and each site once.
         keys = hash_rows(np.column_stack([self._points, self._slices]))
         self._sites = np.unique(keys, return_index=True)[1]
@@ -74,11 +74,11 @@ class Gaps:
 
     def _is_open(self, points: FloatArray, slices: IntArray) -> BoolArray:
         inside = shapely.contains_xy(self._outline, *points.T) & (self._outline.area > 0)
-        if self._access.barriers is not None:
-            places, width = self._chart.places(points[inside]), self._access.labels[0].width
+        if self._fitted.barriers is not None:
+            places, width = self._chart.places(points[inside]), self._fitted.labels[0].width
             real = np.isfinite(places.sum(axis=1))
             days = self._days[slices[inside]][real]
-            real[real] = ~self._access.blocked(widened(places[real], width, days))
+            real[real] = ~self._fitted.blocked(widened(places[real], width, days))
             inside[inside] = real
         return inside
 
@@ -173,17 +173,17 @@ class Scheme:
         kinds = "at random", "of whole places", "of spatial blocks", "shaped like the data's gaps"
         return f"{folds} fold{'s' * (folds != 1)} {kinds[_KINDS.index(self.by)]}"
 
-    def hidden(self, access: Access) -> list[BoolArray] | None:
+    def hidden(self, fitted: FittedModel) -> list[BoolArray] | None:
         """For each fold, or None if one by one. Only gaps may overlap, or miss observations."""
         if self.one_by_one:
             return None
-        observations = access.observations
+        observations = fitted.observations
         if self.by == "gaps":
-            return Gaps(access).folds(self.folds, self.seed)
+            return Gaps(fitted).folds(self.folds, self.seed)
         if self.by == "blocks":
-            space = access.labels[0].space
+            space = fitted.labels[0].space
             size = None if self.block_size is None else to_distance(self.block_size, space)
-            units = blocks(access, observations, _BLOCKS_A_FOLD * self.folds, size)
+            units = blocks(fitted, observations, _BLOCKS_A_FOLD * self.folds, size)
         else:
             sites = observations.positions[:, :GROUP_AXIS]
             units = observations.places if self.by == "places" else sites
@@ -211,10 +211,10 @@ def scheme_for(folds: Any, by: str | None, block_size: Any = None, seed: int = 0
 
 
 def blocks(
-    access: Access, observations: ObservationTable, count: int, size: float | None = None
+    fitted: FittedModel, observations: ObservationTable, count: int, size: float | None = None
 ) -> FloatArray:
     """Each observation's square. By default about `count` of the squares hold some."""
-    points = Chart.around(observations.places, access.labels[0].space).flat(observations.positions)
+    points = Chart.around(observations.places, fitted.labels[0].space).flat(observations.positions)
     points = points - points.min(axis=0)
     if size is None:
         size = float(points.max()) * (1 + 1e-6) or 1.0
@@ -239,20 +239,10 @@ def spared(observations: ObservationTable, hidden: BoolArray) -> BoolArray:
     return hidden & ~needed
 
 
-def reissuing(work: Callable[[], T], prefix: str = "", said: str = "") -> tuple[T, tuple[str, ...]]:
-    """The result, and the warnings that a report should note. Those in `said` are left out."""
-    raised: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as raised:
-            for kind in _NOTED:
-                warnings.simplefilter("always", kind)
-            result = work()
-    finally:  # They may explain a failure.
-        distinct = dict.fromkeys((str(one.message), one.category) for one in raised)
-        fresh = [(prefix + text, kind) for text, kind in distinct if text not in said]
-        for text, category in fresh:
-            warn(text, category)
-    return result, tuple(text for text, kind in fresh if kind in _NOTED)
+def noting(work: Callable[[], T]) -> tuple[T, tuple[str, ...]]:
+    """The result, and the warnings that a report should note."""
+    with Notes() as notes:
+        return work(), tuple(note.text for note in notes.raised)
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,36 +259,44 @@ class HeldOut:
         return HeldOut(np.full(count, -1), *np.full((3, count), np.nan))
 
 
-def leave_one_out(access: Access, wanted: BoolArray) -> HeldOut:
-    observations, held = access.observations, HeldOut.blank(access.count)
-    slices = time_slices(observations.days, access.step)[0]
+def leave_one_out(fitted: FittedModel, wanted: BoolArray) -> HeldOut:
+    observations, held = fitted.observations, HeldOut.blank(fitted.count)
+    slices = time_slices(observations.days, fitted.step)[0]
     with progress.stage("Leaving one out"):
         for variable in np.unique(observations.variables[wanted]):
             own = observations.variables == variable
             some = observations.take(own)
-            held.means[own], variances = access.left_out(some)
-            held.variances[own], held.folds[own] = variances + access.noise(some), some.rows
+            held.means[own], variances = fitted.field.leave_one_out(some)
+            held.variances[own], held.folds[own] = variances + fitted.field.noise(some), some.rows
             near = Nearness(some.places, slices[own])
             held.distances[own] = near.distances(some.places, slices[own], rank=2)
     return _checked(held)
 
 
-def hold_out(access: Access, folds: Sequence[BoolArray], model: Any) -> HeldOut:
-    """An observation is predicted in the first fold that hides it. See `Access.without`."""
-    held = HeldOut.blank(access.count)
-    folds = [spared(access.observations, hidden) for hidden in folds]
+def hold_out(fitted: FittedModel, folds: Sequence[BoolArray], model: Any) -> HeldOut:
+    """An observation is predicted in the first fold that hides it. See `Field.without`."""
+    held = HeldOut.blank(fitted.count)
+    folds = [spared(fitted.observations, hidden) for hidden in folds]
     for number, hidden in reversed([*enumerate(folds)]):
         held.folds[hidden] = number
-    reissuing(lambda: _all_folds(access, folds, model, held), "In a fold: ", access.fit.summary())
+    notes, said = Notes(held=True), fitted.fit.summary()
+    try:
+        with notes:
+            _all_folds(fitted, folds, model, held)
+    finally:  # They may explain a failure.
+        for note in notes.raised:
+            if note.text not in said:
+                warn(f"In a fold: {note.text}", note.category)
     return _checked(held)
 
 
-def _all_folds(access: Access, folds: Sequence[BoolArray], model: Any, held: HeldOut) -> None:
+def _all_folds(fitted: FittedModel, folds: Sequence[BoolArray], model: Any, held: HeldOut) -> None:
     numbers = np.unique(held.folds[held.folds >= 0])
     with progress.stage("Validating folds", len(numbers)) as stage:
-        pool = ThreadPoolExecutor(_folds_at_once(access.count))
+        pool = ThreadPoolExecutor(_folds_at_once(fitted.count))
         try:
-            for done in [pool.submit(_fold, access, folds[n], model, n, held) for n in numbers]:
+            calls = (partial(_fold, fitted, folds[n], model, n, held) for n in numbers)
+            for done in [pool.submit(copy_context().run, call) for call in calls]:
                 done.result()
                 stage.advance()
         finally:
@@ -312,18 +310,18 @@ def _folds_at_once(observations: int) -> int:
     return int(np.clip(min(room.threads, fitting), 1, _MOST_AT_ONCE))
 
 
-def _fold(access: Access, hidden: BoolArray, model: Any, number: int, held: HeldOut) -> None:
-    observations = access.observations
-    slices = time_slices(observations.days, access.step)[0]
+def _fold(fitted: FittedModel, hidden: BoolArray, model: Any, number: int, held: HeldOut) -> None:
+    observations = fitted.observations
+    slices = time_slices(observations.days, fitted.step)[0]
     try:
-        rest = access.without(hidden, model)
+        rest = fitted.field.without(hidden, model)
     except DataError as error:
         raise DataError(f"Without fold {number}, the data cannot be fitted. {error}") from error
     for variable in np.unique(observations.variables[held.folds == number]):
         own = observations.variables == variable
         scored, left = own & (held.folds == number), own & ~hidden
         some = observations.take(scored)
-        held.means[scored], variances = rest.field(some)
+        held.means[scored], variances = rest.moments(some)
         held.variances[scored] = variances + rest.noise(some)
         near = Nearness(observations.places[left], slices[left])
         held.distances[scored] = near.distances(some.places, slices[scored])

@@ -18,10 +18,10 @@ from bigspatial.evaluate.places import Nearness, time_slices
 from bigspatial.evaluate.scores import Predictive, scores_of
 from bigspatial.evaluate.verdicts import Verdict, judge
 from bigspatial.fit.fit import Fit
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.markup import card, table_of
-from bigspatial.solvers.interface import Access
 from bigspatial.space.coordinates import axis_names
 from bigspatial.space.crs import axis_attrs
 
@@ -43,7 +43,7 @@ _COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class FoldResults:
-    access: Access
+    fitted: FittedModel
     held: HeldOut
     scheme: Scheme
     refitted: bool
@@ -52,13 +52,13 @@ class FoldResults:
     @cached_property
     def tables(self) -> dict[int, pd.DataFrame]:
         """For each variable that was scored. The index is the place among the observations."""
-        access, held, observations = self.access, self.held, self.access.observations
-        levels = access.background(observations)
+        fitted, held, observations = self.fitted, self.held, self.fitted.observations
+        levels = fitted.background(observations)
         columns = observations.values + levels, held.means + levels, held.variances
         every = Predictive(
-            access.family, access.logarithm, *columns, observations.errors, observations.rows
+            fitted.family, fitted.logarithm, *columns, observations.errors, observations.rows
         )
-        squares = hash_rows(blocks(access, observations, _BLOCKS))
+        squares = hash_rows(blocks(fitted, observations, _BLOCKS))
         tables = {}
         for variable in np.unique(observations.variables[held.folds >= 0]).tolist():
             own = (observations.variables == variable) & (held.folds >= 0)
@@ -69,19 +69,19 @@ class FoldResults:
 
     @cached_property
     def verdicts(self) -> dict[int, Verdict]:
-        return {i: judge(self.access, i, table) for i, table in self.tables.items()}
+        return {i: judge(self.fitted, i, table) for i, table in self.tables.items()}
 
     def method(self) -> str:
         held = self.held.folds[self.held.folds >= 0]
         covariance = "estimated afresh in each" if self.refitted else "held as fitted"
         return (
-            f"{len(held):,} of {self.access.count:,} observations were held out, by "
+            f"{len(held):,} of {self.fitted.count:,} observations were held out, by "
             f"{self.scheme.describe(len(np.unique(held)))}, with the covariance {covariance}."
         )
 
     def places(self, chosen: Any) -> dict[str, Any]:
         """The two coordinates of these observations, as xarray takes them."""
-        places, labels = self.access.observations.places[chosen], self.access.labels[0]
+        places, labels = self.fitted.observations.places[chosen], self.fitted.labels[0]
         space, names = labels.space, axis_names(labels.space, labels.coords, labels.value)
         axes = np.round(to_lon_lat(places), 10) if space.spherical else places.T[:2]
         each = zip(names, axes, axis_attrs(space), strict=True)
@@ -93,12 +93,12 @@ def likely_outliers(outcome: FoldResults, variable: int) -> tuple[pd.DataFrame, 
 
     An outlier spoils its neighbours' predictions too, so only the worst among neighbours counts.
     """
-    table, access = outcome.tables[variable], outcome.access
-    some, sizes = access.observations.take(table.index.to_numpy()), table["z"].abs().to_numpy()
+    table, fitted = outcome.tables[variable], outcome.fitted
+    some, sizes = fitted.observations.take(table.index.to_numpy()), table["z"].abs().to_numpy()
     threshold = max(_LEAST_SDS, float(-ndtri(_FALSE_ALARMS / 2 / len(table))))
     suspects = np.flatnonzero(sizes > threshold)
     if len(suspects):
-        near = Nearness(some.places, time_slices(some.days, access.step)[0])
+        near = Nearness(some.places, time_slices(some.days, fitted.step)[0])
         ranks = range(1, min(_SURROUNDINGS + 1, len(some)) + 1)
         around = near.tree.query(near.tree.data[suspects], ranks)[1]
         suspects = suspects[sizes[suspects] >= sizes[around].max(axis=1)]
@@ -109,24 +109,24 @@ class Validation:
     """What `cross_validate` returns."""
 
     def __init__(self, outcome: FoldResults) -> None:
-        self._outcome, self._access = outcome, outcome.access
+        self._outcome, self._fitted = outcome, outcome.fitted
 
     @property
     def fit(self) -> Fit:
         """The fit to all the data."""
-        return self._access.fit
+        return self._fitted.fit
 
     @property
     def scores(self) -> Any:
         """The Series of `score`; with several variables, a DataFrame with a row for each."""
-        labels = self._access.labels
+        labels = self._fitted.labels
         each = {labels[i].value: scores_of(table) for i, table in self._outcome.tables.items()}
         return pd.DataFrame(each).T if len(labels) > 1 else each[labels[0].value]
 
     @cached_property
     def predictions(self) -> xr.Dataset:
         """On `point`, in the order of the rows. One that no fold hid has NaN, and the fold -1."""
-        observations, labels = self._access.observations, self._access.labels
+        observations, labels = self._fitted.observations, self._fitted.labels
         keys = hash_rows(observations.positions)
         order = np.lexsort((keys, observations.rows))
         starts = np.r_[True, (np.diff(observations.rows[order]) != 0) | (np.diff(keys[order]) != 0)]
@@ -135,7 +135,7 @@ class Validation:
         arrays, folds = {}, np.full(len(first), -1)
         np.maximum.at(folds, points, self._outcome.held.folds)
         for variable, table in self._outcome.tables.items():
-            value, attrs = labels[variable].value, self._access.attrs(variable)
+            value, attrs = labels[variable].value, self._fitted.attrs(variable)
             for column, about in _COLUMNS.items():
                 values = np.full(len(first), np.nan)
                 values[points[table.index]] = table[column]
@@ -154,7 +154,7 @@ class Validation:
     @property
     def verdict(self) -> str:
         """In plain words: whether the error bars are true, and how large the errors are."""
-        labels, several = self._access.labels, len(self._access.labels) > 1
+        labels, several = self._fitted.labels, len(self._fitted.labels) > 1
         return "\n".join(
             f"{labels[i].value}: " * several + " ".join([one.headline, *one.findings])
             for i, one in self._outcome.verdicts.items()
@@ -174,7 +174,7 @@ class Validation:
 
     def _score_table(self) -> pd.DataFrame:
         scores = self.scores
-        return scores if scores.ndim == 2 else scores.to_frame(self._access.labels[0].value).T
+        return scores if scores.ndim == 2 else scores.to_frame(self._fitted.labels[0].value).T
 
     def __repr__(self) -> str:
         table = self._score_table().to_string(float_format="{:.4g}".format)

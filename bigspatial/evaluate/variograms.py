@@ -7,10 +7,10 @@ from scipy.special import expit
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.errors import DataError
 from bigspatial.evaluate.places import Nearness, time_slices
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.barriers import by_epoch
 from bigspatial.geometry.visibility import visible
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.solvers.interface import Access
 from bigspatial.solvers.observation_table import ObservationTable
 
 _SAMPLE, _RUN = 100_000, 32
@@ -22,14 +22,14 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 def variogram(
-    access: Access, variable: int, in_time: bool, bins: int, longest: float | None
+    fitted: FittedModel, variable: int, in_time: bool, bins: int, longest: float | None
 ) -> pd.DataFrame:
     """`lag`, `empirical`, `fitted` and `pairs`. Bins widen with the lag: short ones matter most."""
-    some = access.sample(variable, _SAMPLE, _RUN)
+    some = fitted.sample(variable, _SAMPLE, _RUN)
     some = some.take(np.argsort(hash_rows(np.column_stack([some.positions, some.values]))))
-    if access.family != "gaussian":
+    if fitted.family != "gaussian":
         some = some.take(some.errors > 0)
-    slices = time_slices(some.days, access.step)[0]
+    slices = time_slices(some.days, fitted.step)[0]
     points = some.places
     if in_time:
         points, slices = some.days[:, None], _same_places(points, slices)
@@ -37,18 +37,18 @@ def variogram(
     lags = np.linalg.norm(points[a] - points[b], axis=1)
     longest = longest or float(np.linalg.norm(np.ptp(points, axis=0))) / 2
     kept = (lags > 0) & (lags <= longest)
-    if access.barriers is not None:
-        places = some.positions[:, access.place_axes]
-        for barriers, own in by_epoch(access.barriers, some.positions[a]):
+    if fitted.barriers is not None:
+        places = some.positions[:, fitted.place_axes]
+        for barriers, own in by_epoch(fitted.barriers, some.positions[a]):
             kept[own] &= visible(barriers, places[a[own]], places[b[own]])
     if not kept.any():
         raise DataError("No two observations make a pair at such lags. Try a longer max_lag.")
     a, b, lags = a[kept], b[kept], lags[kept]
-    empirical, fitted = _semivariances(access, some, a, b)
+    empirical, modelled = _semivariances(fitted, some, a, b)
     shortest = np.quantile(lags, 0.01)
     spaced = np.geomspace if longest > _WIDE_SPAN * shortest else np.linspace
     edges = spaced(shortest**0.5, longest**0.5, bins + 1)[1:-1] ** 2 * (1 + 1e-6)
-    groups = pd.DataFrame({"lag": lags, "empirical": empirical, "fitted": fitted}).groupby(
+    groups = pd.DataFrame({"lag": lags, "empirical": empirical, "fitted": modelled}).groupby(
         np.searchsorted(edges, lags)
     )
     table = groups.mean().assign(pairs=groups.size())
@@ -83,16 +83,16 @@ def _pairs(points: FloatArray, slices: IntArray) -> tuple[IntArray, IntArray]:
 
 
 def _semivariances(
-    access: Access, some: ObservationTable, a: IntArray, b: IntArray
+    fitted: FittedModel, some: ObservationTable, a: IntArray, b: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each pair's, and its expectation. Those of counts are of their rates."""
-    every, trend = np.arange(len(some)), access.trend(some)
-    covariances = access.covariances(some, np.r_[every, a], np.r_[every, b])
+    every, trend = np.arange(len(some)), fitted.field.prior_mean(some)
+    covariances = fitted.field.prior_covariance(some, np.r_[every, a], np.r_[every, b])
     variances, shared = np.split(covariances, [len(some)])
-    if access.family == "gaussian":
-        residuals, totals = some.values - trend, variances + access.noise(some)
+    if fitted.family == "gaussian":
+        residuals, totals = some.values - trend, variances + fitted.field.noise(some)
     else:
-        rate = expit if access.family == "binomial" else np.exp
+        rate = expit if fitted.family == "binomial" else np.exp
         sds = np.sqrt(variances)
         # A count's variance follows its mean, so the model is taken at the rate that was seen.
         seen, spread = float(np.mean(some.values / some.errors)), sds[:, None] * _NODES
@@ -100,7 +100,7 @@ def _semivariances(
             trend += np.log(max(seen, 1e-12) / np.mean(rate(trend[:, None] + spread) @ _WEIGHTS))
         rates = rate(trend[:, None] + spread)
         means, squares = rates @ _WEIGHTS, rates**2 @ _WEIGHTS
-        noise = (means - squares * (access.family == "binomial")) / some.errors
+        noise = (means - squares * (fitted.family == "binomial")) / some.errors
         residuals, totals = some.values / some.errors - means, squares - means**2 + noise
         slope = shared / np.maximum(sds[a], 1e-300)
         apart, shared = np.sqrt(np.maximum(variances[b] - slope**2, 0)), -means[a] * means[b]

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from bigspatial.arrays import FloatArray
 from bigspatial.evaluate.scores import is_covered, scores_of
-from bigspatial.solvers.interface import Access
+from bigspatial.fit.fitted import FittedModel
 
 # Coverage between these is close enough to 95% for any use, however sure its estimate.
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.91, 0.985
@@ -38,12 +38,12 @@ def mean_and_error(values: FloatArray, blocks: pd.Series) -> tuple[float, float]
     return mean, float(np.sqrt(totals.var() * len(totals)) / len(values))
 
 
-def judge(access: Access, variable: int, table: pd.DataFrame) -> Verdict:
-    units = access.attrs(variable).get("units", "1")
+def judge(fitted: FittedModel, variable: int, table: pd.DataFrame) -> Verdict:
+    units = fitted.attrs(variable).get("units", "1")
     units = "" if units == "1" else f" {units}"
     grade, headline, finding = _calibration(table)
     doubts = [*_doubts(table, units)]
-    if not access.fit.converged:
+    if not fitted.fit.converged:
         doubts.append("The fit did not converge, so its parameters may be off.")
     rmse, spread = scores_of(table)["rmse"], table["measured"].std(ddof=0)
     size = (

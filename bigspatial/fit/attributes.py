@@ -10,7 +10,7 @@ import xarray as xr
 from bigspatial import __version__
 from bigspatial.errors import DataError
 from bigspatial.io.write.metadata import inherited, without_dangling
-from bigspatial.solvers.sites import Labels
+from bigspatial.solvers.observations import Labels
 from bigspatial.space.templates import result_names
 
 
@@ -67,6 +67,8 @@ def with_source_attributes(result: xr.Dataset, source: xr.Dataset | xr.DataArray
 
 def joined(results: Sequence[xr.Dataset]) -> xr.Dataset:
     """Several variables' results as one Dataset."""
+    if len(results) == 1:
+        return results[0]
     names = [name for result in results for name in result.data_vars]
     if twice := [name for name in names if names.count(name) > 1]:
         raise DataError(f"The result needs the name {twice[0]!r} twice. Rename that variable.")

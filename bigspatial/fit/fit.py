@@ -1,316 +1,117 @@
-"""What can be asked of any fitted model."""
+"""`Fit` and `Posterior`: what can be asked of any fitted model."""
 
 import math
 import os
 import secrets
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.kernels import is_fixed
-from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS, Draws
-from bigspatial.errors import DataError
-from bigspatial.fit.attributes import describe_result
-from bigspatial.fit.outputs import Finish
-from bigspatial.fit.rasters import with_rasters, without_codes
+from bigspatial.engine.simulation import Draws
+from bigspatial.errors import DataError, Notes, kind_of
+from bigspatial.fit.attributes import joined
+from bigspatial.fit.fitted import FittedModel
+from bigspatial.fit.options import FitOptions
+from bigspatial.fit.prediction import FittedVariable, drawn_together
+from bigspatial.fit.preparation import prepare
 from bigspatial.fit.steps import Steps
-from bigspatial.fit.store import save_steps
-from bigspatial.gaussian.least_squares import Trend
-from bigspatial.gaussian.marginals import Marginals
-from bigspatial.io.read.targets import as_timed_targets, open_targets
-from bigspatial.io.write.destinations import replacing
-from bigspatial.markup import summary_card
-from bigspatial.solvers.arguments import check_choice, check_count, check_interval
-from bigspatial.solvers.sites import Labels
-from bigspatial.space.polygons import Polygons
-from bigspatial.space.stacks import Stack, TargetTimes
-from bigspatial.space.targets import Lattice, Scattered
-from bigspatial.space.times import EVERY_OR_TIMES, Frequency, as_window
+from bigspatial.gaussian.dense import DENSE_LIMIT
+from bigspatial.inference.chains import Schedule
+from bigspatial.io.read.targets import as_targets
+from bigspatial.linalg.dense import singular_as_error
+from bigspatial.solvers.arguments import check_count, check_names
+from bigspatial.solvers.features import Feature, require
+from bigspatial.solvers.interface import Field, SampledField
+from bigspatial.solvers.observations import Observations
+from bigspatial.solvers.summary import Params
+from bigspatial.space.coordinates import axis_names
+from bigspatial.space.stacks import at_time
 
-Targets = Lattice | Scattered | Polygons
-
-
-class Model(Protocol):
-    @property
-    def transform(self) -> str | None: ...
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
+    from bigspatial.plot.fits import FitPlots
+    from bigspatial.solvers.neighbor_graph import NeighborGraph
 
 
-class Targeting:
-    """The part of a `Fit` that finds its targets, which is the same for every model."""
-
-    _model: Model
-    _labels: Labels
-    _steps = Steps()
-
-    @property
-    def _trend(self) -> Trend:
-        raise NotImplementedError
-
-    def _schedule(self, every: Frequency) -> xr.Variable:
-        """The times of maps that span the observations."""
-        raise NotImplementedError
-
-    def _times(self, every: Any, times: Any) -> Any:
-        """The instants that one of the two asks for, if either does."""
-        if every is None:
-            return times
-        if times is not None:
-            raise DataError(EVERY_OR_TIMES)
-        self._check_timed("every")
-        return self._schedule(Frequency.parse(every))
-
-    def _check_timed(self, argument: str) -> None:
-        if self._labels.clock is None:
-            raise DataError(
-                f"{argument}= needs a fit in time, but this one is of place alone. Fit a model "
-                "whose kernel is a bs.SpaceTime."
-            )
-
-    def _timing(self, times: Any) -> TargetTimes | None:
-        labels = self._labels
-        if times is not None:
-            self._check_timed("times")
-        days = None if times is None or labels.clock is None else labels.clock.instants(times)
-        return TargetTimes(labels.width, labels.clock, days) if labels.width > 3 else None
-
-    def _targets(self, where: Any, coords: Sequence[str] | None = None, crs: Any = None) -> Targets:
-        targets = self._timed_targets(where, coords, crs, None)
-        if isinstance(targets, Stack):
-            raise DataError("This takes targets at one time. Select one first.")
-        return targets
-
-    def _opened(self, where: Any) -> Any:
-        by_time = self._steps.clock if self._steps.middle_day is not None else None
-        return open_targets(where, self._labels.clock or by_time)
-
-    def _timed_targets(
-        self,
-        where: Any,
-        coords: Sequence[str] | None,
-        crs: Any,
-        times: Any,
-        may_be_lazy: bool = False,
-    ) -> Targets | Stack:
-        labels, steps, where = self._labels, self._steps, self._opened(where)
-        targets = as_timed_targets(
-            where,
-            labels.space,
-            [name for name in labels.covariates if name not in steps.covariates],
-            self._timing(times),
-            coords=coords or labels.coords,
-            crs=crs,
-            value=labels.value,
-            namesakes=labels.namesakes,
-            may_be_lazy=may_be_lazy,
-        )
-        targets = with_rasters(targets, where, labels, steps, self._model.transform == "log")
-        if {*labels.covariates} <= {*steps.covariates}:
-            return targets
-        return without_codes(targets, labels.covariates, self._trend)
-
-    def _finish(self, targets: Any, limits: Any = None, mask: Any = None) -> Finish:
-        has_background = self._labels.value in self._steps.backgrounds
-        return Finish.of(targets, self._labels, has_background, limits, mask)
-
-
-class Predicting(Targeting, ABC):
-    """The part of a `Fit` behind `predict` and `simulate`, and what each model gives it."""
-
-    @property
-    @abstractmethod
-    def params(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _nuggets(self) -> tuple[float, ...]:
-        """One for each member of the mixture that predicts."""
-
-    @abstractmethod
-    def _outputs(
-        self,
-        targets: Targets,
-        marginals: Marginals,
-        neighbors: int | None,
-        measured: da.Array | None,
-    ) -> Any:
-        """The targets' shape, then `marginals.suffixes`. `measured` cells keep their values."""
-
-    @abstractmethod
-    def _draws(self, targets: Targets, draws: Draws) -> Any:
-        """The targets' shape, then the draws."""
-
-    @abstractmethod
-    def _provenance(self) -> dict[str, str]:
-        """What a result records of the fit, beyond the model and the parameters."""
-
-    def _settings(self, neighbors: int | None) -> dict[str, Any]:
-        """What a result records of how it was predicted, beyond the caller's arguments."""
-        return {}
-
-    def _windowed(
-        self,
-        targets: Targets | Stack,
-        marginals: Marginals,
-        neighbors: int | None,
-        measured: list[Any],
-        window: tuple[float, float],
-    ) -> Any:
-        """As `_outputs`, from the data whose lags are within the window."""
-        raise DataError("window= serves only the plain fit of a Gaussian response. Use fit.")
-
-    def _observed_shares(self, polygons: Stack) -> FloatArray | None:
-        """For each time and polygon, how much of it was observed then."""
-        return None
-
-    def _marginals(
-        self, noise: bool, interval: float | None, statistic: str, threshold: float | None = None
-    ) -> Marginals:
-        check_interval(interval)
-        check_choice("statistic", statistic, ("mean", "median"))
-        if threshold is not None and not (is_fixed(threshold) and np.isfinite(threshold)):
-            raise DataError(f"threshold must be a number in the value's units, not {threshold!r}.")
-        added, logarithm = self._nuggets() if noise else (0.0,), self._model.transform == "log"
-        level = None if threshold is None else float(threshold)
-        return Marginals(logarithm, added, interval, statistic == "median", level)
-
-    def _predict(
-        self,
-        targets: Any,
-        marginals: Marginals,
-        neighbors: int | None = None,
-        measured: Any = None,
-        window: Any = None,
-    ) -> xr.Dataset:
-        """`measured` is an array for a lattice, and a list of them for a cube.
-
-        `targets` may be a `Finish`, which holds them with their limits and mask.
-        """
-        finish = targets if isinstance(targets, Finish) else self._finish(targets)
-        value, targets, known = self._labels.value, finish.targets, [measured]
-        if isinstance(targets, Stack):
-            known = measured or [None] * len(targets.layers)
-        each = finish.skipping(known)
-        if window is not None:
-            self._check_timed("window")
-            outputs = self._windowed(targets, marginals, neighbors, each, as_window(window))
-        elif not isinstance(targets, Stack):
-            outputs = self._outputs(targets, marginals, neighbors, each[0])
-        elif targets.is_lazy:
-            pairs = zip(targets.layers, each, strict=True)
-            outputs = da.stack([self._outputs(one, marginals, neighbors, m) for one, m in pairs])
-        else:
-            outputs = self._outputs(targets.flat(), marginals, neighbors, None)
-            outputs = outputs.reshape(*targets.shape, -1)
-        arrays = {
-            value + end: a for end, a in finish.predictions(outputs, marginals, known).items()
-        }
-        is_series = isinstance(targets, Stack) and isinstance(targets.layers[0], Polygons)
-        if (
-            is_series
-            and (shares := self._observed_shares(finish.by_area(self._labels))) is not None
-        ):
-            arrays[f"{value}_share_observed"] = shares
-        settings: dict[str, Any] = {
-            "noise": any(marginals.added_variances),
-            "threshold": marginals.threshold,
-            "interval": marginals.interval,
-        }
-        settings |= {"statistic": "median" if marginals.median else "mean"}
-        settings |= finish.settings
-        own = self._settings(neighbors) if window is None else {"window": list(map(str, window))}
-        return self._described(targets.wrap(arrays), own | settings)
-
-    def _simulate(self, finish: Finish, draws: int, seed: int) -> xr.Dataset:
-        targets = finish.targets
-        wanted = Draws(range(draws), seed % 2**64, self._model.transform == "log")
-        if not isinstance(targets, Stack):
-            values = self._draws(targets, wanted)
-        elif targets.is_cube and len(targets.layers) == 1:
-            values = self._draws(targets.layers[0], wanted)[None]
-        elif (count := math.prod(targets.shape)) > MOST_SCATTERED_TARGETS:
-            raise DataError(
-                f"Several times are drawn together, so there may be at most "
-                f"{MOST_SCATTERED_TARGETS:,} targets in all, not {count:,}. Take fewer times."
-            )
-        else:
-            values = self._draws(targets.flat(), wanted).reshape(*targets.shape, -1)
-        values = finish.draws(values, wanted.logarithm)
-        result = targets.wrap({self._labels.value: values}, extra_dim="draw")
-        result = result.assign_coords(draw=np.arange(draws))
-        return self._described(result, self._settings(None) | {"seed": seed})
-
-    def _described(self, result: xr.Dataset, settings: dict[str, Any]) -> xr.Dataset:
-        made_by = {"model": repr(self._model), **self._provenance()}
-        result = describe_result(result, self._labels, made_by, self.params, settings)
-        ends = zip(("start", "end"), self._labels.period, strict=False)
-        return result.assign_attrs({f"time_coverage_{e}": at.replace(" ", "T") for e, at in ends})
-
-
-class Fit(Predicting):
+class Fit:
     """What `model.fit` and `load` return."""
 
+    def __init__(self, field: Field, steps: Steps) -> None:
+        self._field, self._steps = field, steps
+        self._variables = [FittedVariable(field, steps, i) for i in range(len(field.labels))]
+
     @property
-    @abstractmethod
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         """The covariance parameters by name, and `beta`, a Series of the mean's coefficients."""
+        return self._field.params
 
     @property
-    @abstractmethod
-    def standard_errors(self) -> dict[str, Any]:
-        """Keyed like `params`, without the fixed ones. An estimate at a bound has NaN."""
+    def standard_errors(self) -> Params:
+        """Keyed like `params`, without the fixed ones. An estimate at a bound has NaN.
+
+        A posterior's are its standard deviations.
+        """
+        return self._field.standard_errors
 
     @property
-    @abstractmethod
-    def converged(self) -> bool: ...
+    def converged(self) -> bool:
+        """For a posterior: whether every R-hat is under 1.05, with 100 effective draws or more."""
+        return self._field.converged
 
-    @abstractmethod
+    @property
+    def model(self) -> "Model":
+        """The model, with its covariance fixed as fitted. Fitting that estimates only the mean."""
+        return self._field.fixed_model()
+
+    @property
+    def rejected(self) -> pd.DataFrame:
+        """What `outliers=` left out: each one's variable, row in the data, place and score."""
+        return self._steps.rejected_table(self._field.labels[0].space)
+
+    def summary(self) -> str:
+        """Estimates with standard errors, convergence, and everything dropped or merged."""
+        return self._field.summary().text()
+
     def log_likelihood(self, **overrides: Any) -> float:
         """The log-density of the (transformed) values, computed afresh.
 
         Keywords replace entries of `params`. Unless it is among them, `beta` takes its GLS
         value. The neighbours stay as they were fitted.
         """
+        with singular_as_error():
+            return self._field.log_likelihood(overrides)
 
-    @abstractmethod
     def covariance(self) -> FloatArray:
         """The dense covariance that the model implies among the observations, noise included.
 
-        It is in the order of the rows that were kept, and is refused above 5,000 of them.
+        It is in the order of the rows that were kept, and is refused above 5,000 of them. For
+        counts it is that of the linear predictor.
         """
+        if (count := self._field.count) > DENSE_LIMIT:
+            raise DataError(
+                f"A dense covariance is for checks on at most {DENSE_LIMIT:,} observations, but "
+                f"there are {count:,}. Fit a subset."
+            )
+        with singular_as_error():
+            return self._field.covariance()
 
-    @abstractmethod
     def grid(
         self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
     ) -> xr.Dataset:
         """An empty lattice over the observations, by default about as fine as they are."""
-
-    @abstractmethod
-    def summary(self) -> str:
-        """Estimates with standard errors, convergence, and everything dropped or merged."""
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one Zarr store, from which `load` predicts without the source files."""
-        if not self._steps:
-            return self._save(path, overwrite)
-        with replacing(path, overwrite=overwrite) as draft:
-            self._save(draft, False)
-            save_steps(self, draft)
-
-    @property
-    def rejected(self) -> pd.DataFrame:
-        """What `outliers=` left out: each one's variable, row in the data, place and score."""
-        return self._steps.rejected_table(self._labels.space)
-
-    @abstractmethod
-    def _save(self, path: Any, overwrite: bool) -> None:
-        """All but the steps."""
+        labels, values = self._field.labels[0], [one.value for one in self._field.labels]
+        clash = next(
+            (name for name in values if name in (*labels.space.names, *labels.coords)), values[0]
+        )
+        names = zip(labels.space.names, axis_names(labels.space, labels.coords, clash), strict=True)
+        return self._field.grid(resolution, bounds).rename(dict(names))
 
     def predict(
         self,
@@ -325,8 +126,9 @@ class Fit(Predicting):
         mask: Any = None,
         times: Any = None,
         window: Any = None,
+        variables: str | Sequence[str] | None = None,
         coords: Sequence[str] | None = None,
-        crs: Any = None,
+        crs: object = None,
     ) -> xr.Dataset:
         """The value and its standard deviation, shaped like `where`.
 
@@ -356,14 +158,19 @@ class Fit(Predicting):
             default the targets' own times are used.
         window
             Two offsets, such as ``("-5D", "0D")``, that bound the data used for each time.
+        variables
+            Of a fit of several variables, those to predict. By default, all.
         coords, crs
             As in `read`, for targets that do not say where they are.
         """
-        marginals = self._marginals(noise, interval, statistic, threshold)
-        targets = self._timed_targets(where, coords, crs, times, may_be_lazy=window is None)
-        return self._predict(
-            self._finish(targets, limits, mask), marginals, neighbors, None, window
-        )
+        with Notes(), singular_as_error():
+            where, results = self._variables[0].opened(where), []
+            for one in self._chosen(variables):
+                marginals = one.marginals(noise, interval, statistic, threshold)
+                targets = one.targets(where, coords, crs, times, may_be_lazy=window is None)
+                finish = one.finish(targets, limits, mask)
+                results.append(one.predict(finish, marginals, neighbors, window=window))
+            return joined(results)
 
     def simulate(
         self,
@@ -374,28 +181,122 @@ class Fit(Predicting):
         limits: tuple[float | None, float | None] | None = None,
         mask: Any = None,
         times: Any = None,
+        variables: str | Sequence[str] | None = None,
         coords: Sequence[str] | None = None,
-        crs: Any = None,
+        crs: object = None,
     ) -> xr.Dataset:
         """Joint draws of the noise-free field given the data, on a further dimension `draw`.
 
         Lazy for a lattice. A seed gives the same draws on any cluster; without one, a fresh
-        seed is recorded in the result's attributes. `limits`, `mask` and `times` are as in
-        `predict`; the draws are joint across the times, and are then not lazy.
+        seed is recorded in the result's attributes. The other arguments are as in `predict`.
+        The draws are joint across variables, and across times. Several times are not lazy.
         """
         check_count("draws", draws)
         seed = secrets.randbits(31) if seed is None else seed
         check_count("seed", seed, least=0)
-        finish = self._finish(self._timed_targets(where, coords, crs, times), limits, mask)
-        return self._simulate(finish, draws, int(seed))
+        wanted = Draws(range(draws), int(seed) % 2**64, self._field.model.transform == "log")
+        with Notes(), singular_as_error():
+            where, chosen = self._variables[0].opened(where), self._chosen(variables)
+            finishes = {
+                one.index: one.finish(one.targets(where, coords, crs, times), limits, mask)
+                for one in chosen
+            }
+            targets = {index: drawn_together(one.targets) for index, one in finishes.items()}
+            drawn = self._field.simulate(targets, wanted)
+            return joined(
+                [
+                    one.labelled_draws(finishes[one.index], drawn[one.index], int(seed))
+                    for one in chosen
+                ]
+            )
+
+    def correlation(
+        self,
+        site: Sequence[float],
+        where: Any = None,
+        *,
+        time: Any = None,
+        variable: str | None = None,
+    ) -> xr.DataArray:
+        """How the field at one site goes with the field elsewhere, before any data are seen.
+
+        It is their covariance under the model, over the variance at the site. `site` is a pair
+        of the fit's coordinates, and `where` is by default the fit's `grid`. For a fit in time,
+        both are at `time`, by default the last one observed. `variable` is by default the first.
+        """
+        own, field = self._chosen(variable)[0], self._field
+        space, width = own.labels.space, own.labels.width
+        day = 0.0 if own.labels.clock is None else field.time_span()[1]
+        day = day if time is None else own.days(time)[0]
+        at = at_time(as_targets(np.reshape(site, (1, -1)), space), width, day).positions
+        if not np.isfinite(at).all() or fitted_model(self).blocked(at).any():
+            raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
+        where = self.grid() if where is None else where
+        targets = at_time(as_targets(where, space, coords=own.labels.coords), width, day)
+        with singular_as_error():
+            result = targets.wrap({"correlation": field.correlation(own.index, at, targets)})
+        name = "correlation with the field at ({:g}, {:g})".format(*np.ravel(site))
+        return result["correlation"].assign_attrs(long_name=name, units="1")
+
+    def local_parameters(self, where: Any = None) -> xr.Dataset:
+        """The `variance` and the `nugget` at each place, which differ only in an uneven fit.
+
+        `where` is a lattice or a table; by default, a coarse grid over the observations.
+        """
+        field, labels = self._supporting(Feature.LOCAL_PARAMETERS), self._field.labels[0]
+        where = self.grid(field.coarse_resolution()) if where is None else where
+        return field.local_parameters(as_targets(where, labels.space, coords=labels.coords))
+
+    def coefficients(
+        self,
+        where: Any,
+        *,
+        interval: float | None = None,
+        times: Any = None,
+        coords: Sequence[str] | None = None,
+        crs: object = None,
+    ) -> xr.Dataset:
+        """A latent model's maps of `intercept`, and of the slope on each `varying` covariate.
+
+        They are on the scale of the link or the transform. The targets need no covariates.
+        """
+        each = (
+            Fit(one, self._steps) for one in self._supporting(Feature.COEFFICIENTS).coefficients()
+        )
+        return joined(
+            [
+                one.predict(where, interval=interval, times=times, coords=coords, crs=crs)
+                for one in each
+            ]
+        )
 
     @property
-    def model(self) -> Any:
-        """The model, with its covariance fixed as fitted. Fitting that estimates only the mean."""
-        raise DataError(f"A fit of {type(self._model).__name__} cannot give its model back.")
+    def neighbor_graph(self) -> "NeighborGraph":
+        """The sites that each site is conditioned on. It can be saved, and given to a fit."""
+        return self._supporting(Feature.NEIGHBOR_GRAPH).neighbor_graph()
 
     @property
-    def plot(self) -> Any:
+    def graph(self) -> list[tuple[str, str]]:
+        """A Graphical GP's pairs of variables that are joined.
+
+        A posterior's are those that are more likely than not, while the graph stays decomposable.
+        """
+        adjacent, labels = self._supporting(Feature.GRAPH).graph()[0], self._field.labels
+        return [(labels[a].value, labels[b].value) for a, b in np.argwhere(np.triu(adjacent, 1))]
+
+    @property
+    def history(self) -> list[float]:
+        """An FGP's log-likelihood at the start, and after each iteration."""
+        return self._supporting(Feature.HISTORY).history()
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one Zarr store, from which `load` predicts without the source files."""
+        from bigspatial.fit.store import save_fit
+
+        save_fit(self._field, self._steps, path, overwrite)
+
+    @property
+    def plot(self) -> "FitPlots":
         """`data`, `mean`, `sd`, `variogram`, `correlation`, `neighbors`, `graph` and `trace`."""
         return import_module("bigspatial.plot.fits").plots_of(self)
 
@@ -418,4 +319,108 @@ class Fit(Predicting):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return summary_card(self.summary())
+        return self._field.summary().html()
+
+    def _supporting(self, feature: Feature) -> Field:
+        require(self._field.model, len(self._variables), feature)
+        return self._field
+
+    def _chosen(self, variables: str | Sequence[str] | None) -> list[FittedVariable]:
+        by_name = {one.labels.value: one for one in self._variables}
+        wanted = (
+            [variables]
+            if isinstance(variables, str)
+            else [*(by_name if variables is None else variables)]
+        )
+        check_names("variables", wanted or [None], [*by_name])
+        return [by_name[name] for name in dict.fromkeys(wanted)]
+
+
+class Posterior(Fit):
+    """What `model.sample` returns. Its `params` are medians, and its predictions are mixtures.
+
+    `log_likelihood`, `covariance` and `correlation` are at the medians.
+    """
+
+    _field: SampledField
+
+    @property
+    def trace(self) -> xr.Dataset:
+        """Each of `params` on (chain, draw). A `beta` has a further dimension, `coefficient`."""
+        return self._field.trace()
+
+    @property
+    def edge_probabilities(self) -> pd.DataFrame:
+        """For each pair of a Graphical GP's variables, the share of the draws that join them."""
+        self._supporting(Feature.GRAPH)
+        names = [labels.value for labels in self._field.labels]
+        return pd.DataFrame(self._field.edge_probabilities(), names, names)
+
+    def dic(self) -> pd.Series:
+        """The deviance information criterion, `dic`, and `effective_parameters`.
+
+        A response model's deviance has the field integrated out, and its plug-in value is taken
+        at the medians. Any other's is given the field.
+        """
+        mean, plug_in = self._field.deviances()
+        return pd.Series({"dic": 2 * mean - plug_in, "effective_parameters": mean - plug_in})
+
+    def waic(self) -> pd.Series:
+        """Watanabe's criterion, `waic`, on the scale of a deviance, and `effective_parameters`."""
+        predictive, penalty = self._field.criteria()[2:4]
+        if math.isnan(penalty):
+            raise DataError(
+                "WAIC takes each observation's density given the field, and one with no noise has "
+                "none. Let the nugget be estimated, or compare by cross_validate."
+            )
+        return pd.Series({"waic": 2 * (penalty - predictive), "effective_parameters": penalty})
+
+    def gpd(self) -> pd.Series:
+        """Gelfand and Ghosh's predictive loss: misfit `G`, penalty `P`, and their sum `D`."""
+        misfit, penalty = self._field.criteria()[4:]
+        return pd.Series({"G": misfit, "P": penalty, "D": misfit + penalty})
+
+    def to_arviz(self) -> Any:
+        """The sampled parameters, as the installed ArviZ holds them: InferenceData or DataTree."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        posterior = self._field.sampled()
+        if version("arviz").startswith("0."):
+            return arviz.InferenceData(posterior=posterior)
+        return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def fit_of(field: Field, steps: Steps) -> Fit:
+    return Posterior(field, steps) if isinstance(field, SampledField) else Fit(field, steps)
+
+
+def fitted_model(fit: object) -> FittedModel:
+    """A fit as validation, plots and jobs take it."""
+    if not isinstance(fit, Fit):
+        raise DataError(f"This takes what a model's fit returns, not {kind_of(fit)}.")
+    return FittedModel(fit, fit._field, fit._steps, fit._variables)
+
+
+def start_of(start: object) -> Field | None:
+    if not isinstance(start, Fit | None):
+        raise DataError(f"start takes a fit, not {kind_of(start)}.")
+    return None if start is None else start._field
+
+
+def fit_observations(
+    model: "Model",
+    observations: Observations,
+    options: FitOptions,
+    schedule: Schedule | None = None,
+) -> Fit:
+    """By maximum likelihood; or with a schedule, by sampling."""
+    with singular_as_error():
+        observations, steps = prepare(model, observations, options)
+        solver = model.solver(len(observations.variables))(model, observations, options.reuse)
+        if schedule is None:
+            return Fit(solver.maximize(), steps)
+        field = solver.sample(schedule)
+        field.warn_if_unsettled()
+        return Posterior(field, steps)

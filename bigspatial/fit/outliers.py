@@ -6,9 +6,8 @@ is peeled from its edge, and the good pixels beside it are taken back. The judge
 nearest-neighbour process, whatever the model.
 """
 
-import warnings
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -17,51 +16,48 @@ from scipy.special import ndtri
 
 from bigspatial import progress
 from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, with_time
-from bigspatial.covariance.kernels import Matern, SpaceTime, has_time
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import compute, persist, task
-from bigspatial.errors import ConvergenceWarning, DataWarning, warn
+from bigspatial.errors import Notes, warn
 from bigspatial.fit.steps import Rejected, coordinates
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.prediction import Residuals
 from bigspatial.geometry.coordinates import mapped_boxes
 from bigspatial.graphs.hashing import as_fraction, hash_rows
 from bigspatial.graphs.neighbors import Index
-from bigspatial.io.read.sources import open_source
-from bigspatial.models.boragp import BORAGP
-from bigspatial.models.model import ConditionalModel
-from bigspatial.models.nngp import NNGP
-from bigspatial.solvers.arguments import has_kernel_in_time
-from bigspatial.solvers.response.field import LeftOut
+from bigspatial.solvers.interface import Reuse
+from bigspatial.solvers.observations import Observations, ObservedVariable, Roles
+from bigspatial.solvers.response.field import LeftOut, ResponseField
+from bigspatial.solvers.response.solver import ResponseSolver
 from bigspatial.solvers.sites import ObservedSites, observe_rows
 from bigspatial.space.points import ROW, with_columns, without_rows
 
+if TYPE_CHECKING:
+    from bigspatial.models.conditional import ConditionalModel
+
 _SURROUNDINGS = 2.5  # In spacings. On a lattice, 20 cells.
-_NEIGHBORS, _SPARE = 20, 44
+_SPARE = 44
 _EARLY_PASSES, _MOST_PASSES = 3, 9
 _SETTLED = 0.01  # The share of the rejected that may still change.
 _SCALE_SAMPLE = 20_000
-_PASSED_ON = ("covariates", "error", "sensor", "shared_error", "average")
 
 _AROUND, _FEWEST = 128, 32
 _REACH = 10.0  # In spacings.
 
 
 def screened(
-    model: Any, data: Any, points: xr.Dataset, value: str, threshold: float, options: dict[str, Any]
+    judge: "ConditionalModel", variable: ObservedVariable, roles: Roles, threshold: float
 ) -> tuple[xr.Dataset, Rejected]:
-    """The points without their outliers, and those. `options` are the model's `fit`'s."""
-    given = {name: options[name] for name in _PASSED_ON if options.get(name) is not None}
-    with warnings.catch_warnings():  # The model's own fit gives those that matter.
-        for category in (DataWarning, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)
-        fit: Any = _judge(model, data, options).fit(points, value, **given)
+    """The points without their outliers, and those."""
+    points, labels, value = variable.points, variable.labels, variable.labels.value
+    with Notes(held=True):  # The model's own fit gives those that matter.
+        fit = ResponseSolver(judge, Observations([variable], roles), Reuse()).maximize()
         found = _outliers(fit, threshold)
     worst = np.abs(found.scores).argmax(axis=1)
     rejected = Rejected(
         found.rows,
-        np.column_stack(coordinates(found.positions, fit._labels.space)),
-        found.positions[:, TIME_AXIS] if fit._labels.clock else np.full(len(worst), np.nan),
+        np.column_stack(coordinates(found.positions, labels.space)),
+        found.positions[:, TIME_AXIS] if labels.clock else np.full(len(worst), np.nan),
         found.scores[np.arange(len(worst)), worst],
     )
     if not len(found.rows):
@@ -78,30 +74,14 @@ def screened(
     return without_rows(points, found.rows, note), rejected
 
 
-def _judge(model: Any, data: Any, options: dict[str, Any]) -> ConditionalModel:
-    """With the model's own barriers and mean, and its covariance if that is of this kind."""
-    kernel: Any = Matern()
-    settings = {"trend": model.trend, "transform": model.transform, "neighbors": _NEIGHBORS}
-    is_timed = has_kernel_in_time(model) or model.trend == "seasonal"
-    if isinstance(model, ConditionalModel):
-        is_timed |= getattr(model, "dynamic", False)
-        if not is_timed and model.kernel is None:
-            is_timed = model._is_timed(open_source(data, select=options.get("select")), options)
-        if model.kernel is not None and model.kernel.parts:
-            kernel, settings["nugget"] = model.kernel, model.nugget
-    kernel = SpaceTime(kernel) if is_timed and not has_time(kernel) else kernel
-    domain = getattr(model, "domain", None)
-    return NNGP(kernel, **settings) if domain is None else BORAGP(kernel, domain=domain, **settings)
-
-
-def _outliers(fit: Any, threshold: float) -> Residuals:
+def _outliers(fit: ResponseField, threshold: float) -> Residuals:
     """Outliers spoil the first fit, so its sds are rescaled, and then it is made again."""
-    settle = partial(_settled, observed=fit._observed, threshold=threshold)
-    judged, none = LeftOut(fit, _NEIGHBORS, _SPARE), np.empty(0, dtype=np.int64)
+    settle = partial(_settled, observed=fit.observed, threshold=threshold)
+    judged, none = LeftOut(fit, fit.model.neighbors, _SPARE), np.empty(0, dtype=np.int64)
     found = settle(judged, none)
     if not len(found.rows):
         return found
-    return settle(LeftOut(_refit(fit, found), _NEIGHBORS, _SPARE, data=fit), found.rows)
+    return settle(LeftOut(_refit(fit, found), fit.model.neighbors, _SPARE, data=fit), found.rows)
 
 
 def _settled(
@@ -139,9 +119,9 @@ def _sample(part: Residuals, rate: float) -> FloatArray:
     return part.scores[as_fraction(hash_rows(part.positions)) < rate]
 
 
-def _refit(fit: Any, found: Residuals) -> Any:
+def _refit(fit: ResponseField, found: Residuals) -> ResponseField:
     """With errors so large that they count for nothing, which keeps every sensor and group."""
-    observed = fit._observed
+    observed = fit.observed
     errors = 1e4 * np.maximum(np.abs(found.residuals).max(axis=1) ** 2, found.variances.max(axis=1))
     doubts = task(tuple, [task(np.asarray, a=found.rows), task(np.asarray, a=errors)])
     chunks = [task(_doubted, part, doubts) for part in observed.partitions.tasks()]
@@ -150,12 +130,12 @@ def _refit(fit: Any, found: Residuals) -> Any:
         observed.partitions.observations,
         observed.labels,
         observed.partitions.order,
-        fit._model.trend,
+        fit.model.trend,
         observed.trend.periods,
         observed.scales.sensors,
         observed.barriers,
     )
-    return fit._model._fit_observed(again)
+    return ResponseField.fitted(fit.model, again)
 
 
 def _doubted(sites: Sites, doubts: tuple[IntArray, FloatArray]) -> Rows:

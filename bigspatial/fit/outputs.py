@@ -1,6 +1,5 @@
 """What follows a prediction: the background goes back on, then limits and a mask apply."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,12 +12,12 @@ from scipy.special import ndtr
 
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import is_fixed
-from bigspatial.errors import DataError, DataWarning, warn
+from bigspatial.errors import DataError
 from bigspatial.fit.rasters import Overlay, as_task, over_cells, probes
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.geometry.barriers import Barriers, Epochs, by_epoch
 from bigspatial.geometry.visibility import blocked
-from bigspatial.solvers.sites import Labels
+from bigspatial.solvers.observations import Labels
 from bigspatial.space.chunks import by_rows
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.stacks import Stack
@@ -52,13 +51,8 @@ def placed_mask(mask: "Domain", positions: FloatArray, labels: Labels) -> Barrie
         raise DataError("mask= changes with time, but the fit is of place alone. Select one time.")
     slack = 0.1 * np.ptp(places, axis=0).max()
     box = places.min(axis=0) - slack, places.max(axis=0) + slack
-    with warnings.catch_warnings(record=True, action="always") as raised:
-        barriers = mask._resolve(labels.space, *box, labels.clock)
-    for warning in raised or ():
-        text = str(warning.message)
-        if warning.category is DataWarning and "miss the data" in text:
-            text = "mask= lies far from all the targets. Check the coordinate systems of both."
-        warn(text, warning.category)
+    far = "mask= lies far from all the targets. Check the coordinate systems of both."
+    barriers = mask._resolve(labels.space, *box, labels.clock, if_missed=far)
     return barriers
 
 

@@ -1,24 +1,25 @@
 """From a source to the `Observations` that a solver takes."""
 
-import functools
-import inspect
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigspatial.covariance.kernels import is_fixed
 from bigspatial.errors import DataError, warn
-from bigspatial.fit.rasters import AskedExtent, sampled_at, uncovered
-from bigspatial.fit.steps import Rejected, Steps
+from bigspatial.fit.options import FitOptions, is_by_name
+from bigspatial.fit.rasters import sampled_at, uncovered
+from bigspatial.fit.steps import Steps
 from bigspatial.fit.wild_values import without_coded_covariates, without_wild_values
 from bigspatial.io.read.rasters import open_raster
-from bigspatial.linalg.dense import singular_as_error
 from bigspatial.solvers.arguments import is_auto
+from bigspatial.solvers.observations import (
+    Observations,
+    ObservedVariable,
+    first_and_last,
+    for_each_variable,
+)
 from bigspatial.space.points import (
     POINT,
     ROW,
@@ -30,67 +31,21 @@ from bigspatial.space.points import (
     without_rows,
 )
 from bigspatial.space.rasters import Raster
-from bigspatial.space.times import Clock
+from bigspatial.space.times import SAME_INSTANT, Clock
 from bigspatial.space.units import same_units
 from bigspatial.wording import listed
 from bigspatial.workers import computed
 
-STEPS_DOC = """
-        background
-            A raster, such as a climatology, that is taken off before the fit and added back
-            to predictions. Under ``transform="log"`` it divides and multiplies. Its layers may
-            be by ``month``, ``dayofyear`` or ``time``. Several values take a mapping.
-        outliers
-            Reject the observations that are more than this many sds from what the others
-            predict, with or without their close surroundings. "auto" rejects only wild values:
-            those far beyond all the rest, which their neighbours do not bear out.
-            `Fit.rejected` lists them.
-        """
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
+
 
 _MOST_RATIO = 50.0
 _KELVIN, _KELVIN_SLACK = 273.15, 30.0
 
-Verb = TypeVar("Verb", bound=Callable[..., Any])
 
 _MOST_UNCOVERED = {"background": 0.1, "covariate": 0.5}
 _BACKGROUND = "(background)"
-
-
-def split_covariates(covariates: Any) -> tuple[Any, dict[str, Any]]:
-    """All their names, and the rasters by name. Mappings may stand in a list, beside names."""
-    if isinstance(covariates, Iterator):  # The first look at it would use it up.
-        raise DataError("covariates takes a list of names, not an iterator. Wrap it in list().")
-    items = covariates if isinstance(covariates, list | tuple) else [covariates]
-    if any(isinstance(item, xr.DataArray | xr.Dataset) for item in items):
-        raise DataError('A raster among the covariates needs a name, as in {"elev": raster}.')
-    if not any(isinstance(item, Mapping) for item in items):
-        return covariates, {}
-    pairs = [
-        pair
-        for item in items
-        for pair in (item.items() if isinstance(item, Mapping) else [(item, None)])
-    ]
-    rasters = {name: source for name, source in pairs if source is not None}
-    return tuple(name for name, _ in pairs), rasters
-
-
-def is_by_name(background: Any) -> bool:
-    return isinstance(background, Mapping) and not isinstance(background, xr.Dataset)
-
-
-def check_steps(model: Any, background: Any, outliers: Any) -> None:
-    outliers = None if is_auto(outliers) else outliers
-    if outliers is not None and not (is_fixed(outliers) and 2 <= outliers < math.inf):
-        raise DataError(
-            f'outliers= is a number of sds, at least 2 and often 4; or "auto", or None. It cannot '
-            f"be {outliers!r}."
-        )
-    if getattr(model, "family", "gaussian") == "gaussian":
-        return
-    if background is not None:
-        raise DataError("Counts take no background=. Give the raster as one of the covariates=.")
-    if outliers is not None:
-        raise DataError("outliers= judges Gaussian values, not counts. Leave it out.")
 
 
 def check_units(
@@ -117,141 +72,118 @@ def check_units(
         )
 
 
-def with_steps(verb: Verb) -> Verb:
-    """Lets a model's `fit` or `sample` take rasters as covariates, `background` and `outliers`.
+def prepare(
+    model: "Model", observations: Observations, options: FitOptions
+) -> tuple[Observations, Steps]:
+    """Sample the rasters, leave out wild values, take off a background, and reject outliers.
 
-    The verb must hand the keywords that it does not know to `read_variables`.
+    The `Steps` record what was done, which predictions must follow.
     """
-
-    @functools.wraps(verb)
-    def stepped(model: Any, data: Any, value: Any = None, **options: Any) -> Any:
-        background, outliers = options.pop("background", None), options.pop("outliers", None)
-        core = options.pop("_core", None) or AskedExtent()
-        options["covariates"], rasters = split_covariates(options.get("covariates", ()))
-        if not rasters and background is None and outliers is None:
-            with singular_as_error():
-                return verb(model, data, value, **options)
-        check_steps(model, background, outliers)
-        steps = Preparation(model, (data, value, options), rasters, background, outliers, core)
-        with singular_as_error():
-            fit = verb(model, data, value, **options, steps=steps)
-        fit._steps = steps.record(fit._names if options.get("variable") else None)
-        return fit
-
-    signature = inspect.signature(verb)
-    *named, rest = signature.parameters.values()
-    named += [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-        for name in ("background", "outliers")
-    ]
-    vars(stepped)["__signature__"] = signature.replace(parameters=[*named, rest])
-    stepped.__doc__ = f"{(verb.__doc__ or '').rstrip()}{STEPS_DOC}"
-    return cast(Verb, stepped)
+    background, names = options.background, observations.names
+    if observations.roles.variable is None:
+        _check_backgrounds(background, names)
+    preparation, by_name = (
+        _Preparation(model, options),
+        dict(zip(names, observations.variables, strict=True)),
+    )
+    columns = {name: one.labels.value for name, one in by_name.items()}
+    variables = for_each_variable(columns, lambda name: preparation.prepared(by_name[name]))
+    return replace(observations, variables=variables), preparation.steps
 
 
-class Preparation:
-    """For one call of a verb. `call` is its data, its value and its other arguments."""
+def _check_backgrounds(background: Any, values: list[str]) -> None:
+    if len(values) > 1 and background is not None and not is_by_name(background):
+        raise DataError(
+            f"Several values need a background each: give a mapping such as "
+            f"{{{values[0]!r}: raster}}, or on the command line {values[0]}=FILE."
+        )
+    if is_by_name(background) and (odd := {*background} - {*values}):
+        raise DataError(f"background= names {listed(odd)}, which is not among the values.")
 
-    def __init__(
-        self,
-        model: Any,
-        call: tuple[Any, Any, dict[str, Any]],
-        rasters: dict[str, Any],
-        background: Any,
-        outliers: float | str | None,
-        core: AskedExtent,
-    ) -> None:
-        self._model, (self._data, value, self._options) = model, call
-        self._sources, self._background, self._outliers = rasters, background, outliers
-        self._core, self._steps = core, Steps()
-        self._read: list[tuple[str, Raster | None, Rejected | None]] = []
-        values = [value] if value is None or isinstance(value, str) else [*value]
-        if len(values) > 1 and background is not None and not is_by_name(background):
-            raise DataError(
-                f"Several values need a background each: give a mapping such as "
-                f"{{{values[0]!r}: raster}}, or on the command line {values[0]}=FILE."
-            )
-        if is_by_name(background) and value is not None and (odd := {*background} - {*values}):
-            raise DataError(f"background= names {listed(odd)}, which is not among the values.")
 
-    def __call__(self, read: Callable[[list[str]], xr.Dataset], names: Sequence[str]) -> xr.Dataset:
-        """The points of `names`, the value first. `read` gets those that the source holds."""
-        points, value = read([name for name in names if name not in self._sources]), names[0]
-        self._note_times(points)
-        for name in (name for name in names if name in self._sources):
+class _Preparation:
+    """Its `steps` grow as each variable is prepared. They all share the rasters."""
+
+    def __init__(self, model: "Model", options: FitOptions) -> None:
+        self._model, self._options, self.steps = model, options, Steps()
+        time = options.reading.get("time")
+        self._time = time if isinstance(time, str) else None
+
+    def prepared(self, variable: ObservedVariable) -> ObservedVariable:
+        options, points, labels = self._options, variable.points, variable.labels
+        value, background, rejected = labels.value, None, None
+        if self.steps.clock is None and TIME in points.coords:
+            self.steps = replace(self.steps, clock=Clock.of(points[TIME], self._time))
+        for name in options.rasters:
             points = self._with_covariate(points, name)
-        source = self._background.get(value) if is_by_name(self._background) else self._background
-        background = rejected = None
-        error = self._options.get("error")
-        errors = [*error.values()] if isinstance(error, dict) else [error]
-        error = next((name for name in names if name in errors), None)
-        covariates = [name for name in names[1:] if name in self._regressors]
+        source = options.background
+        if is_by_name(source):
+            source = source.get(variable.name, source.get(value))
         if source is not None:
             background = self._open(points, source, value, "The background", is_climate=True)
-            points = self._with_background(points, background)
-        if is_auto(self._outliers) and getattr(self._model, "family", "gaussian") == "gaussian":
-            known = [*covariates, *[_BACKGROUND] * (background is not None)]
-            points = without_coded_covariates(points, covariates)
+            points, self.steps.backgrounds[variable.name] = (
+                self._with_background(points, background),
+                background,
+            )
+        if is_auto(options.outliers) and self._model.family == "gaussian":
+            known = [*labels.covariates, *[_BACKGROUND] * (background is not None)]
+            points = without_coded_covariates(points, labels.covariates)
             points, rejected = without_wild_values(
-                points, value, known, error, self._options.get("sensor")
+                points, value, known, labels.error, labels.sensor
             )
         if background is not None:
-            points = self._less_background(points, value, error, background)
-        if self._outliers is not None and not isinstance(self._outliers, str):
-            from bigspatial.fit.outliers import screened  # It needs the models.
+            points = self._less_background(points, value, labels.error, background)
+        if options.outliers is not None and not isinstance(options.outliers, str):
+            from bigspatial.fit.outliers import screened
 
-            options = self._options | {"error": error, "covariates": covariates}
+            judge = self._model._outlier_judge(timed=labels.clock is not None)
             points, rejected = screened(
-                self._model, self._data, points, value, self._outliers, options
+                judge, replace(variable, points=points), options.roles, options.outliers
             )
-        self._read.append((value, background, rejected))
-        return points
+        if rejected is not None:
+            self.steps.rejected[variable.name] = rejected
+        variable = replace(variable, points=points)
+        return self._pooled(variable) if labels.clock is None else variable
 
-    @property
-    def uses_times(self) -> bool:
-        return self._steps.middle_day is not None
-
-    @property
-    def _regressors(self) -> list[str]:
-        given = self._options["covariates"] or ()
-        return [
-            *([given] if isinstance(given, str) else given),
-            *getattr(self._model, "varying", ()),
-        ]
-
-    def record(self, names: Sequence[str] | None) -> Steps:
-        """`names` are those of a long table's variables, which were all read as one column."""
-        names = names or [value for value, _, _ in self._read]
-        each = [(name, *done[1:]) for name, done in zip(names, self._read, strict=True)]
-        return replace(
-            self._steps,
-            backgrounds={name: raster for name, raster, _ in each if raster is not None},
-            rejected={name: rows for name, _, rows in each if rows is not None},
+    def _pooled(self, variable: ObservedVariable) -> ObservedVariable:
+        """A named time must be used, if only to choose a period or a raster's layers."""
+        if (span := first_and_last(points := variable.points)) is None:
+            return variable
+        first, last = map(Clock.of(points[TIME]).describe, span)
+        is_used = (
+            self._options.reading.get("period") is not None or self.steps.middle_day is not None
         )
-
-    def _note_times(self, points: xr.Dataset) -> None:
-        if self._steps.clock is None and TIME in points.coords:
-            time = self._options.get("time")
-            clock = Clock.of(points[TIME], time if isinstance(time, str) else None)
-            self._steps = replace(self._steps, clock=clock)
+        if span[1] - span[0] > SAME_INSTANT and self._time is not None and not is_used:
+            raise DataError(
+                f"time={self._time!r} has several times, but this {type(self._model).__name__} "
+                "maps one time. To use them, fit an NNGP, a BORAGP or a VisGP whose kernel is None "
+                "or a bs.SpaceTime. To pool them, leave time= out, or choose some with period=."
+            )
+        note = f"The observations, from {first} to {last}, are pooled: their times are not used."
+        labels = replace(variable.labels, period=(first, last))
+        return ObservedVariable(
+            variable.name, labels, with_columns(points, {}, note * (first != last))
+        )
 
     def _open(
         self, points: xr.Dataset, source: Any, name: str, role: str, is_climate: bool = False
     ) -> Raster:
-        clock, where = self._steps.clock, (space_of(points), coords_of(points))
+        clock, where = self.steps.clock, (space_of(points), coords_of(points))
         raster = open_raster(source, name, role, *where, clock, is_climate)
-        if clock is not None and raster.layers.by and self._steps.middle_day is None:
+        if clock is not None and raster.layers.by and self.steps.middle_day is None:
             days = clock.count(points[TIME].data)
             ends = computed(np.nanmin(days), np.nanmax(days))
-            self._steps = replace(self._steps, middle_day=float(np.mean(ends)))
+            self.steps = replace(self.steps, middle_day=float(np.mean(ends)))
         return raster
 
     def _with_covariate(self, points: xr.Dataset, name: str) -> xr.Dataset:
         if name in (*points.coords, *coords_of(points), POINT):
             raise DataError(f"The covariate {name!r} is called like a coordinate. Rename it.")
-        rasters = self._steps.covariates
+        rasters = self.steps.covariates
         if name not in rasters:
-            rasters[name] = self._open(points, self._sources[name], name, f"The covariate {name!r}")
+            rasters[name] = self._open(
+                points, self._options.rasters[name], name, f"The covariate {name!r}"
+            )
         points = with_columns(points, {name: sampled_at(points, rasters[name])})
         return self._where_covered(points, name, rasters[name], "covariate")
 
@@ -279,7 +211,7 @@ class Preparation:
         self, points: xr.Dataset, name: str, raster: Raster, kind: str
     ) -> xr.Dataset:
         gaps = np.isnan(points[name].data)
-        lacking, within, of, first = uncovered(points, gaps, self._core)
+        lacking, within, of, first = uncovered(points, gaps, self._options.extent)
         if not lacking:
             return points
         when = " at their times" * bool(raster.layers.by)

@@ -13,19 +13,18 @@ import xarray as xr
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError, warn
+from bigspatial.fit.options import AskedExtent
 from bigspatial.fit.steps import Steps, coordinates
 from bigspatial.gaussian.least_squares import Trend
-from bigspatial.solvers.sites import Labels
+from bigspatial.solvers.observations import Labels
 from bigspatial.space.chunks import by_rows, each_chunk
 from bigspatial.space.crs import Conversion, Space, extend_conversion
 from bigspatial.space.packing import looks_like_a_code
 from bigspatial.space.points import ROW, TIME, cells_of, space_of
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.rasters import Raster
-from bigspatial.space.regions import Region
 from bigspatial.space.stacks import Stack, own_time
 from bigspatial.space.targets import Lattice, Scattered, Window
-from bigspatial.space.times import Period
 from bigspatial.workers import computed
 
 _PROBES_ACROSS = 40
@@ -33,14 +32,6 @@ _PROBES_ACROSS = 40
 _ORDINARY_SDS = 4.0
 _VOID = 2.5  # A code is this many times as far out as any other value.
 _MOST_CODES = 4  # On each side.
-
-
-@dataclass(frozen=True)
-class AskedExtent:
-    """The region and the period that a job asked for, without the margins that it read."""
-
-    region: Region | None = None
-    period: Period | None = None
 
 
 def sampled_at(points: xr.Dataset, raster: Raster) -> da.Array:

@@ -1,159 +1,139 @@
-"""A fit as a Zarr store. docs/saved-fits.md describes the layout; nothing in it is executed."""
+"""A fit of any model as a Zarr store, laid out as in docs/saved-fits.md. None of it is executed."""
 
-import json
-import math
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields, replace
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
-import xarray as xr
 
-from bigspatial.deferred import zarr
+from bigspatial.covariance.kernels import FittedNoise, Kernel
+from bigspatial.covariance.terms import Unevenness
+from bigspatial.deferred import is_a
 from bigspatial.engine.stores import (
-    CODECS,
-    FORMAT_VERSION,
     PathLike,
+    check_seal,
     damage_as_error,
     read_header,
-    seal,
+    saving,
     stored_header,
+    write_parts,
 )
-from bigspatial.engine.tasks import compute, task
-from bigspatial.errors import warn
-from bigspatial.fit.rasters import as_task, probes
-from bigspatial.fit.steps import Rejected, Steps, coordinates
-from bigspatial.io.read.targets import as_targets
-from bigspatial.io.storage import Place, place, zarr_store
-from bigspatial.space.crs import Conversion, Space
-from bigspatial.space.packing import Packing
-from bigspatial.space.rasters import Layers, Raster, RasterGrid
-from bigspatial.space.times import Clock
+from bigspatial.fit.fit import Fit, fit_of
+from bigspatial.fit.migration import OLD_ATTRIBUTES, migrated
+from bigspatial.fit.steps import Steps
+from bigspatial.fit.stored_steps import load_steps, save_steps
+from bigspatial.geometry.barriers import Barriers, Epochs, as_epochs, from_arrays, to_arrays
+from bigspatial.io.storage import place
+from bigspatial.solvers.arguments import ReferenceSites
+from bigspatial.solvers.fused.components import CAR, SAR, Bisquare, DefaultField, SavedCells
+from bigspatial.solvers.interface import Field
+from bigspatial.solvers.records import (
+    GROUP_ATTRIBUTE,
+    Header,
+    StoredRecord,
+    arrays_group,
+    restored_kernel,
+    restored_surfaces,
+    settings_of,
+)
+from bigspatial.space.crs import Space
+from bigspatial.space.regions import WaterBody
 
-_ATTRIBUTE, _GROUP = "bigspatial_steps", "steps"
-_MOST_SAVED = 2**26  # Values of one raster. A larger one is cut to the data's surroundings.
-_MARGIN, _CHUNK = 0.5, 1024
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
 
-
-def save_steps(fit: Any, store: Place) -> None:
-    with zarr_store(store) as target:
-        _save(fit, zarr.open_group(target, mode="r+", zarr_format=3))
-    seal(store)
-
-
-def _save(fit: Any, root: Any) -> None:
-    steps: Steps = fit._steps
-    group = root.create_group(_GROUP)
-    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "middle_day": steps.middle_day}
-    header["clock"] = steps.clock and asdict(steps.clock)
-    for kind in ("covariates", "backgrounds"):
-        header[kind] = {
-            name: _save_raster(_small_enough(raster, fit), group.create_group(f"{kind}{number}"))
-            for number, (name, raster) in enumerate(getattr(steps, kind).items())
-        }
-    for number, rejected in enumerate(steps.rejected.values()):
-        _save_arrays(group.create_group(f"rejected{number}"), vars(rejected))
-    header["rejected"] = [*steps.rejected]
-    # Lists, since the order of a mapping need not survive.
-    header |= {kind: [*header[kind].items()] for kind in ("covariates", "backgrounds")}
-    root.attrs[_ATTRIBUTE] = json.loads(json.dumps(header))
+_ATTRIBUTE = "bigspatial_fit"
+_COMPONENTS = {kind.__name__: kind for kind in (Bisquare, CAR, DefaultField, SAR, SavedCells)}
 
 
-def _save_arrays(group: Any, arrays: dict[str, np.ndarray]) -> None:
-    for name, array in arrays.items():
-        chunks = tuple(max(size, 1) for size in array.shape)
-        stored = group.create_array(
-            name, shape=array.shape, dtype=array.dtype, chunks=chunks, compressors=CODECS
+def save_fit(field: Field, steps: Steps, path: PathLike, overwrite: bool) -> None:
+    record, space = field.record(), field.labels[0].space
+    model = _encoded_fields(field.model._for_saving(), space)
+    header = record.header | {"model": model, "variable_count": len(field.labels)}
+    groups = dict(record.groups)
+    if field.barriers is not None:
+        states, changes = as_epochs(field.barriers)
+        groups["barriers"] = arrays_group(*map(to_arrays, states), header={"changes": changes})
+    with saving(path, overwrite) as draft:
+        write_parts(draft, record.parts, _ATTRIBUTE, header)
+        for name, group in groups.items():
+            write_parts(draft / name, group.parts, GROUP_ATTRIBUTE, group.header or {})
+        if steps:
+            save_steps(field, steps, draft)
+
+
+def is_saved_fit(path: PathLike) -> bool:
+    return any(stored_header(path, attribute) for attribute in (_ATTRIBUTE, *OLD_ATTRIBUTES))
+
+
+def load_fit(path: PathLike, model_named: "Callable[[str], type[Model]]") -> Fit:
+    check_seal(path)
+    with damage_as_error(path):
+        record = migrated(place(path).resolve()) or StoredRecord(
+            place(path).resolve(), read_header(path, _ATTRIBUTE, "fit")
         )
-        stored.with_config({"write_empty_chunks": True})[...] = array
+        saved = record.header["model"]
+        if saved["settings"].get("domain") and record.barriers is None:
+            record = replace(record, barriers=_barriers(record.group("barriers")))
+        model = model_named(saved["type"])(**_decoded_fields(saved, record))
+        field = model.solver(record.header["variable_count"]).restore(model, record)
+    return fit_of(field, load_steps(path))
 
 
-def _small_enough(raster: Raster, fit: Any) -> Raster:
-    if raster.stored.size <= _MOST_SAVED:
-        return raster
-    space = fit._labels.space
-    places = coordinates(probes(as_targets(fit.grid(), space, coords=fit._labels.coords)), space)
-    index = raster.grid.index(space, *places)
-    low, high = np.nanmin(index, axis=0), np.nanmax(index, axis=0)
-    slack = _MARGIN * (high - low) + 2
-    rows, columns = (
-        slice(max(math.floor(a), 0), math.ceil(b) + 1)
-        for a, b in zip(low - slack, high + slack, strict=True)
-    )
-    if raster.grid.wraps and not 0 <= low[1] - slack[1] < high[1] + slack[1] < raster.grid.shape[1]:
-        columns = slice(None)
-    cut = replace(
-        raster, stored=raster.stored[..., rows, columns], grid=raster.grid.cropped(rows, columns)
-    )
-    if cut.stored.size < raster.stored.size:
-        warn(f"{raster.label} is large, so only its part round the data is saved with the fit.")
-    return cut
+def _barriers(record: StoredRecord) -> Barriers | Epochs:
+    each = [*map(from_arrays, record.arrays())]
+    return Epochs(tuple(each), np.array(record.header["changes"])) if len(each) > 1 else each[0]
 
 
-def _save_raster(raster: Raster, group: Any) -> dict[str, Any]:
-    grid, count = raster.grid, len(raster.layers.keys) or 1
-    _save_arrays(group, {"first": grid.first, "second": grid.second})
-    chunks = (1, *(min(size, _CHUNK) for size in grid.shape))
-    values = group.create_array(
-        "values", shape=(count, *grid.shape), dtype=float, chunks=chunks, compressors=CODECS
-    )
-    node, values = as_task(raster), values.with_config({"write_empty_chunks": True})
-    compute([task(_save_chunk, node, to=values, at=at) for at in np.ndindex(values.cdata_shape)])
-    return {
-        "label": raster.label,
-        "units": raster.units,
-        "conversion": asdict(grid.conversion),
-        "space": asdict(grid.space),
-        "by": raster.layers.by,
-        "keys": raster.layers.keys,
-    }
+def _encoded_fields(thing: Any, space: Space) -> Header:
+    settings = {one.name: _encoded(vars(thing)[one.name], space) for one in fields(thing)}
+    return {"type": type(thing).__name__, "settings": settings}
 
 
-def _save_chunk(raster: Raster, to: Any, at: tuple[int, ...]) -> None:
-    rows, columns = (slice(i * _CHUNK, (i + 1) * _CHUNK) for i in at[1:])
-    to[at[0], rows, columns] = raster.read(at[0], rows, columns)
+def _encoded(setting: Any, space: Space) -> Any:
+    """As JSON, in which an object's one key says what it is. A prior becomes None."""
+    if isinstance(setting, Kernel):
+        return {"kernel": settings_of(setting)}
+    if isinstance(setting, FittedNoise):
+        return {"noise": [float(setting), setting.values]}
+    if isinstance(setting, Unevenness):
+        return {"surfaces": None}
+    if isinstance(setting, ReferenceSites):
+        return {"reference": None}
+    if is_a(setting, "io.read.domain", "Domain"):
+        return {"domain": [repr(setting), asdict(space), setting._given_tolerance, setting._waters]}
+    if type(setting) in _COMPONENTS.values():
+        return {"component": _encoded_fields(setting, space)}
+    if isinstance(setting, Mapping):  # As pairs, since a key may be a pair of names.
+        return {"mapping": [[key, _encoded(one, space)] for key, one in setting.items()]}
+    if isinstance(setting, tuple | list):
+        return [_encoded(one, space) for one in setting]
+    return None if hasattr(setting, "logpdf") else setting
 
 
-def load_steps(path: PathLike) -> Steps:
-    if stored_header(path, _ATTRIBUTE) is None:
-        return Steps()
-    header = read_header(path, _ATTRIBUTE, "fit")
-    with damage_as_error(path), zarr_store(place(path).resolve() / _GROUP) as source:
-        group: Any = zarr.open_group(source, mode="r", zarr_format=3)
-        clock = Clock(**header["clock"]) if header["clock"] else None
-        covariates, backgrounds = (
-            {
-                name: _load_raster(group[f"{kind}{number}"], about, clock)
-                for number, (name, about) in enumerate(header[kind])
-            }
-            for kind in ("covariates", "backgrounds")
-        )
-        rejected = {
-            name: Rejected(
-                **{key: _whole(a)[...] for key, a in group[f"rejected{number}"].arrays()}
-            )
-            for number, name in enumerate(header["rejected"])
-        }
-        return Steps(covariates, backgrounds, rejected, clock, header["middle_day"])
+def _decoded_fields(saved: Header, record: StoredRecord) -> dict[str, Any]:
+    return {name: _decoded(one, record) for name, one in saved["settings"].items()}
 
 
-def _whole(array: Any) -> Any:
-    if array.size and array.nchunks_initialized < array.nchunks:  # Zarr would read zeros.
-        raise FileNotFoundError(f"part of {array.name!r} is missing")
-    return array
+def _decoded(saved: Any, record: StoredRecord) -> Any:
+    match saved:
+        case list():
+            return tuple(_decoded(one, record) for one in saved)
+        case {"kernel": parts}:
+            return restored_kernel(parts)
+        case {"noise": [nugget, values]}:
+            return FittedNoise(nugget, values)
+        case {"surfaces": None}:
+            return restored_surfaces(record.group("surfaces"))
+        case {"reference": None}:
+            return ReferenceSites(None)
+        case {"domain": [description, space, tolerance, waters]}:
+            from bigspatial.io.read.domain import SavedDomain
 
-
-def _load_raster(group: Any, about: dict[str, Any], clock: Clock | None) -> Raster:
-    axes, values = (
-        (_whole(group[name])[...] for name in ("first", "second")),
-        _whole(group["values"]),
-    )
-    grid = RasterGrid(
-        next(axes), next(axes), Conversion(**about["conversion"]), Space(**about["space"])
-    )
-    layers = Layers(about["by"], tuple(about["keys"]), clock if about["by"] else None)
-    if values.shape != (len(layers.keys) or 1, *grid.shape):
-        raise ValueError("a raster and its axes differ in size")
-    cells = values[...] if values.size <= _CHUNK**2 else da.from_zarr(values)
-    stored = xr.Variable(("layer", "row", "column"), cells)
-    return Raster(about["label"], about["units"], stored, Packing(about["label"]), grid, layers)
+            bodies = [WaterBody(tuple(box), *rest) for box, *rest in waters]
+            return SavedDomain(description, record.barriers, Space(**space), tolerance, bodies)
+        case {"component": component}:
+            return _COMPONENTS[component["type"]](**_decoded_fields(component, record))
+        case {"mapping": pairs}:
+            return {_decoded(key, record): _decoded(one, record) for key, one in pairs}
+    return saved

@@ -18,7 +18,7 @@ from dask.delayed import Delayed
 from scipy.special import bdtrc
 
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray, widened, with_time
-from bigspatial.engine.survey import Rows, Survey, row_tasks
+from bigspatial.engine.survey import Rows, row_tasks
 from bigspatial.engine.tasks import compute, inline, task, total
 from bigspatial.errors import DataError, warn
 from bigspatial.fit.steps import Rejected, coordinates
@@ -41,9 +41,6 @@ _RAISED = math.log1p(3.0)  # The height of a skirt: 4 sds, for normal values.
 _VAST = math.log(100.0)
 _NEIGHBORS, _FALSE_DISCOVERIES = 8, 0.05
 _DAYS = "time (days)"
-
-_FEWEST = 20
-_SDS, _SHARE = 10.0, 1 / 3  # Of the others; and its share of all the values' variance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -368,20 +365,3 @@ def _nearest(rows: Rows, suspects: Rows, metric: FloatArray, codes: Sequence[flo
         np.where(is_other, rows.values[found, 0], np.nan),
         np.where(is_other, rows.rows[found], -1),
     ).closest()
-
-
-def wild_value_notes(value: str, survey: Survey) -> list[str]:
-    """For a fit that was not asked to screen."""
-    count, mean, total = survey.count, survey.mean[0], survey.scatter[0, 0]
-    gaps = {"highest": survey.high[0] - mean, "lowest": mean - survey.low[0]}
-    side = max(gaps, key=gaps.__getitem__)
-    own = gaps[side] ** 2 * count / (count - 1)
-    if count < _FEWEST or own <= _SHARE * total or own <= _SDS**2 * (total - own) / (count - 2):
-        return []
-    note = (
-        f"The {side} value of {value!r} is far from the others: it makes "
-        f"{math.floor(100 * own / total)}% of their variance, and will rule the fit. If it is a "
-        'mistake, correct it, or pass outliers="auto" or outliers=4.'
-    )
-    warn(note)
-    return [note]

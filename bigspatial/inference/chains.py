@@ -1,62 +1,68 @@
-"""What a sampler is asked for, and what it gives."""
+"""The one driver of every sampler: its schedule, its progress, its saves, and Ctrl-C."""
 
-import secrets
+import time
 from dataclasses import dataclass
+from typing import Protocol
 
-import numpy as np
-
+from bigspatial import progress
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.parameters import Values
-from bigspatial.solvers.arguments import check_count
+from bigspatial.errors import ConvergenceWarning, warn
+from bigspatial.inference.mcmc import FEWEST_DRAWS
+
+_SECONDS_BETWEEN_SAVES = 5.0
+_WORK_A_SAVE = 20  # The steps between two saves take at least so many times as long as one.
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """What `sample` is asked for."""
+
     draws: int
     warmup: int
     chains: int
     seed: int
+    sampler: str = "auto"
+    conjugate: bool = False
 
-    @staticmethod
-    def checked(
-        draws: int, warmup: int, chains: int, seed: int | None, resumable: bool
-    ) -> "Schedule":
-        """A run that can be resumed needs the same seed each time."""
-        if seed is None:
-            seed = 0 if resumable else secrets.randbits(31)
-        check_count("draws", draws)
-        check_count("chains", chains)
-        check_count("warmup", warmup, least=0)
-        check_count("seed", seed, least=0)
-        return Schedule(int(draws), int(warmup), int(chains), int(seed))
+    @property
+    def steps(self) -> int:
+        return self.warmup + self.draws
 
 
-@dataclass(frozen=True, eq=False)
-class ResponseDraws:
-    """Every array begins with (chain, draw)."""
+class Transition(Protocol):
+    """A sampler's chains, which advance side by side."""
 
-    values: FloatArray  # The covariance parameters, in the order of `params`.
-    beta: FloatArray  # For the trend's own columns.
-    log_likelihood: FloatArray  # At those values and that beta.
+    @property
+    def steps(self) -> int:
+        """How many each has taken, warm-up included."""
 
-    @staticmethod
-    def with_beta(
-        values: list[list[Values]],
-        profile_likelihood: FloatArray,
-        beta_means: FloatArray,
-        beta_roots: FloatArray,
-        seed: int,
-    ) -> "ResponseDraws":
-        """Complete draws of the covariance by drawing beta from its normal conditional."""
-        generators = [np.random.default_rng([seed, chain, 0, 1]) for chain in range(len(values))]
-        normals = np.array(
-            [generator.normal(size=beta_means.shape[1:]) for generator in generators]
-        )
-        return ResponseDraws(
-            np.array([[list(draw.values()) for draw in chain] for chain in values]),
-            beta_means + np.einsum("cdij,cdj->cdi", beta_roots, normals),
-            profile_likelihood - np.square(normals).sum(axis=2) / 2,
-        )
+    def advance(self, last: int) -> None:
+        """By one step or more, up to `last`. If that is interrupted, the earlier steps stand."""
+
+    def save(self, is_last: bool) -> None:
+        """To the checkpoint, if there is one."""
+
+
+def run_chains(transition: Transition, schedule: Schedule) -> None:
+    """Ctrl-C ends the run early, and keeps the draws so far if they are enough to summarise."""
+    due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+    try:
+        with progress.stage("Sampling", schedule.steps) as stage:
+            stage.advance(min(transition.steps, schedule.steps))
+            while transition.steps < schedule.steps:
+                transition.advance(schedule.steps)
+                if (now := time.monotonic()) >= due:
+                    transition.save(is_last=False)
+                    due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_A_SAVE * (time.monotonic() - now))
+                stage.advance(transition.steps - stage.done)
+    except KeyboardInterrupt:
+        if (drawn := transition.steps - schedule.warmup) < FEWEST_DRAWS:
+            transition.save(is_last=True)
+            raise
+        message = f"Sampling was interrupted after {drawn:,} of {schedule.draws:,} draws."
+        warn(message, ConvergenceWarning)
+    transition.save(is_last=True)
 
 
 def with_angles_unwrapped(draws: FloatArray, typical: Values) -> FloatArray:

@@ -39,15 +39,17 @@ class Update:
     @staticmethod
     def of(plan: FillPlan, archive: Archive, settings: str, force: bool = False) -> "Update":
         """`settings` is a digest of all else that decides a map."""
-        if TIME not in plan.points.coords:
+        if TIME not in plan.variable.points.coords:
             raise DataError(
                 "append= adds maps along time, but the observations have no times. Name those "
                 "with time=."
             )
         if archive.maps is not None:
-            renamed = storable_names(xr.Dataset({plan.value: 0}))
-            check_variables(archive.maps, [renamed.get(plan.value, plan.value)], archive.path)
-        seen = _Seen.of(plan.points)
+            renamed = storable_names(xr.Dataset({plan.variable.name: 0}))
+            check_variables(
+                archive.maps, [renamed.get(plan.variable.name, plan.variable.name)], archive.path
+            )
+        seen = _Seen.of(plan.variable.points)
         days, periods = _map_times(plan, seen)
         entries = _entries(plan, seen, days, periods, settings)
         places = archive.places(seen.clock.coordinate(days, TIME), entries)
@@ -99,7 +101,7 @@ class _Seen:
             not span or self.first - SAME_INSTANT <= span[0] <= span[1] <= self.last + SAME_INSTANT
         )
 
-    def _schedule(self, every: Frequency) -> xr.Variable:
+    def schedule(self, every: Frequency) -> xr.Variable:
         """As a fit's."""
         stepped = False
         if every.days:
@@ -114,12 +116,12 @@ def _map_times(plan: FillPlan, seen: _Seen) -> tuple[FloatArray, list[str | None
     """And the periods that they stand for, in which more data may yet move a map's time."""
     when = plan.when
     if when.every is not None:
-        days = seen.clock.instants(when.times_for(seen))
+        days = seen.clock.instants(when.times_for(seen.schedule))
         if when.times is not None or when.keeps_layers or when.every.months:
             return days, [None] * len(days)
         step = when.every.days
         return days, [f"{step:g} days, {math.floor((day + SAME_INSTANT) / step)}" for day in days]
-    asked = plan.request.core.period
+    asked = plan.options.extent.period
     period = None if asked is None else f"{asked.start} to {asked.end}"
     if seen.last - seen.first <= SAME_INSTANT:
         return np.array([seen.first]), [period]
@@ -136,7 +138,7 @@ def _map_times(plan: FillPlan, seen: _Seen) -> tuple[FloatArray, list[str | None
 def _entries(
     plan: FillPlan, seen: _Seen, days: FloatArray, periods: list[str | None], settings: str
 ) -> list[Entry]:
-    points = plan.points.unify_chunks()
+    points = plan.variable.points.unify_chunks()
     names = [*space_of(points).names, *sorted(map(str, points.data_vars))]
     arrays = [seen.days.rechunk(points[TIME].chunks), *(points[name].data for name in names)]
     codes = [_label_codes(points[name]) for name in names]

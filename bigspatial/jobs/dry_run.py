@@ -3,7 +3,6 @@
 import math
 import tempfile
 import time
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,28 +13,21 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes, format_time
 
-from bigspatial.engine.sizing import Costs, capacity, conditional_costs
-from bigspatial.engine.stitching import equivalent_neighbors
+from bigspatial.engine.sizing import capacity
 from bigspatial.engine.tasks import Meter, worker_bytes
-from bigspatial.errors import DataError
-from bigspatial.io.read.grids import grid
-from bigspatial.io.read.observations import read_variables
-from bigspatial.io.read.targets import is_lattice
+from bigspatial.errors import DataError, Notes
+from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.io.write.formats import format_of
 from bigspatial.io.write.output import write
 from bigspatial.jobs.fill import plan_fill
-from bigspatial.jobs.plan import FillPlan, JointPlan
-from bigspatial.models.fgp import FGP
-from bigspatial.solvers.conditioning import MOST_NEIGHBORS
-from bigspatial.solvers.fused.components import order_of
-from bigspatial.solvers.fused.memory import needed_bytes
-from bigspatial.solvers.graphical.variables import neighbors_of
-from bigspatial.solvers.sites import covering_grid
+from bigspatial.jobs.plan import FillPlan
+from bigspatial.solvers.interface import Workload
+from bigspatial.solvers.observations import Observations
 from bigspatial.space.points import POINT
 
 _SAMPLE, _TINY = 60_000, 300
 _JOINT_SAMPLE = 20_000  # Rows, each of all the variables.
-_FACTOR_POWER = 1.2  # Between the sweeps over a sparse factor, and its largest fronts.
+_MERGES_LESS = "A sample merges less than all the data will, so the job may take less."
 _ROUGH = "This model's cost is not in proportion to the data, so these figures are rough."
 
 _TIMED_CHUNKS = 3
@@ -44,15 +36,20 @@ _TIMED_CELLS = 2**17  # More chunks are timed only while they hold fewer.
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    plan: Any
-    model: Any
-    sample: xr.Dataset
-    observations: int
-    costs: Costs
-    more_work: float  # The whole fit's, over the sample's.
-    more_cells: float
-    client_works: bool = False  # In proportion to the data.
-    notes: tuple[str, ...] = ()
+    """A job cut down to a sample, and how much more the whole job is."""
+
+    plan: FillPlan
+    sample: Observations
+    work: Workload
+
+    @property
+    def more(self) -> float:
+        return self.plan.observations.count / self.sample.count
+
+    @property
+    def notes(self) -> list[str]:
+        merges = self.more > 1 and self.sample.roles.average is not None
+        return [_MERGES_LESS] * merges + [_ROUGH] * (self.work.is_rough and self.work.more_work > 1)
 
     def warm_up(self) -> None:
         """Loads or compiles the kernels, which is no cost of the data."""
@@ -61,84 +58,37 @@ class Trial:
 
     def lazy_map(self) -> tuple[xr.Dataset, float]:
         """And how many times as many cells the whole job's has."""
-        fit, more_cells = self._fit(self.sample), self.more_cells
-        if more_cells > 1 and (observed := getattr(fit, "_observed", None)) is not None:
-            own, whole = (covering_grid(observed, None, None, more) for more in (1, more_cells))
-            more_cells = math.prod(whole.sizes.values()) / math.prod(own.sizes.values())
-        return self.plan.map(fit), more_cells
+        fit, request = self._fit(self.sample), self.plan.request
+        given = (
+            self.plan.own,
+            self.plan.where,
+            request.at,
+            request.resolution,
+            request.grid,
+            request.region,
+        )
+        # A grid that is left to the fit is about as fine as its observations.
+        is_free = self.more > 1 and all(one is None for one in given)
+        return self.plan.map(fit), fitted_model(fit).field.grid_growth(
+            self.more
+        ) if is_free else 1.0
 
-    def _fit(self, sample: xr.Dataset) -> Any:
-        plan = self.plan
-        if isinstance(plan, JointPlan):
-            return self.model.fit(sample, plan.names, **plan.request.fitting)
-        return replace(plan, model=self.model, points=sample, fitting=_of_points(plan)).fit()
-
-
-def trial_of(plan: FillPlan | JointPlan, checkpointed: bool) -> Trial:
-    if isinstance(plan, JointPlan):
-        return _joint_trial(plan, checkpointed)
-    count, sample = plan.points.sizes[POINT], _thinned(plan.points, _SAMPLE)
-    more = count / sample.sizes[POINT]
-    # A grid that is left to the fit is about as fine as its observations.
-    more_cells = more if plan.own is None and plan.where is None else 1.0
-    if isinstance(plan.model, FGP):
-        return _fused_trial(plan, sample, more, more_cells)
-    costs = conditional_costs(count, min(plan.model.neighbors, MOST_NEIGHBORS), checkpointed)
-    notes = []
-    if more > 1 and "average" in plan.fitting:
-        notes.append("A sample merges less than all the data will, so the job may take less.")
-    if more > 1 and getattr(plan.model, "family", "gaussian") != "gaussian":
-        notes.append(_ROUGH)
-    return Trial(plan, plan.model, sample, count, costs, more, more_cells, notes=(*notes,))
+    def _fit(self, sample: Observations) -> Fit:
+        return replace(self.plan, model=self.work.model, observations=sample).fit()
 
 
-def _thinned(points: xr.Dataset, most: int) -> xr.Dataset:
+def trial_of(plan: FillPlan, checkpointed: bool) -> Trial:
+    whole, variables = plan.observations, len(plan.observations.variables)
+    sample = _thinned(whole, _SAMPLE if variables == 1 else _JOINT_SAMPLE)
+    solver, more = plan.model.solver(variables), whole.count / sample.count
+    return Trial(plan, sample, solver.workload(plan.model, sample, more, checkpointed))
+
+
+def _thinned(observations: Observations, most: int) -> Observations:
     """The step is odd, since sensors and lattices tend to repeat in even numbers."""
-    step = math.ceil(points.sizes[POINT] / most) | 1
-    return points.isel({POINT: slice(None, None, step)}).compute()
-
-
-def _of_points(plan: FillPlan) -> dict[str, Any]:
-    """A footprint's shape is not among the points, so the sample has none."""
-    if "footprint" not in plan.fitting:
-        return plan.fitting
-    return {k: v for k, v in plan.request.fitting.items() if k != "footprint"}
-
-
-def _fused_trial(plan: FillPlan, sample: xr.Dataset, more: float, more_cells: float) -> Trial:
-    """The sample gets cells of its own, about one for each observation."""
-    model, count = plan.model, plan.points.sizes[POINT]
-    cells = count
-    if isinstance(model.cells, str | int | float):
-        cells = math.prod(grid(sample, model.cells).sizes.values())
-    elif isinstance(model.cells, xr.Dataset | xr.DataArray):
-        cells = math.prod(sorted(model.cells.sizes.values())[-2:])
-    if cells > sample.sizes[POINT]:
-        model = replace(model, cells=None)
-    work = max(cells / sample.sizes[POINT], 1.0) ** _FACTOR_POWER
-    levels, order = getattr(model.basis, "levels", 0), order_of(model.field) or 1
-    costs = Costs(max(cells // _SAMPLE, 1), 0, needed_bytes(cells, levels, order), 0, 0)
-    return Trial(plan, model, sample, count, costs, work, more_cells, True, (_ROUGH,) * (work > 1))
-
-
-def _joint_trial(plan: JointPlan, checkpointed: bool) -> Trial:
-    fitting, request = plan.request.fitting, plan.request
-    errors = fitting.get("error", {})
-    others = [
-        *fitting.get("covariates", ()),
-        *([errors] if isinstance(errors, str) else errors.values()),
-    ]
-    points = read_variables(plan.data, None, **plan.reading)
-    points = points[[name for name in points.data_vars if name in (*plan.names, *others)]]
-    sample = _thinned(points, _JOINT_SAMPLE)
-    more = points.sizes[POINT] / sample.sizes[POINT]
-    count = round(more * sum(int(sample[name].count()) for name in plan.names))
-    costs = conditional_costs(count, equivalent_neighbors(neighbors_of(plan.model)), checkpointed)
-    is_free = all(one is None for one in (request.resolution, request.grid, request.region))
-    more_cells = more if is_free and not is_lattice(plan.data) else 1.0
-    return Trial(
-        plan, plan.model, sample, count, costs, more, more_cells, notes=(_ROUGH,) * (more > 1)
-    )
+    step = math.ceil(max(one.points.sizes[POINT] for one in observations.variables) / most) | 1
+    some = {POINT: slice(None, None, step)}
+    return observations.with_points(lambda points: points.isel(some).compute().chunk())
 
 
 @dataclass(frozen=True)
@@ -195,7 +145,7 @@ def dry_run(
     began = time.perf_counter()
     trial = trial_of(plan_fill(data, value, **arguments), checkpointed)
     reading = time.perf_counter() - began  # The job too goes through its input twice.
-    with warnings.catch_warnings(action="ignore"):  # They would be about the sample.
+    with Notes(held=True):  # They would be about the sample.
         trial.warm_up()
         with Meter(_is_pilot).running() as fitting:
             filled, more_cells = trial.lazy_map()
@@ -210,7 +160,7 @@ def dry_run(
     )
     copies = cells / max(map(_cells, pieces))
     seconds += writing * copies if out_format.convert is not None else 0.0
-    costs, notes = trial.costs, list(trial.notes)
+    costs, notes = trial.work.costs, list(trial.notes)
     threads = min(room.threads / room.workers, costs.partitions)
     memory = worker_bytes() + threads * costs.task_bytes + costs.held_bytes / room.workers
     if memory > room.per_worker:
@@ -219,7 +169,7 @@ def dry_run(
             "fewer threads."
         )
     sizes = int(memory), int(costs.scratch_bytes), int(written * copies)
-    counts = trial.observations, int(cells), room.workers, room.threads
+    counts = trial.plan.observations.count, int(cells), room.workers, room.threads
     return JobForecast(*counts, seconds, *sizes, notes=tuple(notes))
 
 
@@ -229,10 +179,10 @@ def _is_pilot(stage: str) -> bool:
 
 
 def _fit_seconds(trial: Trial, fitting: Meter) -> float:
-    threads = min(capacity().threads, trial.costs.partitions)
-    serial = fitting.client * (trial.more_work if trial.client_works else 1.0)
-    parallel = fitting.tasks * trial.more_work / threads + fitting.apart / min(threads, 8)
-    return serial + parallel + trial.costs.seconds
+    threads = min(capacity().threads, trial.work.costs.partitions)
+    serial = fitting.client * (trial.work.more_work if trial.work.client_works else 1.0)
+    parallel = fitting.tasks * trial.work.more_work / threads + fitting.apart / min(threads, 8)
+    return serial + parallel + trial.work.costs.seconds
 
 
 def _cells(dataset: xr.Dataset) -> int:

@@ -1,18 +1,16 @@
 """`fill`: from gappy data to a whole map, in one call."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
+from bigspatial.errors import Notes
 from bigspatial.fit.fit import Fit
 from bigspatial.jobs.plan import FillPlan
-from bigspatial.jobs.request import FillRequest, chosen_model, is_joint
+from bigspatial.jobs.request import FillRequest, chosen_model
 from bigspatial.models.model import Model
 from bigspatial.workers import loaded, local_scheduler
-
-if TYPE_CHECKING:
-    from bigspatial.jobs.plan import JointPlan
 
 _LARGEST_IN_MEMORY = 4_000_000  # cells
 
@@ -59,7 +57,7 @@ def fill(
         `period` bounds the map, and the fit takes a margin of data round it.
     value
         The variable to fill. It may be left out if there is only one. A list of several is
-        filled jointly, by default by a `GraphicalGP` that learns its graph.
+        filled jointly: by default by a `GraphicalGP` that learns its graph, or else by an `NNGP`.
     barriers, inside
         As in `Domain`, or a `Domain` itself. Correlation does not cross barriers, and cells on
         them are left empty. A new grid covers `inside`, unless there is a `region`.
@@ -108,26 +106,45 @@ def fill(
         ``<value>`` and ``<value>_sd``, and on a lattice's own grid ``<value>_observed``.
         Beyond four million cells it is lazy.
     """
-    given = {name: argument for name, argument in locals().items() if name != "reading"}
-    with local_scheduler():
-        _, filled = fit_and_fill(**given, **reading)
+    with Notes(), local_scheduler():
+        plan = plan_fill(
+            data,
+            value,
+            barriers=barriers,
+            inside=inside,
+            resolution=resolution,
+            grid=grid,
+            at=at,
+            every=every,
+            times=times,
+            window=window,
+            model=model,
+            noise=noise,
+            transform=transform,
+            family=family,
+            interval=interval,
+            limits=limits,
+            mask=mask,
+            covariates=covariates,
+            background=background,
+            outliers=outliers,
+            error=error,
+            trials=trials,
+            exposure=exposure,
+            sensor=sensor,
+            footprint=footprint,
+            shared_error=shared_error,
+            average=average,
+            start=start,
+            checkpoint=checkpoint,
+            **reading,
+        )
+        filled = plan.map(plan.fit())
         cells = max(array.size for array in filled.data_vars.values())
         return loaded(filled) if cells <= _LARGEST_IN_MEMORY else filled
 
 
-def plan_fill(data: Any, value: Any = None, **arguments: Any) -> "FillPlan | JointPlan":
+def plan_fill(data: Any, value: Any = None, **arguments: Any) -> FillPlan:
     """What `fill` does before the fit. The plan has the `model`, and can `fit` and then `map`."""
     request = FillRequest.of(data, value, **arguments)
-    model = chosen_model(request)
-    if not is_joint(model):
-        return FillPlan.of(request, model)
-    from bigspatial.jobs.plan import JointPlan
-
-    return JointPlan.of(request, model)
-
-
-def fit_and_fill(data: Any, value: Any = None, **arguments: Any) -> tuple[Fit, xr.Dataset]:
-    """As `fill`, with the fit too, and always lazy."""
-    plan = plan_fill(data, value, **arguments)
-    fit = plan.fit()
-    return fit, plan.map(fit)
+    return FillPlan.of(request, chosen_model(request))

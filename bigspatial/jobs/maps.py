@@ -9,18 +9,22 @@ import xarray as xr
 
 from bigspatial.arrays import BoolArray, IntArray
 from bigspatial.fit.attributes import with_source_attributes
-from bigspatial.fit.fit import Fit
+from bigspatial.fit.fitted import FittedModel
+from bigspatial.fit.prediction import FittedVariable
 from bigspatial.fit.steps import Rejected
 from bigspatial.io.read.grids import grid, names_a_lattice, target_grid
 from bigspatial.io.read.options import as_region
 from bigspatial.io.read.sources import open_parts
 from bigspatial.jobs.request import FillRequest
+from bigspatial.models.model import Model
+from bigspatial.solvers.arguments import waters_of
+from bigspatial.solvers.observations import Labels
 from bigspatial.space.coordinates import axis_names, find_layout
 from bigspatial.space.crs import space_for
 from bigspatial.space.placement import stored_coordinates, target_layout
 from bigspatial.space.points import ROW, TIME, among, coords_of, space_of
 from bigspatial.space.rasters import RasterGrid
-from bigspatial.space.regions import Region, WaterBody, grid_over
+from bigspatial.space.regions import Region, grid_over
 from bigspatial.space.stacks import Stack, matching, own_time
 from bigspatial.space.targets import back_in_cube, back_on_lattice
 
@@ -61,14 +65,12 @@ def clipped(
     return filled.isel({a.dims[0]: np.flatnonzero(inside.any(b.dims)) for a, b in ((x, y), (y, x))})
 
 
-def water_of(model: Any) -> list[WaterBody]:
-    return getattr(getattr(model, "domain", None), "_waters", [])
-
-
-def new_grid(request: FillRequest, model: Any, points: xr.Dataset, value: str) -> xr.Dataset | None:
+def new_grid(
+    request: FillRequest, model: Model, points: xr.Dataset, value: str
+) -> xr.Dataset | None:
     """Or None, where nothing but the data decides it."""
     resolution, onto, space = request.resolution, request.grid, space_of(points)
-    if request.region is None and not names_a_lattice(onto) and (waters := water_of(model)):
+    if request.region is None and not names_a_lattice(onto) and (waters := waters_of(model.domain)):
         bounds, step = grid_over(waters, space, space if onto is None else space_for(onto)[0])
         where = grid(points, step if resolution is None else resolution, bounds=bounds, crs=onto)
     elif resolution is None and onto is None and request.region is None:
@@ -81,11 +83,11 @@ def new_grid(request: FillRequest, model: Any, points: xr.Dataset, value: str) -
     return where.rename(dict(zip(space.names, names, strict=True)))
 
 
-def with_rejections(filled: xr.Dataset, fit: Fit) -> xr.Dataset:
+def with_rejections(filled: xr.Dataset, fitted: FittedModel) -> xr.Dataset:
     """Flags the cells that an outlier lay in. In time, those of the nearest map."""
-    for value, rejected in fit._steps.rejected.items():
+    for value, rejected in fitted.steps.rejected.items():
         like, flag = filled[value], f"{value}_rejected"
-        cells = _cells(filled, like.dims, fit, rejected)
+        cells = _cells(filled, like.dims, fitted.labels[0], rejected)
         flags = da.map_blocks(
             _flagged, cells=cells, chunks=like.chunk().chunks, meta=np.empty((0,) * like.ndim, bool)
         )
@@ -96,9 +98,8 @@ def with_rejections(filled: xr.Dataset, fit: Fit) -> xr.Dataset:
     return filled
 
 
-def _cells(filled: xr.Dataset, dims: Any, fit: Fit, rejected: Rejected) -> IntArray:
+def _cells(filled: xr.Dataset, dims: Any, labels: Labels, rejected: Rejected) -> IntArray:
     """(k, dims) indices, of which some may lie outside."""
-    labels = fit._labels
     layout = target_layout(filled, labels.space, labels.coords, None)
     first, second = stored_coordinates(filled, layout)
     index = dict.fromkeys(dims, np.zeros(len(rejected.rows)))
@@ -126,7 +127,7 @@ def _flagged(cells: IntArray, block_info: Any) -> BoolArray:
 
 
 def fill_lattice(
-    fit: Fit,
+    variable: FittedVariable,
     targets: Any,
     source: xr.Dataset | xr.DataArray,
     points: xr.DataArray,
@@ -138,21 +139,23 @@ def fill_lattice(
     def in_cells(values: da.Array) -> tuple[Any, Any]:
         """As `_predict` takes them, and whether each cell has one."""
         if isinstance(targets, Stack):
-            layers = _layers(fit, targets, source, points.copy(data=values), dims)
+            layers = _layers(variable, targets, source, points.copy(data=values), dims)
             return layers, ~np.isnan(da.stack(layers))
         cells = back_on_lattice(points.copy(data=values), targets, dims)
         return cells, ~np.isnan(cells)
 
     values, flags = points.data, {}
-    if (rejected := fit._steps.rejected.get(value)) is not None:
+    if (rejected := variable.steps.rejected.get(value)) is not None:
         is_out = among(points[ROW].data, rejected.rows)
         if request.flags_outliers:
             flags["rejected"] = in_cells(da.where(is_out, values, np.nan))[1]
         values = da.where(is_out, np.nan, values)
     measured, seen = in_cells(values)
-    finish = fit._finish(targets, request.predicting["limits"], request.predicting["mask"])
-    marginals = fit._marginals(noise, request.predicting["interval"], "mean")
-    filled = fit._predict(finish, marginals, measured=measured if noise else None, window=window)
+    finish = variable.finish(targets, request.predicting["limits"], request.predicting["mask"])
+    marginals = variable.marginals(noise, request.predicting["interval"])
+    filled = variable.predict(
+        finish, marginals, measured=measured if noise else None, window=window
+    )
     filled[value].attrs = points.attrs | filled[value].attrs
     for what, cells in ({"observed": seen} | flags).items():
         flag = f"{value}_{what}"
@@ -162,9 +165,11 @@ def fill_lattice(
     return with_source_attributes(filled, source)
 
 
-def _layers(fit: Fit, cube: Stack, source: Any, points: xr.DataArray, dims: Any) -> list[da.Array]:
+def _layers(
+    variable: FittedVariable, cube: Stack, source: Any, points: xr.DataArray, dims: Any
+) -> list[da.Array]:
     """What was measured at each of the cube's times: nothing, where the source has no layer."""
-    clock, dataset = fit._labels.clock, open_parts(source)[0].dataset
+    clock, dataset = variable.labels.clock, open_parts(source)[0].dataset
     assert clock is not None
     days = clock.days(dataset[own_time(dataset, clock.name)], "time").ravel()
     layers = back_in_cube(points, cube.layers[0], dims, len(days))

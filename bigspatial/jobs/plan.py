@@ -1,131 +1,161 @@
 """A job with its data read and its model chosen, and all refused that can be before the fit."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigspatial.errors import DataError, DataWarning
+from bigspatial.errors import DataError, Notes
 from bigspatial.fit.attributes import joined
-from bigspatial.fit.fit import Fit
-from bigspatial.fit.preparation import split_covariates
-from bigspatial.fit.variables import listed_values
+from bigspatial.fit.fit import Fit, fit_observations, fitted_model
+from bigspatial.fit.fitted import FittedModel
+from bigspatial.fit.options import FitOptions
+from bigspatial.fit.variables import OpenData, open_data, read_observations
 from bigspatial.fit.wild_values import has_void
 from bigspatial.io.read.grids import names_a_lattice
 from bigspatial.io.read.observations import read_variables
-from bigspatial.io.read.sources import open_source
 from bigspatial.io.read.targets import as_targets, is_lattice, narrowed
-from bigspatial.jobs.maps import (
-    clipped,
-    fill_lattice,
-    new_grid,
-    water_of,
-    with_margin,
-    with_rejections,
-)
+from bigspatial.jobs.maps import clipped, fill_lattice, new_grid, with_margin, with_rejections
 from bigspatial.jobs.request import FillRequest
 from bigspatial.jobs.schedule import When
-from bigspatial.models.graphical import GraphicalGP
-from bigspatial.solvers.arguments import variable_names
-from bigspatial.solvers.graphical.field import GraphicalFit
-from bigspatial.solvers.observations import Roles, clock_of, has_several_times, read_for
-from bigspatial.solvers.response.field import ConditionalFit
-from bigspatial.space.points import TIME, coords_of, key_of, space_of, without_rows
+from bigspatial.models.model import Model
+from bigspatial.solvers.arguments import waters_of
+from bigspatial.solvers.observations import (
+    Observations,
+    ObservedVariable,
+    has_several_times,
+)
+from bigspatial.space.points import TIME, key_of, without_rows
 from bigspatial.space.stacks import own_time
-
-# Arguments of `fit` that name a number which each observation needs.
-_QUANTITIES = ("error", "trials", "exposure")
 
 
 @dataclass(frozen=True, eq=False)
 class FillPlan:
     request: FillRequest
-    model: Any
+    model: Model
+    options: FitOptions
     when: When
-    data: Any  # Opened, if it is one file.
-    value: str
-    points: xr.Dataset
-    reading: dict[str, Any]  # With the margins that the fit takes.
-    fitting: dict[str, Any]
+    source: OpenData  # With the margins that the fit takes.
+    observations: Observations
     own: xr.Dataset | None  # The source's lattice, if the map is on that.
     where: xr.Dataset | None  # Or else the new one, unless that is left to the fit.
 
     @staticmethod
-    def of(request: FillRequest, model: Any) -> "FillPlan":
-        data, reading, fitting = request.data, dict(request.reading), dict(request.fitting)
-        if "footprint" in fitting:
-            from bigspatial.solvers.fused.footprints import take_shapes
-
-            data = take_shapes(data, fitting["footprint"], reading)[0]
-        names, rasters = split_covariates(fitting.get("covariates"))
-        data, value, names = variable_names(
-            data, request.value, names, fitting.get("error"), **reading
-        )
-        covariates = [name for name in names if name not in rasters]
-        when = When.asked(model, data, request.every, request.times, request.window, reading)
+    def of(request: FillRequest, model: Model) -> "FillPlan":
+        options = request.fit_options(model)
+        source = open_data(model, request.data, request.value, options)
         if request.region is not None:
-            reading["region"] = with_margin(request.region)
-        groupings = [*map(fitting.get, ("sensor", "shared_error", "average"))]
-        wanted = [value, *covariates, *(fitting[name] for name in _QUANTITIES if name in fitting)]
-        source = when.time_first(data)
-        if when.every is None and request.asks_for_time and not getattr(model, "dynamic", False):
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # Given below.
-                points = read_for(Roles(False, None, *groupings), source, wanted, reading)
-            when = When.daily(reading) if has_several_times(points) else when
-        model, design = when.model_for(model), Roles(when.every is not None, None, *groupings)
-        reading |= when.margin()
-        points = read_for(design, source, wanted, reading)
-        if "footprint" in fitting:  # Points have no room for shapes, so the model reads the source.
-            fitting |= reading
-        if (clock := clock_of(points, design)) is not None:
-            fitting |= {"time": reading["time"]} if isinstance(reading.get("time"), str) else {}
-            if request.times is not None:
-                clock.instants(request.times)
+            source = replace(
+                source, reading=source.reading | {"region": with_margin(request.region)}
+            )
+        when = When.asked(request, model, source, options.reuse.start)
+        if when.every is None:
+            observations = read_observations(source, options, timed=False)
+            if request.asks_for_time and has_several_times(observations.variables[0].points):
+                when = When.daily(source.reading)
+        if when.every is not None:
+            model = when.model_for(model, len(source.values))
+            source = replace(source, reading=source.reading | when.margin())
+            by_time = replace(source, data=when.time_first(source.data))
+            observations = read_observations(by_time, options, timed=True)
+        first = observations.variables[0]
+        if first.labels.clock is not None and request.times is not None:
+            first.labels.clock.instants(request.times)
 
-        coords, crs = coords_of(points), reading.get("crs")
-        reading["coords"] = coords  # Fewer variables might not tell two pairs apart.
+        coords, crs, data = (
+            first.labels.coords,
+            source.reading.get("crs"),
+            when.time_first(source.data),
+        )
+        # Fewer variables might not tell two pairs of coordinates apart.
+        source = replace(source, reading=source.reading | {"coords": coords})
         own = where = None
-        if keeps_its_grid(request, source, coords, crs):
-            own = narrowed(source, [value, *covariates])
+        if keeps_its_grid(request, data, coords, crs):
+            own = narrowed(data, [*source.values, *options.columns])
             if when.layers is None:
-                as_targets(own, space_of(points), covariates, coords=coords, crs=crs)
+                as_targets(own, first.labels.space, options.columns, coords=coords, crs=crs)
         elif request.at is None:
-            check_new_grid_serves(covariates, coords)
-            where = new_grid(request, model, points, value)
-        return FillPlan(request, model, when, data, value, points, reading, fitting, own, where)
+            check_new_grid_serves(options.columns, coords)
+            if len(observations.variables) == 1:
+                where = new_grid(request, model, first.points, first.name)
+        return FillPlan(request, model, options, when, source, observations, own, where)
+
+    @property
+    def variable(self) -> ObservedVariable:
+        """The first."""
+        return self.observations.variables[0]
 
     def fit(self) -> Fit:
-        data = self.request.data if "footprint" in self.fitting else self.points
-        return self.model.fit(data, self.value, **self.fitting, _core=self.request.core)
+        return fit_observations(self.model, self.observations, self.options)
 
     def map(self, fit: Fit) -> xr.Dataset:
         """It is lazy."""
-        filled = self._map(fit)
-        return self._by_window(fit, filled) if self._screens_each_window(fit, filled) else filled
+        fitted = fitted_model(fit)
+        filled = self._map(fitted)
+        return self._by_window(fitted, filled) if self._screens_each_window(fit, filled) else filled
+
+    def _map(self, fitted: FittedModel) -> xr.Dataset:
+        request, when, fit = self.request, self.when, fitted.fit
+        if self.own is not None:
+            return self._on_own_grid(fitted, self.own)
+        # Targets that have times are predicted at those, unless others were asked for.
+        has_own = request.every is None and request.times is None and request.has_dated_targets
+        times = None if has_own else when.times_for(fitted.variables[0].schedule)
+        how: dict[str, Any] = request.predicting | {"times": times, "window": request.window}
+        if request.at is not None:
+            return fit.predict(request.at, **how)
+        filled = fit.predict(self._new_grid(fit), **how)
+        filled = with_rejections(filled, fitted) if request.flags_outliers else filled
+        return clipped(filled, request.region, None, None, crop=names_a_lattice(request.grid))
+
+    def _new_grid(self, fit: Fit) -> xr.Dataset:
+        if self.where is not None:
+            return self.where
+        request, name = self.request, self.variable.name
+        if request.grid is None and request.region is None and not waters_of(self.model.domain):
+            return fit.grid(request.resolution)
+        cells = fit.grid()  # As points, they stand for the sites of all the variables.
+        ones = xr.DataArray(np.ones(tuple(cells.sizes.values())), dims=tuple(cells.sizes))
+        where = new_grid(
+            request, self.model, read_variables(cells.assign({name: ones}), [name]), name
+        )
+        return cells if where is None else where
+
+    def _on_own_grid(self, fitted: FittedModel, own: xr.Dataset) -> xr.Dataset:
+        when, reading, maps = self.when, self.source.reading, []
+        coords, crs, data = reading["coords"], reading.get("crs"), when.time_first(self.source.data)
+        times = when.times_for(fitted.variables[0].schedule, own_grid=True)
+        for observed, one in zip(self.observations.variables, fitted.variables, strict=True):
+            targets, measured = one.targets(own, coords, crs, times), self._measured(observed, data)
+            maps.append(fill_lattice(one, targets, data, measured, self.request))
+        filled = when.like_source(joined(maps), self.source.data, self.variable.name)
+        return clipped(filled, self.request.region, coords, crs, crop=True)
+
+    def _measured(self, variable: ObservedVariable, data: Any) -> xr.DataArray:
+        """A cell that lacks a covariate, an error or a group was observed all the same."""
+        points, name = variable.points, variable.name
+        if len(points.data_vars) > 1 or self.options.columns:
+            with Notes(held=True):  # The fit gave them.
+                points = read_variables(data, [name], **self.source.reading)
+        return points[key_of(points, name)].rename(name)
 
     def _screens_each_window(self, fit: Fit, filled: xr.Dataset) -> bool:
         """A fixed model's map owes nothing to data outside its window, not even its outliers."""
-        if self.request.window is None or "outliers" not in self.fitting:
+        if self.request.window is None or self.options.outliers is None:
             return False
-        time = own_time(filled)
-        return (
-            time in filled.dims
-            and isinstance(fit, ConditionalFit)
-            and not fit._estimate.parameters.free
-        )
+        return own_time(filled) in filled.dims and {*fit.standard_errors} == {"beta"}
 
-    def _by_window(self, fit: Fit, filled: xr.Dataset) -> xr.Dataset:
-        clock, time, maps = fit._labels.clock, str(own_time(filled)), []
+    def _by_window(self, fitted: FittedModel, filled: xr.Dataset) -> xr.Dataset:
+        clock, time, maps = fitted.labels[0].clock, str(own_time(filled)), []
         assert clock is not None
-        days, (before, after) = clock.count(self.points[TIME].data), self.when.lags
-        fitting = {name: given for name, given in self.fitting.items() if name != "checkpoint"}
-        where = self.where
-        if self.own is None and where is None and self.request.at is None:
-            where = fit.grid()
+        days, (before, after) = clock.count(self.variable.points[TIME].data), self.when.lags
+        options = replace(self.options, reuse=replace(self.options.reuse, checkpoint=None))
+        is_new = self.own is None and self.request.at is None
+        where = self._new_grid(fitted.fit) if is_new else None
         for index, day in enumerate(clock.days(filled[time], time)):
             one, outside = (
                 filled.isel({time: [index]}),
@@ -133,62 +163,21 @@ class FillPlan:
             )
             if 0 < int(outside.sum()) < outside.size:
                 when = replace(self.when, times=one[time], keeps_layers=False)
-                plan = replace(self, when=when, fitting=fitting, where=where)
+                plan = replace(self, when=when, options=options, where=where)
                 # The whole fit has given the warnings, and left empty what cannot be fitted.
-                with (
-                    warnings.catch_warnings(action="ignore", category=DataWarning),
-                    suppress(DataError),
-                ):
-                    within = replace(plan, points=without_rows(self.points, outside, ""))
-                    if within._may_reject_otherwise(fit):
-                        made = plan._map(within.fit())
-                        layers = {name: made[name].transpose(*a.dims) for name, a in one.items()}
-                        one = one.copy(data={name: a.data for name, a in layers.items()})
+                with Notes(held=True), suppress(DataError):
+                    one = plan.from_window(fitted, one, outside)
             maps.append(one)
         return xr.concat(maps, time, data_vars="minimal", coords="minimal", compat="override")
 
-    def _may_reject_otherwise(self, whole: Fit) -> bool:
-        """Than the fit to all the data did. Wild values are rare, and quick to rule out."""
-        if self.request.flags_outliers or whole._steps.rejected:
-            return True
-        return has_void(self.points, self.value)
-
-    def _map(self, fit: Fit) -> xr.Dataset:
-        request, when = self.request, self.when
-        if self.own is None:
-            timing = {} if when.every is None else {"times": when.times_for(fit)}
-            if request.at is not None:
-                timing = {} if _has_own_times(request) else timing
-                return fit.predict(
-                    request.at, window=request.window, **request.predicting, **timing
-                )
-            where = fit.grid() if self.where is None else self.where
-            filled = fit.predict(where, window=request.window, **request.predicting, **timing)
-            filled = with_rejections(filled, fit) if request.flags_outliers else filled
-            return clipped(filled, request.region, None, None, crop=names_a_lattice(request.grid))
-        coords, crs = self.reading["coords"], self.reading.get("crs")
-        targets = fit._timed_targets(self.own, coords, crs, when.times_for(fit, own_grid=True))
-        source = when.time_first(self.data)
-        filled = fill_lattice(fit, targets, source, self._measured(source), request)
-        filled = when.like_source(filled, self.data, self.value)
-        return clipped(filled, request.region, coords, crs, crop=True)
-
-    def _measured(self, source: Any) -> xr.DataArray:
-        """A cell that lacks a covariate, an error or a group was observed all the same."""
-        if len(self.points.data_vars) == 1 and not self.fitting.get("covariates"):
-            return self.points[key_of(self.points, self.value)].rename(self.value)
-        return measurements(source, self.value, self.reading)
-
-
-def _has_own_times(request: FillRequest) -> bool:
-    """Targets that have times are predicted at those, unless others were asked for."""
-    return request.every is None and request.times is None and request.has_dated_targets
-
-
-def measurements(source: Any, value: str, reading: dict[str, Any]) -> xr.DataArray:
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit gave them.
-        points = read_variables(source, [value], **reading)
-    return points[key_of(points, value)].rename(value)
+    def from_window(self, whole: FittedModel, one: xr.Dataset, outside: da.Array) -> xr.Dataset:
+        """One time's map again, if its window alone might reject other values than all did."""
+        within = self.observations.with_points(lambda points: without_rows(points, outside, ""))
+        may_differ = self.request.flags_outliers or whole.steps.rejected
+        if not (may_differ or has_void(within.variables[0].points, self.variable.name)):
+            return one
+        made = self._map(fitted_model(replace(self, observations=within).fit()))
+        return one.copy(data={name: made[name].transpose(*a.dims).data for name, a in one.items()})
 
 
 def keeps_its_grid(request: FillRequest, source: Any, coords: Sequence[str], crs: Any) -> bool:
@@ -202,64 +191,3 @@ def check_new_grid_serves(covariates: Sequence[str], coords: Sequence[str]) -> N
             f"A new grid has no values of the covariate {lacking[0]!r}. Give it as a raster, "
             "or fit the model first, then predict at targets that have it."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class JointPlan:
-    """As a `Plan`, but each variable has its own sites, which the model reads."""
-
-    request: FillRequest
-    model: GraphicalGP
-    data: Any
-    names: list[str]
-    reading: dict[str, Any]
-
-    @staticmethod
-    def of(request: FillRequest, model: GraphicalGP) -> "JointPlan":
-        names, reading = listed_values(request.value), dict(request.reading)
-        data = open_source(request.data, names, **reading)
-        timing = request.every, request.times, request.window
-        When.asked(model, data, *timing, reading).model_for(model)  # Refuses anything in time.
-        if request.asks_for_time:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will.
-                points = read_variables(data, names[:1], **reading)
-            if has_several_times(points):
-                When.daily(reading).model_for(model)
-        if request.region is not None:
-            reading["region"] = with_margin(request.region)
-        return JointPlan(request, model, data, names, reading)
-
-    def fit(self) -> GraphicalFit:
-        options = self.request.fitting | self.reading
-        return self.model.fit(self.data, self.names, **options, _core=self.request.core)
-
-    def map(self, fit: Any) -> xr.Dataset:
-        request, crs = self.request, self.reading.get("crs")
-        if request.at is not None:
-            return fit.predict(request.at, **request.predicting)
-        covariates = [name for name in fit._labels.covariates if name not in fit._steps.covariates]
-        coords = fit._labels.coords
-        if keeps_its_grid(request, self.data, coords, crs):
-            own = narrowed(self.data, [*self.names, *covariates])
-            each = [self._on_own_grid(view, own) for view in fit._views()]
-            return clipped(joined(each), request.region, coords, crs, crop=True)
-        check_new_grid_serves(covariates, coords)
-        if request.grid is None and request.region is None and not water_of(self.model):
-            where = fit.grid(request.resolution)
-        else:
-            where = new_grid(request, self.model, _cells(fit.grid(), self.names), self.names[0])
-        filled = fit.predict(where, **request.predicting)
-        filled = with_rejections(filled, fit) if request.flags_outliers else filled
-        return clipped(filled, request.region, None, None, crop=names_a_lattice(request.grid))
-
-    def _on_own_grid(self, view: GraphicalFit, own: xr.Dataset) -> xr.Dataset:
-        name, coords = view._labels.value, view._labels.coords
-        measured = measurements(self.data, name, self.reading | {"coords": coords})
-        targets = view._targets(own, coords, self.reading.get("crs"))
-        return fill_lattice(view, targets, self.data, measured, self.request)
-
-
-def _cells(lattice: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    """As points, which stand for the sites of all the variables."""
-    ones = xr.DataArray(np.ones(tuple(lattice.sizes.values())), dims=tuple(lattice.sizes))
-    return read_variables(lattice.assign({names[0]: ones}), [names[0]])

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 import bigspatial as bs  # It imports each model, and `Domain`, on first use.
-from bigspatial.deferred import is_a
 from bigspatial.errors import DataError, kind_of
+from bigspatial.fit.fit import start_of
+from bigspatial.fit.options import AskedExtent, FitOptions, implied_family
 from bigspatial.fit.outputs import as_limits, as_mask
-from bigspatial.fit.rasters import AskedExtent
 from bigspatial.io.read.options import as_region
 from bigspatial.io.read.sources import open_source
 from bigspatial.io.read.targets import has_own_times
 from bigspatial.models.model import Model
-from bigspatial.solvers.arguments import check_interval
+from bigspatial.solvers.arguments import check_interval, takes, with_settings
+from bigspatial.solvers.features import Feature, require
+from bigspatial.solvers.interface import Reuse
 from bigspatial.space.polygons import as_polygon_table
 from bigspatial.space.times import as_period
 
-# These go to `model.fit` as they are, if given: not every model takes each.
+# These are arguments of `model.fit`.
 FITTING = (
     *("covariates", "error", "trials", "exposure", "sensor", "footprint", "shared_error"),
     *("average", "background", "outliers", "start", "checkpoint"),
@@ -26,15 +28,13 @@ FITTING = (
 # And these to `fit.predict`.
 PREDICTING = {"noise": True, "interval": None, "limits": None, "mask": None}
 
-FAMILY_OF = {"trials": "binomial", "exposure": "poisson"}
-
 
 @dataclass(frozen=True, eq=False)
 class FillRequest:
     data: Any
     value: Any = None
     # The model.
-    model: Any = None
+    model: Model | None = None
     barriers: Any = None
     inside: Any = None
     transform: str | None = None
@@ -92,36 +92,26 @@ class FillRequest:
         is_named = isinstance(time, str) and period is None
         return is_named or (time is not False and self.has_dated_targets)
 
-    @property
-    def core(self) -> AskedExtent:
-        """Rasters must cover this, but need not cover the margins that are read round it."""
-        region, period = self.region, self.reading.get("period")
-        return AskedExtent(
+    def fit_options(self, model: Model) -> FitOptions:
+        """Rasters must cover the region and the period, but not the margins that are read too."""
+        fitting, region, period = dict(self.fitting), self.region, self.reading.get("period")
+        reuse = Reuse(start_of(fitting.pop("start", None)), fitting.pop("checkpoint", None))
+        extent = AskedExtent(
             None if region is None else as_region(region),
             None if period is None else as_period(period),
         )
+        return replace(FitOptions.of(model, self.reading, reuse=reuse, **fitting), extent=extent)
 
 
-def chosen_model(request: FillRequest) -> Any:
+def chosen_model(request: FillRequest) -> Model:
     model = _default(request) if request.model is None else request.model
     if not isinstance(model, Model):
         raise DataError(f"model must be like bs.NNGP(), or None, not {kind_of(model)}.")
-    if _is_several(request.value) and not is_joint(model):
-        raise DataError(
-            f"{type(model).__name__} maps one variable. To fill several jointly, leave the model "
-            "out or give a GraphicalGP."
-        )
-    if "footprint" in request.fitting and not isinstance(model, bs.FGP):
-        raise DataError(f"{type(model).__name__} takes no footprints. Use model=bs.FGP().")
-    settings: Any = {} if request.transform is None else {"transform": request.transform}
-    return replace(model, **settings | _family(request, model) | _domain(request, model))  # type: ignore[type-var]
+    settings = {} if request.transform is None else {"transform": request.transform}
+    return with_settings(model, **settings | _family(request, model) | _domain(request, model))
 
 
-def is_joint(model: Model) -> bool:
-    return is_a(model, "models.graphical", "GraphicalGP")
-
-
-def default_model(value: Any, fitting: dict[str, Any]) -> Any:
+def default_model(value: Any, fitting: dict[str, Any]) -> Model:
     """The one that `fill` would fit with these arguments."""
     given = {name: one for name, one in fitting.items() if one is not None}
     return chosen_model(FillRequest(None, value, fitting=given))
@@ -141,13 +131,11 @@ def _default(request: FillRequest) -> Model:
 
 
 def _family(request: FillRequest, model: Model) -> dict[str, Any]:
-    """Trials or an exposure imply theirs."""
-    implied = [family for name, family in FAMILY_OF.items() if name in request.fitting]
-    family = request.family or next(iter(implied), None)
-    if family is None or family == getattr(model, "family", "gaussian"):
+    family = request.family or implied_family(request.fitting)
+    if family is None or family == model.family:
         return {}
-    if not hasattr(model, "family"):
-        raise DataError(f"{type(model).__name__} takes no counts. Use NNGP or BORAGP.")
+    if not takes(model, "family"):
+        require(model, 1, Feature.COUNTS)
     return {"family": family} if request.family or model.family == "gaussian" else {}
 
 
@@ -155,8 +143,8 @@ def _domain(request: FillRequest, model: Model) -> dict[str, Any]:
     given = [one for one in (request.barriers, request.inside) if one is not None]
     if not given:
         return {}
-    if getattr(model, "domain", True) is not None:
-        why = "has a domain already" if hasattr(model, "domain") else "knows no barriers"
+    if model.domain is not None or not takes(model, "domain"):
+        why = "knows no barriers" if model.domain is None else "has a domain already"
         raise DataError(
             f"The model {type(model).__name__} {why}. With barriers= or inside=, leave the model "
             "out, or give a BORAGP or a VisGP that has no domain."

@@ -1,7 +1,8 @@
 """Whether a job is in time, and when its maps are."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import xarray as xr
 
 from bigspatial.covariance.kernels import SpaceTime
 from bigspatial.errors import DataError
+from bigspatial.fit.variables import OpenData, needs_time
 from bigspatial.io.read.sources import open_parts
 from bigspatial.io.read.targets import is_cube
-from bigspatial.models.model import ConditionalModel
-from bigspatial.solvers.arguments import has_kernel_in_time
+from bigspatial.jobs.request import FillRequest
+from bigspatial.models.model import Model
+from bigspatial.solvers.arguments import changes_in_time, has_kernel_in_time, with_settings
+from bigspatial.solvers.features import Feature, require
+from bigspatial.solvers.interface import Field
 from bigspatial.space.stacks import own_time
 from bigspatial.space.times import (
     EVERY_OR_TIMES,
@@ -37,9 +42,9 @@ class When:
     lags: tuple[float, float] = (-math.inf, math.inf)
 
     @staticmethod
-    def asked(
-        model: Any, data: Any, every: Any, times: Any, window: Any, reading: dict[str, Any]
-    ) -> "When":
+    def asked(request: FillRequest, model: Model, opened: OpenData, start: Field | None) -> "When":
+        every, times, window = request.every, request.times, request.window
+        data, reading = opened.data, opened.reading
         if every is not None and times is not None:
             raise DataError(EVERY_OR_TIMES)
         layers = None
@@ -48,9 +53,8 @@ class When:
             layers = dataset[own_time(dataset, reading.get("time"))]
         if not (
             any(given is not None for given in (layers, every, times, window))
-            or getattr(getattr(model, "domain", None), "_changes", False)
-            or has_kernel_in_time(model)
-            or model.trend == "seasonal"
+            or changes_in_time(model.domain)
+            or needs_time(model, start)
         ):
             return When()
         return When(
@@ -67,15 +71,13 @@ class When:
         period = None if reading.get("period") is None else as_period(reading["period"])
         return When(Frequency.parse("1D"), period=period)
 
-    def model_for(self, model: Any) -> Any:
-        if self.every is None or has_kernel_in_time(model):
+    def model_for(self, model: Model, variables: int) -> Model:
+        if self.every is None:
             return model
-        if not isinstance(model, ConditionalModel):
-            raise DataError(
-                f"{type(model).__name__} maps one time. Select one, or use NNGP, BORAGP or VisGP. "
-                "To pool the rows of a table into one map, pass time=False."
-            )
-        return replace(model, kernel=SpaceTime(model.kernel))  # type: ignore[type-var]
+        require(model, variables, Feature.TIME)
+        if has_kernel_in_time(model) or model.dynamic:
+            return model
+        return with_settings(model, kernel=SpaceTime(model.kernel))
 
     def margin(self) -> dict[str, Any]:
         """The period to read, with the days that its maps may borrow from."""
@@ -91,11 +93,13 @@ class When:
     def time_first(self, data: Any) -> Any:
         return data if self.layers is None else data.transpose(*self.layers.dims, ...)
 
-    def times_for(self, fit: Any, own_grid: bool = False) -> Any:
-        """As `predict` takes them. `fit` is whatever can give a `_schedule`."""
+    def times_for(
+        self, schedule: Callable[[Frequency], xr.Variable], own_grid: bool = False
+    ) -> Any:
+        """As `predict` takes them. `schedule` gives times that span the observations."""
         if self.every is None or self.times is not None or (self.keeps_layers and own_grid):
             return self.times
-        times = self.layers if self.keeps_layers else fit._schedule(self.every)
+        times = self.layers if self.keeps_layers else schedule(self.every)
         assert times is not None
         return times[self._in_period(times)]
 

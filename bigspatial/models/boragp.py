@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.gaussian.vecchia.kriging import DetourRule
-from bigspatial.models.nngp import HierarchicalModel
-from bigspatial.solvers.arguments import check_domain, check_length, in_units
+from bigspatial.models.conditional import NeighborModel
+from bigspatial.solvers.arguments import check_length, in_units
 from bigspatial.solvers.conditioning import Conditioning, VisibleConditioning, sight_among
 from bigspatial.solvers.sites import ObservedSites
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class BORAGP(HierarchicalModel):
+class BORAGP(NeighborModel):
     """Each site is conditioned on the nearest earlier sites that it sees.
 
     One that sees too few borrows its neighbours' neighbours, from round the corner.
@@ -50,9 +50,10 @@ class BORAGP(HierarchicalModel):
     reference: Any = None
     dynamic: bool = False
 
+    _needs_domain: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_domain(self.domain)
         check_length(self.search_radius)
 
     def _conditioning(self, observed: ObservedSites) -> Conditioning:

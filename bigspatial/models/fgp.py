@@ -1,25 +1,19 @@
 """The Fused Gaussian process of Ma and Kang."""
 
-import os
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
 from bigspatial.covariance.kernels import Parameter, check_parameter
 from bigspatial.errors import DataError
-from bigspatial.fit.preparation import with_steps
 from bigspatial.io.read.domain import Domain
 from bigspatial.models.model import Model
-from bigspatial.solvers.arguments import check_choice, check_count, check_domain, variable_names
+from bigspatial.solvers.arguments import check_choice, check_count
 from bigspatial.solvers.fused.cells import is_length
-from bigspatial.solvers.fused.components import Bisquare, DefaultField, MarkovField
-from bigspatial.solvers.fused.estimation import SEMIVARIOGRAM, estimate
-from bigspatial.solvers.fused.field import FusedFit
-from bigspatial.solvers.fused.footprints import FusedColumns, take_shapes
-from bigspatial.solvers.fused.problem import fused_problem
-from bigspatial.solvers.observations import Roles, check_time_is_used, read_for
-from bigspatial.solvers.trends import TRENDS
+from bigspatial.solvers.fused.components import Bisquare, DefaultField, MarkovField, SavedCells
+from bigspatial.solvers.fused.estimation import SEMIVARIOGRAM
+from bigspatial.solvers.fused.solver import FusedSolver
+from bigspatial.solvers.interface import Solver
 from bigspatial.space.units import parse_length
 
 
@@ -67,11 +61,9 @@ class FGP(Model):
             check_choice("nugget, if not a number,", self.nugget, (SEMIVARIOGRAM, None))
         else:
             check_parameter("nugget", self.nugget)
-        check_choice("trend", self.trend, TRENDS)
-        check_choice("transform", self.transform, (None, "log"))
+        super().__post_init__()
         check_choice("tiling", self.tiling, (None, "square", "hexagon"))
         check_choice("optimizer", self.optimizer, (None, "direct", "em"))
-        check_domain(self.domain)
         if self.subdomains is not None:
             check_count("subdomains", self.subdomains)
         if isinstance(self.cells, Real):
@@ -111,57 +103,9 @@ class FGP(Model):
                 shown.append(f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(value)}")
         return f"FGP({', '.join(shown)})"
 
-    @with_steps
-    def fit(
-        self,
-        data: Any,
-        value: str | None = None,
-        *,
-        covariates: Sequence[str] = (),
-        error: str | None = None,
-        sensor: str | None = None,
-        footprint: str | None = None,
-        start: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        **reading: Any,
-    ) -> FusedFit:
-        """Maximise the likelihood. The other arguments are those of `NNGP.fit`.
+    def solver(self, variables: int = 1) -> type[Solver]:
+        return FusedSolver
 
-        Parameters
-        ----------
-        sensor
-            A variable that names each row's instrument. Each gets a nugget and, but for the
-            first in sorted order, an offset.
-        footprint
-            A column of the polygons that the rows average over, or a variable that holds the
-            widths of squares around them. A missing polygon or a width of 0 is a point.
-        start
-            An earlier fit of an FGP, whose estimates are the first guesses.
-        """
-        design = Roles(sensor=sensor)
-        if not isinstance(footprint, str | None):
-            raise DataError("footprint takes the name of a variable in the data.")
-        if not isinstance(start, FusedFit | None):
-            raise DataError(f"start must be the fit of an FGP, not a {type(start).__name__}.")
-        for name in ("shared_error", "average"):
-            if reading.pop(name, None) is not None:
-                raise DataError(f"An FGP takes no {name}. Leave it out, or use an NNGP.")
-        shapes = None
-        if footprint is not None:
-            data, shapes = take_shapes(data, footprint, reading)
-        data, value, covariates = variable_names(data, value, covariates, error, **reading)
-        others = [name for name in (error, footprint if shapes is None else None) if name]
-        points = read_for(design, data, [value, *covariates, *others], reading)
-        check_time_is_used("FGP", points, reading)
-        request = FusedColumns(
-            value, covariates, error, sensor, footprint, shapes, reading.get("crs")
-        )
-        guesses = {} if start is None else start._estimate.values
-        return FusedFit(*estimate(self, fused_problem(self, points, request), checkpoint, guesses))
-
-
-@dataclass(frozen=True)
-class SavedCells:
-    """Stands in a loaded fit's model, for display. The fit holds the cells themselves."""
-
-    kind: str
+    def _for_saving(self) -> "FGP":
+        is_plain = isinstance(self.cells, str | SavedCells | None) or is_length(self.cells)
+        return self if is_plain else replace(self, cells=SavedCells(type(self.cells).__name__))

@@ -1,27 +1,22 @@
 """The Graphical GP (Dey, Datta and Banerjee 2022), and graphs for common kinds of dependence."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from bigspatial.covariance.kernels import check_parameter, describe_settings
-from bigspatial.errors import ConvergenceWarning, DataError, warn
-from bigspatial.fit.preparation import with_steps
-from bigspatial.inference.chains import Schedule
+from bigspatial.errors import DataError
+from bigspatial.fit.variables import listed_values
 from bigspatial.io.read.domain import Domain
 from bigspatial.models.model import Model
-from bigspatial.solvers.arguments import check_choice, check_count, check_domain, name_of
-from bigspatial.solvers.graphical import settings, variables
-from bigspatial.solvers.graphical.chains import is_latent, sample_posterior
-from bigspatial.solvers.graphical.field import GraphicalFit, GraphicalPosterior
-from bigspatial.solvers.graphical.graph_search import largest_clique, maximize
-from bigspatial.solvers.graphical.priors import check_priors
-from bigspatial.solvers.graphical.state import jitter_note, open_checkpoint, read_problem
-from bigspatial.solvers.trends import TRENDS
+from bigspatial.solvers.arguments import check_count, name_of
+from bigspatial.solvers.graphical import settings
+from bigspatial.solvers.graphical.solver import GraphicalSolver
+from bigspatial.solvers.interface import Solver
+from bigspatial.solvers.observations import Roles
 
 Pairs = list[tuple[str, str]]
 
@@ -140,11 +135,9 @@ class GraphicalGP(Model):
     factor_graph = staticmethod(factor_graph)
 
     def __post_init__(self) -> None:
-        check_choice("trend", self.trend, TRENDS)
-        check_choice("transform", self.transform, (None, "log"))
+        super().__post_init__()
         if not isinstance(self.latent, bool | np.bool_ | None):
             raise DataError(f"latent must be True, False or None, not {self.latent!r}.")
-        check_domain(self.domain)
         check_count("max_clique", self.max_clique, least=2)
         if self.neighbors not in (None, "auto"):
             check_count("neighbors", self.neighbors)
@@ -165,90 +158,10 @@ class GraphicalGP(Model):
             return text
         return text.replace(repr(self.graph), f"<{len(self.graph)} edges>")
 
-    @with_steps
-    def fit(
-        self,
-        data: Any,
-        value: Any = None,
-        *,
-        variable: str | None = None,
-        covariates: Sequence[str] = (),
-        error: str | Mapping[str, str] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        **reading: Any,
-    ) -> GraphicalFit:
-        """Maximise the likelihood, after choosing a graph if the model has none.
+    def solver(self, variables: int = 1) -> type[Solver]:
+        return GraphicalSolver
 
-        Parameters
-        ----------
-        data, **reading
-            As in `read`. A variable may be blank wherever it was not measured.
-        value
-            The variables' names. For a long table, the one column of numbers.
-        variable
-            For a long table, the column that says which variable each row holds. For a cube,
-            the dimension whose layers are the variables.
-        covariates
-            They enter each variable's mean, with coefficients of its own.
-        error
-            A variable of known standard deviations, or a mapping from names to such variables.
-        checkpoint
-            A folder in which to keep progress. The same call again resumes from it.
-        """
-        if self.latent:
-            raise DataError("latent=True is for sample. fit puts the graph on the measurements.")
-        problem = read_problem(self, data, value, variable, covariates, error, reading, checkpoint)
-        form = variables.form_for(problem.measured, self.neighbors)
-        found = maximize(self, problem, form, open_checkpoint(self, checkpoint, problem, ""), True)
-        report, notes = found.report, []
-        if found.state.cross.jitter:
-            notes.append(jitter_note(found.state.cross.jitter))
-            warn(notes[-1])
-        if not report.converged:
-            notes.append(
-                f"The fit did not converge in {report.iterations} iterations; the log-likelihood "
-                f"may rise by about {report.shortfall:.2g} more. Fix a parameter, such as nu."
-            )
-            warn(notes[-1], ConvergenceWarning)
-        report = replace(report, notes=(*report.notes, *notes))
-        return GraphicalFit(self, problem, form, replace(found, report=report))
-
-    @with_steps
-    def sample(
-        self,
-        data: Any,
-        value: Any = None,
-        *,
-        draws: int = 1000,
-        warmup: int = 500,
-        chains: int = 4,
-        seed: int | None = None,
-        variable: str | None = None,
-        covariates: Sequence[str] = (),
-        error: str | Mapping[str, str] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        **reading: Any,
-    ) -> GraphicalPosterior:
-        """Draw from the posterior, of the graph too if the model has none.
-
-        Parameters
-        ----------
-        data, value, draws, warmup, chains, seed
-            These and the rest are as in `fit` and in `NNGP.sample`.
-        """
-        schedule = Schedule.checked(draws, warmup, chains, seed, checkpoint is not None)
-        problem = read_problem(self, data, value, variable, covariates, error, reading, checkpoint)
-        form = variables.form_for(problem.measured, self.neighbors)
-        task = f"{check_priors(problem)} {warmup} {chains} {schedule.seed}"
-        latent = is_latent(self, problem, form)
-        progress = open_checkpoint(self, checkpoint, problem, task)
-        settled = replace(self, latent=latent)
-        start = maximize(settled, problem, form, progress, False)
-        largest = (
-            None if self.graph is not None else largest_clique(settled, problem.measured, form)
-        )
-        posterior = sample_posterior(
-            self, problem, form, start, latent, largest, schedule, progress
-        )
-        posterior._warn_if_unsettled()
-        return posterior
+    def _values(self, value: Any, roles: Roles) -> Any:
+        if value is None and roles.variable is None and self.graph:
+            return [*dict.fromkeys(name for pair in self.graph for name in pair)]
+        return listed_values(value)

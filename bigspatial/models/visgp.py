@@ -1,16 +1,15 @@
 """visGP (Gilbert and Datta): sites that do not see each other are conditionally independent."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.errors import DataError
 from bigspatial.gaussian.cliques.kriging import PREDICTORS, CliqueRule
 from bigspatial.io.read.domain import Domain
-from bigspatial.models.model import ConditionalModel
+from bigspatial.models.conditional import ConditionalModel
 from bigspatial.solvers.arguments import (
     check_choice,
-    check_domain,
     check_length,
     in_units,
     must_be_uneven,
@@ -61,9 +60,10 @@ class VisGP(ConditionalModel):
     trend: str = "constant"
     transform: str | None = None
 
+    _needs_domain: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_domain(self.domain)
         check_length(self.max_distance)
         check_length(self.search_radius)
         check_choice("likelihood", self.likelihood, ("auto", "exact", "chordal", "nearest"))
@@ -76,6 +76,10 @@ class VisGP(ConditionalModel):
                 'optimizer="sgd" samples cliques, but likelihood="exact" is no sum over cliques. '
                 'Use optimizer="fisher", or likelihood="chordal" or "nearest".'
             )
+
+    @property
+    def _uses_sgd(self) -> bool:
+        return self.optimizer == "sgd"
 
     def _conditioning(self, observed: ObservedSites) -> Conditioning:
         space = observed.labels.space

@@ -16,12 +16,12 @@ from pyproj.exceptions import ProjError
 
 from bigspatial.arrays import FloatArray, widened
 from bigspatial.evaluate.places import Chart, Nearness
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.barriers import Barriers, by_epoch
 from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.geometry.quadtree import GAP
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.solvers.interface import Access
-from bigspatial.solvers.sites import Labels
+from bigspatial.solvers.observations import Labels
 from bigspatial.space.shapes import LON_LAT, Shapes, land, simple_parts
 
 INK, FAINT, BLUE, ORANGE = "#26313d", "#8b9099", "#2b6cb0", "#dd6b20"
@@ -230,9 +230,14 @@ def _degrees(angle: float, letters: str) -> str:
 
 class Canvas:
     def __init__(
-        self, access: Access, chart: Chart, places: FloatArray, day: float, margin: float = 0.02
+        self,
+        fitted: FittedModel,
+        chart: Chart,
+        places: FloatArray,
+        day: float,
+        margin: float = 0.02,
     ) -> None:
-        self._access, self.chart, self.day = access, chart, day
+        self._fitted, self.chart, self.day = fitted, chart, day
         points = chart.flat(places)
         if chart.worldwide:
             edges = np.array([-179.999, 179.999, 0, 0]) + chart.middle[0], np.array([0, 0, -90, 90])
@@ -259,7 +264,7 @@ class Canvas:
 
     def positions(self, pixels: FloatArray) -> FloatArray:
         places = self.chart.places(pixels.reshape(-1, 2))
-        return widened(places, self._access.labels[0].width, self.day)
+        return widened(places, self._fitted.labels[0].width, self.day)
 
     def image(self, ax: Axes, values: FloatArray, zorder: float = 1, **colours: Any) -> Any:
         (west, south), (east, north) = self._low, self._low + self._size
@@ -294,23 +299,23 @@ class Canvas:
 
     def finish(self, ax: Axes, title: str, colours: Any = None, label: str = "") -> Axes:
         """Frames the map, and adds its geography and any colour bar."""
-        access, chart, labels = self._access, self.chart, self._access.labels[0]
+        fitted, chart, labels = self._fitted, self.chart, self._fitted.labels[0]
         outline = self.pixels(2500).reshape(-1, 2)
-        if access.barriers is not None:
+        if fitted.barriers is not None:
             pixels = self.pixels(_FINE)
             positions = self.positions(pixels)
             covered = np.isfinite(positions.sum(axis=1))
-            covered[covered] = access.blocked(positions[covered])
+            covered[covered] = fitted.blocked(positions[covered])
             shade = np.where(covered, 1.0, np.nan).reshape(pixels.shape[:2])
             self.image(ax, shade, 1.5, cmap=ListedColormap([LAND]))
         (west, south), (east, north) = self._low, self._low + self._size
         ax.set(xlim=(west, east), ylim=(south, north), aspect="equal")
         draw_ground(ax, chart)
-        if access.barriers is None:
+        if fitted.barriers is None:
             draw_land(ax, chart, outline)
         else:
             now = np.full((1, labels.width), self.day)
-            draw_barriers(ax, chart, next(by_epoch(access.barriers, now))[0])
+            draw_barriers(ax, chart, next(by_epoch(fitted.barriers, now))[0])
         if chart.space.spherical:
             draw_graticule(ax, chart, outline)
         else:

@@ -15,13 +15,13 @@ from scipy.sparse.csgraph import depth_first_order, shortest_path
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import duration_in_days
 from bigspatial.errors import DataError
-from bigspatial.evaluate.access import access_to
 from bigspatial.evaluate.variograms import variogram
-from bigspatial.fit.fit import Fit
-from bigspatial.fit.posterior import Posterior
+from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.plot.canvas import BLUE, ORANGE, axes_for, finish, set_title, with_units
-from bigspatial.plot.maps import FitMaps, aspect_of
+from bigspatial.plot.maps import FitMaps, Scenes
 from bigspatial.solvers.arguments import check_choice, check_count
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.interface import Field, SampledField
 from bigspatial.space.crs import to_distance
 from bigspatial.wording import listed
 
@@ -33,7 +33,7 @@ _LONGEST_ROW = 8  # A graph that is longer than this, and as thin as a chain, is
 
 
 def plots_of(fit: Fit) -> "FitPlots":
-    return FitPlots(access_to(fit))
+    return FitPlots(Scenes(fitted_model(fit)))
 
 
 class FitPlots(FitMaps):
@@ -44,7 +44,7 @@ class FitPlots(FitMaps):
         if ax is None:
             from matplotlib import pyplot
 
-            height = 0.9 + 3.4 * min(aspect_of(self, variable), 1.5)
+            height = 0.9 + 3.4 * min(self._scenes.aspect(variable), 1.5)
             ax = pyplot.subplots(1, 3, figsize=(14, height), layout="compressed")[1]
         first, second, third = _several(ax, 3)
         self.data(first, variable=variable, time=time)
@@ -67,22 +67,22 @@ class FitPlots(FitMaps):
         """
         check_choice("lag", lag, ("space", "time"))
         check_count("bins", bins, least=2)
-        own, in_time = self._access.variable(variable), lag == "time"
-        labels = self._access.labels[own]
+        own, in_time = self._fitted.variable(variable), lag == "time"
+        labels = self._fitted.labels[own]
         if in_time and labels.clock is None:
             raise DataError('lag="time" needs a fit in time, but this one is of place alone.')
         if max_lag is not None and in_time:
             max_lag = duration_in_days(max_lag, "max_lag")
         elif max_lag is not None:
             max_lag = to_distance(max_lag, labels.space)
-        table, ax = variogram(self._access, own, in_time, bins, max_lag), axes_for(ax)
+        table, ax = variogram(self._fitted, own, in_time, bins, max_lag), axes_for(ax)
         sizes = 14 + 30 * np.sqrt(table["pairs"] / table["pairs"].max())
         ax.scatter(table["lag"], table["empirical"], sizes, BLUE, zorder=3, label="the data")
         ax.plot(table["lag"], table["fitted"], color=ORANGE, linewidth=2, label="the model")
         _scale(ax, table)
         units = labels.attrs.get("units", "1")
         what, units = (
-            (f"log {labels.value}", "1") if self._access.logarithm else (labels.value, units)
+            (f"log {labels.value}", "1") if self._fitted.logarithm else (labels.value, units)
         )
         squared = None if units == "1" else f"{units}²" if units.isalpha() else f"({units})²"
         across = "lag (days)" if in_time else with_units("distance", labels.space.units)
@@ -95,15 +95,15 @@ class FitPlots(FitMaps):
         `show` is "correlation" or "probability". By default it is the probability if the graph
         was sampled. Edges less probable than 0.05 are left out.
         """
-        if not hasattr(self._fit, "graph"):
+        if not self._fitted.supports(Feature.GRAPH):
             raise DataError("Only a GraphicalGP has a graph of variables. Try plot.neighbors.")
-        return draw_graph(self._fit, ax, show)
+        return draw_graph(self._fitted.field, ax, show)
 
     def trace(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
         """A posterior's chains, on axes for each of `names`: by default its first 12 parameters."""
-        if not isinstance(self._fit, Posterior):
+        if not isinstance(field := self._fitted.field, SampledField):
             raise DataError("Only a posterior has chains. Use the model's sample, not its fit.")
-        table, series = self._fit._table, _series(self._fit)
+        table, series = field.table, _series(field)
         names = [names] if isinstance(names, str) else names or [*series][:_MOST_TRACES]
         if unknown := [name for name in names if name not in series]:
             raise DataError(f"{unknown[0]!r} was not sampled. These were: {listed(series)}.")
@@ -122,11 +122,11 @@ class FitPlots(FitMaps):
         return ax
 
     def _units(self, name: str) -> str:
-        labels, kind = self._access.labels, name.rpartition(".")[2]
+        labels, kind = self._fitted.labels, name.rpartition(".")[2]
         if kind in ("range", "time_range"):
             return "days" if kind == "time_range" else labels[0].space.units or ""
         plain = (
-            len(labels) == 1 and self._access.family == "gaussian" and not self._access.logarithm
+            len(labels) == 1 and self._fitted.family == "gaussian" and not self._fitted.logarithm
         )
         units = labels[0].attrs.get("units", "") if plain else ""
         squared = units and f"({units})²"
@@ -136,10 +136,10 @@ class FitPlots(FitMaps):
         return "<plots: data, mean, sd, variogram, correlation, neighbors, graph, trace>"
 
 
-def _series(posterior: Posterior) -> dict[str, Any]:
+def _series(posterior: SampledField) -> dict[str, Any]:
     """(chains, draws) for each row of the posterior's table."""
-    each = [np.moveaxis(np.atleast_3d(one.data), 2, 0) for one in posterior._sampled().values()]
-    return dict(zip(posterior._table.index, np.concatenate(each), strict=True))
+    each = [np.moveaxis(np.atleast_3d(one.data), 2, 0) for one in posterior.sampled().values()]
+    return dict(zip(posterior.table.index, np.concatenate(each), strict=True))
 
 
 def _several(ax: Any, count: int) -> Any:
@@ -162,22 +162,21 @@ def _scale(ax: Axes, table: pd.DataFrame) -> None:
         ax.set_ylim(0, 1.08 * values.max() or 1)
 
 
-def draw_graph(fit: Any, ax: Axes | None, show: str | None) -> Axes:
-    names = fit._names
-    sampled = hasattr(fit, "edge_probabilities")
-    show = show or ("probability" if sampled and fit._model.graph is None else "correlation")
+def draw_graph(field: Field, ax: Axes | None, show: str | None) -> Axes:
+    names, sampled = [labels.value for labels in field.labels], isinstance(field, SampledField)
+    show = show or ("probability" if sampled and field.model.graph is None else "correlation")
     if show != "correlation" and not (show == "probability" and sampled):
         raise DataError(f'show is "correlation" or, for a posterior, "probability"; not {show!r}.')
-    state = fit._estimate.state
-    values, drawn = state.cross.correlations, state.graph.adjacent
+    adjacent, values = field.graph()
+    drawn = adjacent
     colours = ScalarMappable(Normalize(-1, 1), colormaps["coolwarm"])
-    if show == "probability":
-        values = fit.edge_probabilities.to_numpy()
+    if show == "probability" and isinstance(field, SampledField):
+        values = field.edge_probabilities()
         drawn = values >= _LEAST_PROBABILITY
         colours = ScalarMappable(Normalize(0, 1), colormaps["viridis_r"])
     side = float(np.clip(1.4 * np.sqrt(len(names)), 4.5, 14))
     ax = axes_for(ax, side + 1, side)
-    _draw(ax, names, layout(state.graph.adjacent), values, drawn, colours)
+    _draw(ax, names, layout(adjacent), values, drawn, colours)
     ax.figure.colorbar(colours, ax=ax, shrink=0.6, label=f"edge {show}")
     return ax
 

@@ -1,6 +1,5 @@
 """Maps of a fit's data, predictions and neighbours, and of a lattice before and after filling."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,8 +13,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from bigspatial.arrays import FloatArray, widened
-from bigspatial.errors import DataError, DataWarning
+from bigspatial.errors import DataError, Notes
 from bigspatial.evaluate.places import Chart, Nearness, time_slices
+from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.io.read.targets import as_targets
 from bigspatial.plot.canvas import (
@@ -31,7 +31,6 @@ from bigspatial.plot.canvas import (
     label_of,
     with_units,
 )
-from bigspatial.solvers.interface import Access
 from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.targets import Scattered
 
@@ -43,32 +42,32 @@ _MAX_CELLS_ACROSS = 1500
 
 
 def predicted(
-    access: Access, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
+    fitted: FittedModel, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
 ) -> tuple[Any, FloatArray, FloatArray]:
     """Places, or None for pixels; then the means and sds."""
-    labels = access.labels[variable]
-    view = access.fit._views()[variable] if len(access.labels) > 1 else access.fit
-    mixed = len(view._nuggets())  # A posterior costs as much as this many fits.
+    labels = fitted.labels[variable]
+    own = fitted.variables[variable]
+    mixed = len(fitted.field.nuggets(variable))  # A posterior costs as much as this many fits.
     pixels = canvas.pixels(max(int(PREDICTED_PIXELS / mixed**0.5), 6000))
     places = canvas.chart.places(pixels.reshape(-1, 2))
     real = np.isfinite(places).all(axis=1)
     places[real] = _snapped(places[real], now.places[:, : places.shape[1]], pixels)
     pairs = np.column_stack(to_lon_lat(places)) if labels.space.spherical else places
     times = labels.clock and labels.clock.coordinate(np.array([canvas.day]), "time")
-    marginals = view._marginals(False, None, "mean")
+    marginals = own.marginals()
     try:
-        targets = view._timed_targets(pairs[real], None, None, times)
+        targets = own.targets(pairs[real], times=times)
     except DataError:
         if not (labels.covariates and len(now)):
             raise
         bare = Scattered.bare(widened(now.places, labels.width, now.days), now.covariates)
-        means, sds = np.asarray(view._outputs(bare, marginals, None, None)).T
-        levels = access.background(now)
-        if access.logarithm:
+        means, sds = np.asarray(fitted.field.predict(variable, bare, marginals)).T
+        levels = fitted.background(now)
+        if fitted.logarithm:
             means, sds, levels = means * np.exp(levels), sds * np.exp(levels), 0 * levels
         return now.places, means + levels, sds
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Of empty margins.
-        result = view._predict(view._finish(targets, None, mask), marginals)
+    with Notes(held=True):  # Of empty margins.
+        result = own.predict(own.finish(targets, None, mask), marginals)
     images = np.full((2, len(places)), np.nan)
     images[:, real] = [result[labels.value + end].to_numpy().ravel() for end in ("", "_sd")]
     means, sds = images.reshape(2, *pixels.shape[:2])
@@ -86,25 +85,86 @@ def _snapped(places: FloatArray, sites: FloatArray, pixels: FloatArray) -> Float
     return np.where(np.isfinite(distances)[:, None], sites[rows % len(sites)], places)
 
 
+class Scenes:
+    """What a fit's maps draw. It is computed once, for all the maps and the report."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted = fitted
+        self._samples: dict[int, ObservationTable] = {}
+        self._last: Any = None  # The latest prediction, which `mean` and `sd` share.
+
+    def sample(self, variable: int) -> ObservationTable:
+        if variable not in self._samples:
+            self._samples[variable] = self.fitted.sample(variable, self._most)
+        return self._samples[variable]
+
+    @property
+    def _most(self) -> int:
+        return _MOST_WITH_TIMES if self.fitted.step else _MOST_DRAWN
+
+    @property
+    def is_thinned(self) -> bool:
+        return self.fitted.count > self._most * len(self.fitted.labels)
+
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart.around(self.sample(0).places, self.fitted.labels[0].space)
+
+    def at(self, variable: str | None, time: Any) -> tuple[int, Canvas, ObservationTable]:
+        """The variable's number, a canvas over all its sites, and its observations of the time."""
+        own, step = self.fitted.variable(variable), self.fitted.step
+        some = self.sample(own)
+        slices, days = time_slices(some.days, step)
+        day = (
+            days[np.bincount(slices).argmax()]
+            if time is None
+            else self.fitted.variables[own].days(time)[0]
+        )
+        now = some.take(np.abs(some.days - day) <= step / 2) if step else some
+        places = some.places[:: len(some) // _MOST_DRAWN + 1]
+        return own, Canvas(self.fitted, self.chart, places, float(day)), now
+
+    def measured(self, some: ObservationTable) -> FloatArray:
+        if self.fitted.family != "gaussian":
+            return some.values / np.where(some.errors > 0, some.errors, np.nan)
+        return self.fitted.measured(some)
+
+    def predicted(
+        self, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
+    ) -> tuple[Any, FloatArray, FloatArray]:
+        key, last = (variable, canvas.day), self._last
+        if last is None or last[0] != key or last[1] is not mask:
+            last = self._last = key, mask, predicted(self.fitted, variable, canvas, now, mask)
+        return last[2]
+
+    def aspect(self, variable: str | None) -> float:
+        """The height of a variable's maps, over their width."""
+        return self.at(variable, None)[1].aspect
+
+    def mapped_and_measured(self, variable: str) -> tuple[FloatArray, FloatArray]:
+        """The values that the map of the mean draws, and the observed ones of all times."""
+        own, canvas, now = self.at(variable, None)
+        means = self.predicted(own, canvas, now, None)[1]
+        return means[np.isfinite(means)], self.measured(self.sample(own))
+
+
 class FitMaps:
     """Each map takes a `variable`, by default the first, and a `time`, by default the fullest."""
 
-    def __init__(self, access: Access) -> None:
-        self._access, self._fit = access, access.fit
-        self._samples: dict[int, ObservationTable] = {}
-        self._last: Any = None  # The latest prediction, which `mean` and `sd` share.
+    def __init__(self, scenes: Scenes) -> None:
+        self._scenes, self._fitted = scenes, scenes.fitted
 
     def data(
         self, ax: Axes | None = None, *, variable: str | None = None, time: Any = None
     ) -> Axes:
         """The observations. Counts are shown for each trial, or each unit of exposure."""
-        own, canvas, now = self._scene(variable, time)
+        own, canvas, now = self._scenes.at(variable, time)
         if not len(now):
             raise DataError(f"Nothing was observed at {time}. Choose another time.")
-        ax, labels, values = canvas.axes(ax), self._access.labels[own], self._measured(now)
+        ax, labels, values = canvas.axes(ax), self._fitted.labels[own], self._scenes.measured(now)
         colours = {"cmap": VALUES, "norm": self._norm(values)}
-        drawn = canvas.sites(ax, now.places, values, self._is_thinned, **colours)
-        gaussian = self._access.family == "gaussian"
+        drawn = canvas.sites(ax, now.places, values, self._scenes.is_thinned, **colours)
+        gaussian = self._fitted.family == "gaussian"
         label = label_of(labels) if gaussian else f"observed rate of {labels.value}"
         return canvas.finish(ax, self._title("Observed", canvas), drawn, label)
 
@@ -120,10 +180,13 @@ class FitMaps:
 
         `mask` is as in `predict`.
         """
-        own, canvas, now = self._scene(variable, time)
-        places, means, _ = self._predicted(own, canvas, now, mask)
-        like_data = self._access.family == "gaussian" and len(now)
-        norm, label = self._norm(self._measured(now) if like_data else means), self._label(own)
+        own, canvas, now = self._scenes.at(variable, time)
+        places, means, _ = self._scenes.predicted(own, canvas, now, mask)
+        like_data = self._fitted.family == "gaussian" and len(now)
+        norm, label = (
+            self._norm(self._scenes.measured(now) if like_data else means),
+            self._label(own),
+        )
         return self._paint(ax, canvas, "Predicted", places, means, label, cmap=VALUES, norm=norm)
 
     def sd(
@@ -135,11 +198,11 @@ class FitMaps:
         mask: Any = None,
     ) -> Axes:
         """The standard deviation of `mean`."""
-        own, canvas, now = self._scene(variable, time)
-        places, _, sds = self._predicted(own, canvas, now, mask)
-        labels = self._access.labels[own]
+        own, canvas, now = self._scenes.at(variable, time)
+        places, _, sds = self._scenes.predicted(own, canvas, now, mask)
+        labels = self._fitted.labels[own]
         label = with_units(f"sd of {labels.value}", labels.attrs.get("units"))
-        norm = self._norm(sds) if self._access.logarithm else Normalize(0, _limits(sds)[1])
+        norm = self._norm(sds) if self._fitted.logarithm else Normalize(0, _limits(sds)[1])
         return self._paint(ax, canvas, "Uncertainty", places, sds, label, cmap=SPREADS, norm=norm)
 
     def correlation(
@@ -151,11 +214,12 @@ class FitMaps:
         time: Any = None,
     ) -> Axes:
         """How the field everywhere goes with the field at `site`, a pair of coordinates."""
-        own, canvas, _ = self._scene(variable, time)
+        own, canvas, _ = self._scenes.at(variable, time)
         at, pixels = self._site(site, canvas.day), canvas.pixels(PREDICTED_PIXELS)
         positions = canvas.positions(pixels)
         real, values = np.isfinite(positions).all(axis=1), np.full(len(positions), np.nan)
-        values[real] = self._access.correlation(own, at, positions[real])
+        targets = Scattered.bare(positions[real], np.empty((real.sum(), 0)))
+        values[real] = self._fitted.field.correlation(own, at, targets)
         signed = np.nanquantile(values, 0.01) < -0.05
         colours = {"cmap": SIGNED if signed else "YlOrRd", "norm": Normalize(-1.0 * signed, 1)}
         title, image = "Correlation with one site", values.reshape(pixels.shape[:2])
@@ -172,15 +236,15 @@ class FitMaps:
         time: Any = None,
     ) -> Axes:
         """The observations that predict `site`, sized by weight; for an FGP, its linked cells."""
-        own, whole, now = self._scene(variable, time)
-        at, axes = self._site(site, whole.day), self._access.place_axes
-        positions, weights = self._access.neighbors(own, at)
+        own, whole, now = self._scenes.at(variable, time)
+        at, axes = self._site(site, whole.day), self._fitted.place_axes
+        positions, weights = self._fitted.field.neighbors(own, at)
         around = np.vstack([at[:, axes], positions[:, axes]])
         canvas = Canvas(
-            self._access, self._chart, around, whole.day, 1.0 if weights is None else 0.25
+            self._fitted, self._scenes.chart, around, whole.day, 1.0 if weights is None else 0.25
         )
-        ax, (start, *ends) = canvas.axes(ax), self._chart.flat(around)
-        others = self._chart.flat(now.positions)
+        ax, (start, *ends) = canvas.axes(ax), self._scenes.chart.flat(around)
+        others = self._scenes.chart.flat(now.positions)
         near = np.abs(others - start).max(axis=1) < 4 * np.ptp([start, *ends], axis=0).max()
         dots(ax, others[near], 6, FAINT, lw=0, zorder=2, rasterized=True, label="observed")
         spokes = [[start, end] for end in ends]
@@ -195,62 +259,22 @@ class FitMaps:
 
     def project(self, first: Any, second: Any) -> tuple[FloatArray, FloatArray]:
         """The x and y on these maps of the fit's own coordinates, to draw more on them."""
-        places = self._chart.space.embed(*np.atleast_1d(*np.broadcast_arrays(first, second)))
-        x, y = self._chart.flat(places.reshape(-1, places.shape[-1])).T
+        places = self._scenes.chart.space.embed(*np.atleast_1d(*np.broadcast_arrays(first, second)))
+        x, y = self._scenes.chart.flat(places.reshape(-1, places.shape[-1])).T
         return x, y
 
-    def _sample(self, variable: int) -> ObservationTable:
-        if variable not in self._samples:
-            self._samples[variable] = self._access.sample(variable, self._most)
-        return self._samples[variable]
-
-    @property
-    def _most(self) -> int:
-        return _MOST_WITH_TIMES if self._access.step else _MOST_DRAWN
-
-    @property
-    def _is_thinned(self) -> bool:
-        return self._access.count > self._most * len(self._access.labels)
-
-    @cached_property
-    def _chart(self) -> Chart:
-        return Chart.around(self._sample(0).places, self._access.labels[0].space)
-
-    def _scene(self, variable: str | None, time: Any) -> tuple[int, Canvas, ObservationTable]:
-        """The variable's number, a canvas over all its sites, and its observations of the time."""
-        own, step = self._access.variable(variable), self._access.step
-        some, timing = self._sample(own), self._fit._timing(time)
-        slices, days = time_slices(some.days, step)
-        day = days[np.bincount(slices).argmax()] if time is None else timing.days[0]
-        now = some.take(np.abs(some.days - day) <= step / 2) if step else some
-        places = some.places[:: len(some) // _MOST_DRAWN + 1]
-        return own, Canvas(self._access, self._chart, places, float(day)), now
-
     def _title(self, title: str, canvas: Canvas) -> str:
-        clock = self._access.labels[0].clock
+        clock = self._fitted.labels[0].clock
         if clock is None:
             return title
         return f"{title}, {'time ' * (clock.calendar is None)}{clock.describe(canvas.day)}"
 
     def _label(self, variable: int) -> str:
-        return label_of(self._access.labels[variable])
-
-    def _measured(self, some: ObservationTable) -> FloatArray:
-        if self._access.family != "gaussian":
-            return some.values / np.where(some.errors > 0, some.errors, np.nan)
-        return self._access.measured(some)
+        return label_of(self._fitted.labels[variable])
 
     def _norm(self, values: FloatArray) -> Normalize:
         low, high = _limits(values)
-        return (LogNorm if self._access.logarithm and low > 0 else Normalize)(low, high)
-
-    def _predicted(
-        self, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
-    ) -> tuple[Any, FloatArray, FloatArray]:
-        key, last = (variable, canvas.day), self._last
-        if last is None or last[0] != key or last[1] is not mask:
-            last = self._last = key, mask, predicted(self._access, variable, canvas, now, mask)
-        return last[2]
+        return (LogNorm if self._fitted.logarithm and low > 0 else Normalize)(low, high)
 
     def _paint(
         self,
@@ -267,33 +291,21 @@ class FitMaps:
             drawn = canvas.image(ax, values, **colours)
         else:
             title += " at the sites"
-            drawn = canvas.sites(ax, places, values, self._is_thinned, **colours)
+            drawn = canvas.sites(ax, places, values, self._scenes.is_thinned, **colours)
         return canvas.finish(ax, self._title(title, canvas), drawn, label)
 
     def _site(self, site: Sequence[float], day: float) -> FloatArray:
-        labels = self._access.labels[0]
+        labels = self._fitted.labels[0]
         if np.shape(site) != (2,):
             raise DataError(f"site is one pair of coordinates, east first, not {site!r}.")
         targets: Any = as_targets(np.reshape(site, (1, 2)), labels.space)
         at = widened(targets.positions, labels.width, day)
-        if not np.isfinite(at).all() or self._access.blocked(at)[0]:
+        if not np.isfinite(at).all() or self._fitted.blocked(at)[0]:
             raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
         return at
 
     def _mark(self, ax: Axes, site: FloatArray) -> None:
-        dots(ax, self._chart.flat(site), 130, ORANGE, marker="*", ec=INK, lw=0.6, zorder=5)
-
-
-def aspect_of(maps: FitMaps, variable: str | None) -> float:
-    """The height of a variable's maps, over their width."""
-    return maps._scene(variable, None)[1].aspect
-
-
-def mapped_and_measured(maps: FitMaps, variable: str) -> tuple[FloatArray, FloatArray]:
-    """The values that `mean` draws, and the observed ones of all times."""
-    own, canvas, now = maps._scene(variable, None)
-    means = maps._predicted(own, canvas, now, None)[1]
-    return means[np.isfinite(means)], maps._measured(maps._sample(own))
+        dots(ax, self._scenes.chart.flat(site), 130, ORANGE, marker="*", ec=INK, lw=0.6, zorder=5)
 
 
 def _limits(values: FloatArray) -> tuple[float, float]:

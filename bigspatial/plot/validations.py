@@ -20,10 +20,10 @@ _MOST_DRAWN = 500_000
 
 class ValidationPlots:
     def __init__(self, outcome: FoldResults) -> None:
-        self._access, self._tables = outcome.access, outcome.tables
+        self._fitted, self._tables = outcome.fitted, outcome.tables
 
     def _table(self, variable: str | None) -> tuple[int, pd.DataFrame]:
-        own = next(iter(self._tables)) if variable is None else self._access.variable(variable)
+        own = next(iter(self._tables)) if variable is None else self._fitted.variable(variable)
         if own not in self._tables:
             raise DataError(f"{variable!r} was not held out. Add it to variables=.")
         return own, self._tables[own]
@@ -47,7 +47,7 @@ class ValidationPlots:
     def error_by_distance(self, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
         """The RMSE and the predicted sd, by distance to the nearest observation that was left."""
         (own, table), ax = self._table(variable), axes_for(ax)
-        table, labels = table[np.isfinite(table["distance"])], self._access.labels[own]
+        table, labels = table[np.isfinite(table["distance"])], self._fitted.labels[own]
         if len(table):
             count = int(np.clip(len(table) // (2 * _FEWEST_A_BIN), 2, _BINS))
             low, high = table["distance"].quantile([0, max(0.8, 1 - _FEWEST_A_BIN / len(table))])
@@ -62,20 +62,20 @@ class ValidationPlots:
             ax.plot(at, bins["error"] ** 0.5, "o-", color=BLUE, ms=4, label="as found (RMSE)")
         ax.set_xlim(left=0)
         ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
-        when = " of its time" * bool(self._access.step)
+        when = " of its time" * bool(self._fitted.step)
         across = with_units(f"distance to the nearest observation{when}", labels.space.units)
-        units = self._access.attrs(own).get("units")
+        units = self._fitted.attrs(own).get("units")
         up = with_units(f"error in {labels.value}", units)
         return finish(ax, "Error by distance", across, up, legend=bool(len(table)))
 
     def errors(self, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
         """A map of the hidden values' errors in sds, of all times."""
         own, table = self._table(variable)
-        access, every = self._access, self._access.observations
+        fitted, every = self._fitted, self._fitted.observations
         stride = len(table) // _MOST_DRAWN + 1
         some, places = every.take(table.index.to_numpy()[::stride]), every.places[::stride]
-        chart = Chart.around(places, access.labels[own].space)
-        canvas = Canvas(access, chart, places, float(some.days.max()))
+        chart = Chart.around(places, fitted.labels[own].space)
+        canvas = Canvas(fitted, chart, places, float(some.days.max()))
         ax, z = canvas.axes(ax), table["z"].to_numpy()[::stride].clip(-9, 9)
         drawn = canvas.sites(ax, some.places, z, stride > 1, cmap=SIGNED, norm=Normalize(-4, 4))
         return canvas.finish(

@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from html import escape
 from importlib.resources import files
@@ -15,7 +16,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from bigspatial import __version__, progress
-from bigspatial.errors import DataError, DataWarning
+from bigspatial.errors import DataError, Notes
 from bigspatial.evaluate.cross_validation import suitably_validated, validate
 from bigspatial.evaluate.folds import Scheme, scheme_for
 from bigspatial.evaluate.scores import scores_of
@@ -23,10 +24,11 @@ from bigspatial.evaluate.validation import FoldResults, likely_outliers
 from bigspatial.evaluate.verdicts import extrapolation
 from bigspatial.fit.fit import Fit
 from bigspatial.io.write.destinations import check_destination, replacing
-from bigspatial.markup import notes_in, summary_card, table_of
+from bigspatial.markup import table_of
 from bigspatial.plot.fits import FitPlots
-from bigspatial.plot.maps import aspect_of, mapped_and_measured
+from bigspatial.plot.maps import Scenes
 from bigspatial.plot.validations import ValidationPlots
+from bigspatial.solvers.features import Feature
 
 PathLike = str | os.PathLike[str]
 
@@ -81,7 +83,7 @@ def write_report(
 
 
 def page(outcome: FoldResults, sources: Sequence[str]) -> str:
-    labels, summary = outcome.access.labels, outcome.access.fit.summary()
+    labels, summary = outcome.fitted.labels, outcome.fitted.field.summary()
     sections, verdicts = Sections(outcome), outcome.verdicts
     title = labels[0].attrs.get("long_name", labels[0].value)
     title = title if len(labels) == 1 else f"{len(labels)} variables"
@@ -101,12 +103,12 @@ def page(outcome: FoldResults, sources: Sequence[str]) -> str:
         for i in drawn:
             name = f'<h1 class="variable">{escape(labels[i].value)}</h1>'
             body += [name, sections.verdict(i), sections.evidence(i)]
-    notes = [*dict.fromkeys([*notes_in(summary), *outcome.notes])]
+    notes = [*dict.fromkeys([*summary.notes, *outcome.notes])]
     body += [
         "<h2>Dropped, merged or in doubt</h2>",
         items(notes) if notes else paragraph("Nothing."),
         "<h2>The fit</h2>",
-        summary_card(summary, notes=False),
+        replace(summary, notes=()).html(),
         f"<footer>Made by bigspatial {escape(__version__)}.</footer>",
     ]
     style = (files(__package__) / "page.css").read_text(encoding="utf-8")
@@ -133,8 +135,9 @@ def _shown(name: str, score: float) -> str:
 
 class Sections:
     def __init__(self, outcome: FoldResults) -> None:
-        self._outcome, self._access = outcome, outcome.access
-        self._of_fit, self._of_folds = FitPlots(self._access), ValidationPlots(outcome)
+        self._outcome, self._fitted = outcome, outcome.fitted
+        self._scenes = Scenes(self._fitted)
+        self._of_fit, self._of_folds = FitPlots(self._scenes), ValidationPlots(outcome)
 
     def verdict(self, variable: int) -> str:
         verdict = self._outcome.verdicts[variable].doubted(self._extrapolation(variable))
@@ -149,9 +152,9 @@ class Sections:
         )
 
     def _extrapolation(self, variable: int) -> list[str]:
-        name = self._access.labels[variable].value
+        name = self._fitted.labels[variable].value
         try:
-            return extrapolation(*mapped_and_measured(self._of_fit, name))
+            return extrapolation(*self._scenes.mapped_and_measured(name))
         except DataError:  # The map's place on the page gives the reason.
             return []
 
@@ -162,24 +165,24 @@ class Sections:
         rows = []
         for i, verdict in self._outcome.verdicts.items():
             scores = [_shown(*pair) for pair in self._scores(i)[[*_SCORES]].items()]
-            rows.append([self._access.labels[i].value, *scores, verdict.headline])
+            rows.append([self._fitted.labels[i].value, *scores, verdict.headline])
         table = table_of(["", *(title for title, _ in _SCORES.values()), "Verdict"], rows)
-        if hasattr(self._access.fit, "graph"):
+        if self._fitted.supports(Feature.GRAPH):
             caption = "Variables that are not joined are independent, given the rest."
             table += _figure(self._of_fit.graph, caption, (10, 5))
         return f'<div class="wide">{table}</div>'
 
     def evidence(self, variable: int) -> str:
-        name, fit, folds = self._access.labels[variable].value, self._of_fit, self._of_folds
-        size = 5.8, 0.7 + 4.3 * min(aspect_of(fit, name), 1.1)
+        name, fit, folds = self._fitted.labels[variable].value, self._of_fit, self._of_folds
+        size = 5.8, 0.7 + 4.3 * min(self._scenes.aspect(name), 1.1)
 
         def figures(plots: Iterable[Any], size: tuple[float, float]) -> list[str]:
             return [_figure(partial(p, variable=name), _CAPTIONS[p.__name__], size) for p in plots]
 
         maps = figures([fit.data, fit.mean, fit.sd, folds.errors], size)
         curves = figures([folds.calibration, folds.error_by_distance], (5.8, 3.8))
-        variograms = figures([fit.variogram], (5.8, 3.8) if self._access.step else (11.6, 3.8))
-        if self._access.step:
+        variograms = figures([fit.variogram], (5.8, 3.8) if self._fitted.step else (11.6, 3.8))
+        if self._fitted.step:
             in_time = partial(fit.variogram, variable=name, lag="time")
             variograms.append(_figure(in_time, _CAPTIONS["time"], (5.8, 3.8)))
         parts = {
@@ -196,8 +199,8 @@ class Sections:
         if self._outcome.scheme.one_by_one:
             return self._outcome
         try:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
-                return validate(self._access, Scheme("loo"), None)
+            with Notes(held=True):
+                return validate(self._fitted, Scheme("loo"), None)
         except DataError:
             return self._outcome
 
@@ -211,10 +214,10 @@ class Sections:
         columns = {
             name: c[1] for name, c in self._one_by_one.places(worst.index.to_numpy()).items()
         }
-        texts = {"row": map(str, self._access.observations.rows[worst.index])}
+        texts = {"row": map(str, self._fitted.observations.rows[worst.index])}
         texts |= {name: map("{:.7g}".format, values) for name, values in columns.items()}
-        if (clock := self._access.labels[variable].clock) is not None:
-            texts["time"] = map(clock.describe, self._access.observations.days[worst.index])
+        if (clock := self._fitted.labels[variable].clock) is not None:
+            texts["time"] = map(clock.describe, self._fitted.observations.days[worst.index])
         texts["measured value"] = map("{:.5g}".format, worst["measured"])
         texts["its prediction"] = map("{:#.5g}".format, worst["mean"])
         texts["sds apart"] = map("{:+.1f}".format, worst["z"].clip(-9999, 9999))

@@ -1,13 +1,12 @@
 """Checks of what users pass to models and fits."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import (
@@ -22,10 +21,16 @@ from bigspatial.covariance.kernels import (
 from bigspatial.covariance.terms import Unevenness
 from bigspatial.deferred import is_a
 from bigspatial.errors import DataError
-from bigspatial.io.read.observations import default_value
-from bigspatial.io.read.sources import open_source
 from bigspatial.space.crs import Space, to_distance
 from bigspatial.space.units import parse_length
+from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    from bigspatial.io.read.domain import Domain
+    from bigspatial.models.model import Model
+    from bigspatial.space.regions import WaterBody
+
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 def name_of(key: Any) -> str:
@@ -40,48 +45,14 @@ def check_choice(name: str, value: object, choices: Sequence[str | None]) -> Non
         raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_interval(interval: Any) -> None:
+def check_interval(interval: object) -> None:
     if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < 1):
         raise DataError(f"interval is a probability such as 0.95, not {interval!r}.")
-
-
-def variable_names(
-    data: Any,
-    value: str | Sequence[str] | None,
-    covariates: Sequence[str] | None,
-    error: str | None,
-    coords: Sequence[str] | None = None,
-    crs: Any = None,
-    **reading: Any,
-) -> tuple[Any, str, tuple[str, ...]]:
-    """The opened data, the value's name and the covariates' names."""
-    reading |= {"coords": coords, "crs": crs}
-    values = [value] if isinstance(value, str) else value
-    listed = covariates if isinstance(covariates, list | tuple) else [covariates]
-    wanted = [name for name in (value, *listed, error) if isinstance(name, str)]
-    data = open_source(data, wanted if isinstance(value, str) else None, **reading)
-    if isinstance(value, str) and isinstance(data, xr.Dataset) and value not in data.variables:
-        values = [last if (last := value.rpartition("/")[2]) in data.variables else value]
-    if values is None:
-        values = [default_value(data, **reading)]
-    if not isinstance(values, Sequence) or len(values) != 1 or not isinstance(values[0], str):
-        raise DataError(f"value must be the name of one variable, not {value!r}.")
-    names: Any = () if covariates is None else covariates
-    names = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
-    if isinstance(names, dict) or not all(isinstance(name, str) for name in [*names, error or ""]):
-        raise DataError("covariates and error take names of variables in the data.")
-    every = [values[0], *names]
-    if twice := [name for name in every if every.count(name) > 1]:
-        raise DataError(
-            f"{twice[0]!r} is named twice among the value and the covariates, which makes them "
-            "collinear. Name it once."
-        )
-    return data, values[0], tuple(names)
 
 
 def check_domain(domain: object) -> None:
@@ -102,12 +73,6 @@ def check_kernel(kernel: object) -> None:
     for part in kernel.parts:
         if isinstance(part.range, str):
             parse_length(part.range)
-
-
-def has_kernel_in_time(model: Any) -> bool:
-    """A model may have no kernel, or a mapping of them."""
-    kernel = getattr(model, "kernel", None)
-    return isinstance(kernel, Kernel) and has_time(kernel)
 
 
 def range_in_units(given: Any, space: Space) -> Any:
@@ -157,20 +122,61 @@ def in_units(length: float | str | None, space: Space) -> float | None:
     return None if length is None else to_distance(length, space)
 
 
-def check_uneven(uneven: Any) -> None:
+def check_uneven(uneven: object) -> None:
     if not isinstance(uneven, bool | np.bool_ | Unevenness) and not is_auto(uneven):
         raise DataError(f'uneven must be True, False or "auto", not {uneven!r}.')
 
 
-def is_auto(uneven: Any) -> bool:
+def is_auto(uneven: object) -> bool:
     return isinstance(uneven, str) and uneven == "auto"
 
 
-def must_be_uneven(uneven: Any) -> bool:
+def must_be_uneven(uneven: object) -> bool:
     return bool(uneven) and not is_auto(uneven)
 
 
-def refuse_uneven(uneven: Any, what: str) -> None:
+def has_kernel_in_time(model: "Model") -> bool:
+    """A model may have no kernel, or a mapping of them."""
+    return isinstance(model.kernel, Kernel) and has_time(model.kernel)
+
+
+def refuse_uneven(uneven: object, what: str) -> None:
     """Where the variance must be even. "auto" then leaves it so."""
     if must_be_uneven(uneven):
         raise DataError(f"{what} takes the variance to be the same everywhere. Leave uneven= out.")
+
+
+def with_settings(model: AnyModel, **settings: object) -> AnyModel:
+    """A copy with these changed. Every model is a dataclass, though their base class is not."""
+    return replace(cast(Any, model), **settings)
+
+
+def takes(model: "Model", setting: str) -> bool:
+    return setting in {one.name for one in fields(cast(Any, model))}
+
+
+def check_names(argument: str, mentioned: Iterable[Any], names: Sequence[str]) -> None:
+    if unknown := [name for name in dict.fromkeys(mentioned) if name not in names]:
+        raise DataError(
+            f"{argument} names {listed(unknown, limit=5)}, which is not among the variables: "
+            f"{listed(names, limit=12)}. Correct it, or add it to value."
+        )
+
+
+def changes_in_time(domain: "Domain | None") -> bool:
+    return domain is not None and domain._changes
+
+
+def waters_of(domain: "Domain | None") -> "list[WaterBody]":
+    """The bodies of water that it is `inside`."""
+    return [] if domain is None else domain._waters
+
+
+class ReferenceSites:
+    """The sites given as `reference`, which a model can show and compare."""
+
+    def __init__(self, where: Any) -> None:
+        self.where = where
+
+    def __repr__(self) -> str:
+        return "<sites>"

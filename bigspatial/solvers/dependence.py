@@ -4,25 +4,26 @@ from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
 
+import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.prediction import Predictor, predict_points
+from bigspatial.engine.polygons import predict_polygons
+from bigspatial.engine.prediction import Predictor, predict_lattice, predict_points
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import Held, compute, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import Pooled, Sites, noise_variances
 from bigspatial.gaussian.vecchia.prediction import FittedField, Surroundings
 from bigspatial.solvers.conditioning import Conditioning
-from bigspatial.solvers.interface import Access
+from bigspatial.solvers.interface import Array, Field, Targets, at_positions
 from bigspatial.solvers.sites import ObservedSites, observe_rows
-from bigspatial.space.targets import Scattered
+from bigspatial.space.targets import Lattice, Scattered
 
 CORRELATION_LIMIT = 2_000_000
 
@@ -32,11 +33,6 @@ _FEW_SITES = 200_000
 def observation_covariance(conditioning: Conditioning, field: FittedField) -> FloatArray:
     """In the order of the rows."""
     partitions, covariance = conditioning.partitions, field.covariance
-    if partitions.observations > DENSE_LIMIT:
-        raise DataError(
-            f"A dense covariance is for checks on at most {DENSE_LIMIT:,} observations, but there "
-            f"are {partitions.observations:,}. Fit a subset."
-        )
     sites = Sites.in_order(*compute(partitions.tasks()))
     pooled_noise = Pooled(sites, field.trend, covariance).noise
     # A replicate is its site's mean, plus a scatter that is independent of all the means.
@@ -90,17 +86,25 @@ def _one_partition(sites: Sites) -> list[Delayed]:
     return [task(Sites.join, parts=[sites])]
 
 
-class KrigedAccess(Access):
+class KrigedField(Field):
+    """A field whose targets are kriged from the sites near them."""
+
     @abstractmethod
     def _alone(self, variable: int) -> tuple[Conditioning, FittedField]:
         """The variable as a response model of its own would take it."""
 
-    def correlation(self, variable: int, site: FloatArray, targets: FloatArray) -> FloatArray:
+    def correlation(self, variable: int, site: FloatArray, targets: Targets) -> Array:
         conditioning, field = self._alone(variable)
-        axes = slice(conditioning.observed.labels.width)
-        predictor = correlation_predictor(conditioning, field, site[:, axes].copy())
-        bare = Scattered.bare(targets[:, axes].copy(), np.empty((len(targets), 0)))
-        return predict_points(predictor, bare, Marginals(logarithm=False))[:, 0]
+        width, plain = conditioning.observed.labels.width, Marginals(logarithm=False)
+        predictor = correlation_predictor(conditioning, field, site[:, :width].copy())
+        if width == site.shape[1]:
+            return krige(predictor, targets, conditioning.observed.scales.spacing, plain)[..., 0]
+
+        def by_place(positions: FloatArray) -> FloatArray:
+            bare = Scattered.bare(positions[:, :width].copy(), np.empty((len(positions), 0)))
+            return predict_points(predictor, bare, plain)[:, 0]
+
+        return at_positions(targets, by_place)
 
     def neighbors(self, variable: int, site: FloatArray) -> tuple[FloatArray, FloatArray | None]:
         conditioning, field = self._alone(variable)
@@ -115,7 +119,9 @@ class KrigedAccess(Access):
         return compute([task(_weighted_neighbors, around, site=site)])[0]
 
     def _observed_alone(self, variable: int, timed: bool) -> ObservedSites:
-        some, labels = self.sample(variable, CORRELATION_LIMIT // 2), self.labels[variable]
+        share = CORRELATION_LIMIT // 2 * len(self.labels) / self.count
+        some, labels = self.observations(min(share, 1.0), 1), self.labels[variable]
+        some = some.take(some.variables == variable)
         labels = replace(labels, covariates=(), clock=labels.clock if timed else None)
         positions = np.ascontiguousarray(some.positions[:, : labels.width])
         rows = Rows(positions, some.values[:, None], np.zeros(len(some)), some.rows)
@@ -133,3 +139,17 @@ def bare_field(conditioning: Conditioning, covariance: Covariance) -> FittedFiel
 def _weighted_neighbors(around: Surroundings, site: FloatArray) -> tuple[FloatArray, FloatArray]:
     rows, weights, _ = around.regress(site, around.observations(site).rows)
     return around.nodes.positions[rows[rows >= 0]], weights[rows >= 0]
+
+
+def krige(
+    predictor: Predictor,
+    targets: Targets,
+    spacing: float,
+    marginals: Marginals,
+    measured: da.Array | None = None,
+) -> Array:
+    if isinstance(targets, Lattice):
+        return predict_lattice(predictor, targets, marginals, measured)
+    if isinstance(targets, Scattered):
+        return predict_points(predictor, targets, marginals)
+    return predict_polygons(predictor, targets, spacing, marginals)

@@ -1,146 +1,366 @@
-"""What validation and plots ask of a fit. Values and moments are on the model's own scale."""
+"""What a family of models must provide: a `Solver`, and the `Field` that it gives.
+
+All else is shared, and knows the families only through these two. docs/architecture.md adds one.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import dask.array as da
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
-from bigspatial.covariance.parameters import Scales
 from bigspatial.covariance.terms import Covariance
-from bigspatial.engine.sizing import check_client_holds
-from bigspatial.errors import DataError
-from bigspatial.fit.fit import Fit
-from bigspatial.fit.steps import coordinates
+from bigspatial.engine.simulation import Draws
+from bigspatial.engine.sizing import Costs, conditional_costs
+from bigspatial.engine.stores import PathLike
+from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
-from bigspatial.geometry.barriers import Barriers, Epochs, by_epoch
+from bigspatial.geometry.barriers import Barriers, Epochs
 from bigspatial.geometry.coordinates import mapped
-from bigspatial.geometry.visibility import blocked
+from bigspatial.inference.chains import Schedule
+from bigspatial.inference.mcmc import FEWEST_DRAWS, effective_size, r_hat
+from bigspatial.solvers.features import Feature
 from bigspatial.solvers.observation_table import ObservationTable
-from bigspatial.solvers.sites import Labels
-from bigspatial.space.targets import Scattered
-from bigspatial.wording import listed
+from bigspatial.solvers.observations import Labels, Observations
+from bigspatial.solvers.records import Record, StoredRecord
+from bigspatial.solvers.summary import Params, Summary
+from bigspatial.space.polygons import Polygons
+from bigspatial.space.stacks import Stack
+from bigspatial.space.targets import Lattice, Scattered
+from bigspatial.space.times import Frequency
 
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
+    from bigspatial.solvers.neighbor_graph import NeighborGraph
+
+Targets = Lattice | Scattered | Polygons
+Array = FloatArray | da.Array  # Lazy for a lattice, and for targets that are left where stored.
 Moments = tuple[FloatArray, FloatArray]  # Means and variances.
-_BYTES_EACH = 400
+
+_WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 
 
-class Access(ABC):
-    """Where a method takes observations, they are of one variable, and need not be the fit's."""
+@dataclass(frozen=True, eq=False)
+class Reuse:
+    """What a fit may take over from earlier work."""
 
-    fit: Any
-    labels: list[Labels]  # One for each variable.
+    start: "Field | None" = None  # Of the same solver.
+    checkpoint: PathLike | None = None
+    neighbor_graph: "NeighborGraph | PathLike | None" = None
+
+
+class Workload(NamedTuple):
+    """What a dry run needs to know of a fit to all the data."""
+
+    model: "Model"  # To fit to the sample.
+    costs: Costs
+    more_work: float  # The whole fit's, over the sample's.
+    is_rough: bool  # The work is not in proportion to the data.
+    client_works: bool = False  # In proportion to the data.
+
+
+class Solver(ABC):
+    """One model joined to one set of observations."""
+
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+    title: ClassVar[str | None] = None  # In messages. By default, the model's name.
+
+    def __init__(self, model: "Model", observations: Observations, reuse: Reuse) -> None:
+        self.model, self.observations, self.reuse = model, observations, reuse
+
+    @abstractmethod
+    def maximize(self) -> "Field":
+        """The field at the parameters that maximise the likelihood."""
+
+    def sample(self, schedule: Schedule) -> "SampledField":
+        """For `Feature.SAMPLE`. It hands a `Transition` to `run_chains`."""
+        raise NotImplementedError
+
+    @staticmethod
+    @abstractmethod
+    def restore(model: Any, record: StoredRecord) -> "Field":
+        """The inverse of `Field.record`."""
+
+    @staticmethod
+    def workload(model: Any, sample: Observations, more: float, checkpointed: bool) -> Workload:
+        """For `more` times as many observations as the sample's. By default, as for an NNGP."""
+        count = round(more * sample.count)
+        return Workload(model, conditional_costs(count, 30, checkpointed), more, is_rough=True)
+
+
+class Field(ABC):
+    """The fitted process, given the data. Values are on the scale of the transform or the link.
+
+    `variable` is a place among `labels`. Where a method takes observations, they are of one
+    variable, and need not be the field's own.
+    """
+
+    model: Any  # As it was fitted.
+    labels: Sequence[Labels]
+    trends: Sequence[Trend]
     count: int  # Of all the observations.
-    barriers: Barriers | Epochs | None
-    family = "gaussian"
+    barriers: Barriers | Epochs | None = None
     step = 0.0  # The usual number of days between looks at one place; 0 without time.
 
-    @property
-    def logarithm(self) -> bool:
-        return self.fit._model.transform == "log"
-
-    @cached_property
-    def observations(self) -> ObservationTable:
-        check_client_holds(
-            _BYTES_EACH * self.count,
-            f"Validation holds all {self.count:,} observations and their predictions",
-            "Validate a fit to part of them, chosen with region= or period=.",
-        )
-        return self._gather(1.0, 1)
-
-    def sample(self, variable: int, most: int, run: int = 1) -> ObservationTable:
-        """About `most` of a variable's observations at most, in clusters of `run`."""
-        share = most * len(self.labels) / self.count
-        some = self.observations if share >= 1 else self._gather(share, run)
-        return some.take(some.variables == variable)
-
-    def variable(self, name: str | None) -> int:
-        """By default the first."""
-        names = [labels.value for labels in self.labels]
-        if name is not None and name not in names:
-            raise DataError(f"The fit has no variable {name!r}. It has {listed(names)}.")
-        return 0 if name is None else names.index(name)
-
-    def attrs(self, variable: int) -> dict[str, str]:
-        """Those of its measurements. A count has none, since its labels are of its rate."""
-        return self.labels[variable].attrs if self.family == "gaussian" else {}
-
-    def background(self, observations: ObservationTable) -> FloatArray:
-        """What was taken off their values before the fit, as `predict` puts it back."""
-        steps, levels = self.fit._steps, np.zeros(len(observations))
-        for variable, labels in enumerate(self.labels):
-            if (raster := steps.backgrounds.get(labels.value)) is None:
-                continue
-            some = observations.take(own := observations.variables == variable)
-            days = some.days if labels.clock else np.array([steps.middle_day], dtype=float)
-            places = coordinates(some.positions, labels.space)
-            found = raster.sample(labels.space, places, raster.layers.at(days))
-            levels[own] = np.log(found) if self.logarithm else found
-        return levels
-
-    def measured(self, observations: ObservationTable) -> FloatArray:
-        """Their values in the user's terms."""
-        values = observations.values + self.background(observations)
-        return np.exp(values) if self.logarithm else values
-
-    def blocked(self, positions: FloatArray) -> BoolArray:
-        """Whether each position is on a barrier."""
-        result, axes = np.zeros(len(positions), dtype=np.bool_), self.place_axes
-        for barriers, some in () if self.barriers is None else by_epoch(self.barriers, positions):
-            result[some] = blocked(barriers, np.ascontiguousarray(positions[some, axes]))
-        return result
+    # The estimates.
 
     @property
-    def place_axes(self) -> slice:
-        return slice(2 + self.labels[0].space.spherical)
+    @abstractmethod
+    def params(self) -> Params: ...
+
+    @property
+    @abstractmethod
+    def standard_errors(self) -> Params: ...
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool: ...
+
+    @property
+    def link(self) -> str:
+        """ "identity", "log" or "logit"."""
+        return self.model.transform or "identity"
 
     @abstractmethod
-    def _gather(self, share: float, run: int) -> ObservationTable: ...
+    def log_likelihood(self, overrides: Params) -> float: ...
 
     @abstractmethod
-    def without(self, hidden: BoolArray, model: Any) -> "Access":
-        """A fit to the rest of `observations`: of `model`, or if None, of the mean alone."""
+    def covariance(self) -> FloatArray:
+        """Among the observations, in the order of their rows. There are few."""
 
     @abstractmethod
-    def field(self, observations: ObservationTable) -> Moments:
-        """What they would be without their own noise."""
+    def fixed_model(self) -> "Model": ...
 
     @abstractmethod
-    def left_out(self, observations: ObservationTable) -> Moments:
-        """As `field`, for all of a variable's own observations, each without itself."""
+    def summary(self) -> Summary: ...
+
+    @abstractmethod
+    def provenance(self) -> dict[str, str]:
+        """What a map records of the fit, beyond the model and the parameters."""
+
+    @abstractmethod
+    def record(self) -> Record: ...
+
+    # Prediction.
+
+    @abstractmethod
+    def grid(self, resolution: float | str | None, bounds: Sequence[float] | None) -> xr.Dataset:
+        """A lattice over the observations, whose axes have the space's own names."""
+
+    def grid_growth(self, more: float) -> float:
+        """How many times as many cells the default grid has, for `more` times the observations."""
+        return more
+
+    @abstractmethod
+    def nuggets(self, variable: int) -> tuple[float, ...]:
+        """One for each member of the mixture that predicts."""
+
+    @abstractmethod
+    def predict(
+        self,
+        variable: int,
+        targets: Targets,
+        marginals: Marginals,
+        neighbors: int | None = None,
+        measured: da.Array | None = None,
+    ) -> Array:
+        """The targets' shape, then `marginals.suffixes`. `measured` cells keep their values."""
+
+    @abstractmethod
+    def simulate(self, targets: Mapping[int, Targets], draws: Draws) -> dict[int, Array]:
+        """Joint draws of these variables: the targets' shape, then the draws."""
+
+    def settings(self, neighbors: int | None) -> dict[str, int | None]:
+        """What a map records of how it was predicted, beyond the caller's arguments."""
+        return {}
+
+    # Validation and plots.
+
+    @abstractmethod
+    def observations(self, share: float, run: int) -> ObservationTable:
+        """That share of them, drawn in clusters of `run` neighbouring sites."""
+
+    @abstractmethod
+    def without(self, hidden: BoolArray, model: Any) -> "Field":
+        """A fit to the rest of the observations: of `model`, or if None, of the mean alone."""
+
+    def moments(self, observations: ObservationTable) -> Moments:
+        """Of what they would be without their own noise, at a new look that shares no error."""
+        positions = observations.positions.copy()
+        positions[:, TIME_AXIS + 1 :] = 0.0
+        targets, plain = Scattered.bare(positions, observations.covariates), Marginals(False)
+        outputs = np.asarray(self.predict(int(observations.variables[0]), targets, plain))
+        return outputs[:, 0], outputs[:, 1] ** 2
+
+    def leave_one_out(self, observations: ObservationTable) -> Moments:
+        """As `moments`, for all of a variable's own observations, each without itself."""
+        return unlearnt(self.moments(observations), observations.values, self.noise(observations))
 
     @abstractmethod
     def noise(self, observations: ObservationTable) -> FloatArray:
         """The variance of each one's own Gaussian noise."""
 
     @abstractmethod
-    def trend(self, observations: ObservationTable) -> FloatArray: ...
+    def prior_mean(self, observations: ObservationTable) -> FloatArray: ...
 
     @abstractmethod
-    def covariances(self, observations: ObservationTable, a: IntArray, b: IntArray) -> FloatArray:
-        """The field's, before any data are seen, between these pairs of them."""
+    def prior_covariance(
+        self, observations: ObservationTable, a: IntArray, b: IntArray
+    ) -> FloatArray:
+        """The field's, between these pairs of them."""
 
     @abstractmethod
-    def correlation(self, variable: int, site: FloatArray, targets: FloatArray) -> FloatArray:
-        """As a conditional fit's `correlation`. `site` is one row of positions."""
+    def correlation(self, variable: int, site: FloatArray, targets: Targets) -> Array:
+        """Each target's prior covariance with one row of positions, over the variance there."""
 
     @abstractmethod
     def neighbors(self, variable: int, site: FloatArray) -> tuple[FloatArray, FloatArray | None]:
         """The positions that the field at a site leans on, and their weights if it has any."""
 
+    # Each of these serves one `Feature`, and is asked only of a solver that supports it.
 
-def step_of(scales: Scales) -> float:
-    return float(scales.step or 0.0)
+    def time_span(self) -> tuple[float, float]:
+        """TIME: the first and the last day observed."""
+        raise NotImplementedError
+
+    def instants(self, every: Frequency) -> FloatArray:
+        """TIME: the days of maps that span the observations."""
+        raise NotImplementedError
+
+    def observed_shares(self, polygons: Stack) -> FloatArray | None:
+        """TIME: how much of each polygon was observed at each time, if that can be told."""
+        return None
+
+    def predict_in_windows(
+        self,
+        targets: Targets | Stack,
+        marginals: Marginals,
+        neighbors: int | None,
+        measured: Sequence[da.Array | None],
+        window: tuple[float, float],
+    ) -> Array:
+        """WINDOW: as `predict`, from the data whose lags are within the window."""
+        raise NotImplementedError
+
+    def neighbor_graph(self) -> "NeighborGraph":
+        raise NotImplementedError
+
+    def coarse_resolution(self) -> float | str:
+        """LOCAL_PARAMETERS: that of a grid on which to show them."""
+        raise NotImplementedError
+
+    def local_parameters(self, targets: Targets) -> xr.Dataset:
+        raise NotImplementedError
+
+    def coefficients(self) -> Sequence["Field"]:
+        """A field of one variable for the intercept, and for each varying slope."""
+        raise NotImplementedError
+
+    def graph(self) -> tuple[BoolArray, FloatArray]:
+        """Which variables are joined, and their correlations."""
+        raise NotImplementedError
+
+    def history(self) -> list[float]:
+        raise NotImplementedError
 
 
-def moments_of(fit: Fit, observations: ObservationTable, neighbors: int | None = None) -> Moments:
-    """As at any other targets: a new look, which shares no group's error."""
-    positions = observations.positions.copy()
-    positions[:, TIME_AXIS + 1 :] = 0.0
-    targets = Scattered.bare(positions, observations.covariates)
-    outputs = np.asarray(fit._outputs(targets, Marginals(logarithm=False), neighbors, None))
-    return outputs[:, 0], outputs[:, 1] ** 2
+class SampledField(Field):
+    """A field whose parameters are draws. Its `params` are their medians."""
+
+    priors: dict[str, str]  # In words, for each sampled parameter but the coefficients.
+
+    @abstractmethod
+    def trace(self) -> xr.Dataset:
+        """Each of `params` on (chain, draw). A `beta` has a further dimension, `coefficient`."""
+
+    @abstractmethod
+    def criteria(self) -> FloatArray:
+        """Sums over the observations.
+
+        Of the log-density given the field: its mean, its value at the field's mean, the logarithm
+        of the mean density, and its variance. Of a replicate: the square of its mean's miss, and
+        its variance.
+        """
+
+    def deviances(self) -> tuple[float, float]:
+        """The posterior mean of the deviance, and its plug-in value."""
+        mean, plug_in = -2 * self.criteria()[:2]
+        return mean, plug_in
+
+    def edge_probabilities(self) -> FloatArray:
+        """For `Feature.GRAPH`."""
+        raise NotImplementedError
+
+    def sampled(self) -> xr.Dataset:
+        """The trace without the parameters that were fixed."""
+        trace = self.trace()
+        return trace[[*self.priors, *(name for name in trace if str(name).endswith("beta"))]]
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """For each sampled variable of the trace, a row for it or for each of its entries."""
+        return {str(name): _summarized(draws) for name, draws in self.sampled().items()}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.concat(
+            table.add_prefix(name.removesuffix("beta") * name.endswith("beta"), axis=0)
+            for name, table in self.tables.items()
+        )
+
+    @property
+    def standard_errors(self) -> Params:
+        return {
+            name: float(table["sd"].iloc[0]) if name in self.priors else table["sd"].rename(name)
+            for name, table in self.tables.items()
+        }
+
+    @property
+    def converged(self) -> bool:
+        return not self._poorly_mixed()
+
+    def _poorly_mixed(self) -> list[str]:
+        table = self.table
+        good = (table["R-hat"] < _WORST_R_HAT) & (table["effective draws"] >= _FEWEST_EFFECTIVE)
+        return list(table.index[~good])
+
+    def warn_if_unsettled(self) -> None:
+        if poor := self._poorly_mixed():
+            named = ", ".join(poor[:8]) + f" and {len(poor) - 8} more" * (len(poor) > 8)
+            warn(
+                f"The chains have not settled for {named}: R-hat is {_WORST_R_HAT} or more, or "
+                f"there are under {_FEWEST_EFFECTIVE} effective draws. Ask for more draws.",
+                ConvergenceWarning,
+            )
+
+
+def _summarized(draws: xr.DataArray) -> pd.DataFrame:
+    names = [str(draws.name)] if draws.ndim == 2 else list(map(str, draws[draws.dims[2]].data))
+    series = np.moveaxis(np.atleast_3d(draws.data), 2, 0)
+    columns = ["median", "sd", "2.5%", "97.5%", "R-hat", "effective draws"]
+    rows = [
+        [np.median(d), d.std(), *np.quantile(d, [0.025, 0.975])]
+        + ([r_hat(d), effective_size(d)] if d.shape[1] >= FEWEST_DRAWS else [np.inf, 0])
+        for d in series
+    ]
+    return pd.DataFrame(rows, names, columns, dtype=float)
+
+
+def at_positions(targets: Targets, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """What the function gives for the targets' positions, in their shape; NaN for one nowhere."""
+    if isinstance(targets, Polygons):
+        raise DataError("This is a property of points, not of polygons. Give a lattice or a table.")
+    positions = targets.whole.positions() if isinstance(targets, Lattice) else targets.positions
+    located, values = np.isfinite(positions).all(axis=1), np.full(len(positions), np.nan)
+    values[located] = function(positions[located])
+    return values.reshape(targets.shape) if isinstance(targets, Lattice) else values
 
 
 def pair_covariances(covariance: Covariance, a: FloatArray, b: FloatArray) -> FloatArray:

@@ -11,9 +11,11 @@ from bigspatial.covariance.kernels import (
     Parameter,
     SpaceTime,
     extended,
+    has_time,
     joined,
 )
 from bigspatial.covariance.parameters import GLOBAL_TERMS, Parameters, Values
+from bigspatial.errors import DataError
 
 _SETTINGS = ("variance", "range", "time_range", "nu", "ratio", "angle", "frequency")
 
@@ -72,3 +74,18 @@ def freed(kernel: Kernel, time_range: Parameter = None) -> Kernel:
             free["time_range"] = time_range
         parts.append(replace(part, **free, **pins))
     return joined(parts)
+
+
+def taken_over(own: Kernel | None, earlier: Kernel) -> Kernel | None:
+    """The kernel of a `start`, freed, if the model leaves its own to be chosen."""
+    if own is None or not own.parts:
+        time_range = own.time_range if isinstance(own, SpaceTime) else None
+        if has_time(own) and not has_time(earlier):
+            return SpaceTime(freed(earlier), time_range)
+        return freed(earlier, time_range)
+    if len(own.parts) != len(earlier.parts):
+        raise DataError(
+            f"start was fitted with {earlier!r}, which has other parts than {own!r}. "
+            "Give the model that kernel, or None."
+        )
+    return None

@@ -60,10 +60,6 @@ def _sampled(sites: Sites, share: float, run: int) -> Rows:
     return rows_of(sites)
 
 
-def joined_rows(parts: Sequence[Rows]) -> Rows:
-    return Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
-
 def remaining(
     parts: Sequence[Delayed],
     sizes: Sequence[int],

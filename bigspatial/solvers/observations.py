@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -11,34 +12,75 @@ import xarray as xr
 
 from bigspatial.arrays import GROUP_AXIS, TIME_AXIS, FloatArray
 from bigspatial.covariance.kernels import duration_in_days
+from bigspatial.deferred import geopandas
 from bigspatial.engine.rows import Stamps
-from bigspatial.errors import DataError
-from bigspatial.io.read.observations import read_variables
-from bigspatial.space.points import TIME, alias_of, is_checked, key_of
+from bigspatial.errors import DataError, Note, Notes, warn
+from bigspatial.space.crs import Space
+from bigspatial.space.points import TIME, coords_of, key_of, space_of
 from bigspatial.space.times import SAME_INSTANT, Clock
 from bigspatial.space.units import parse_length
+from bigspatial.wording import listed
 from bigspatial.workers import computed
+
+Outcome = TypeVar("Outcome")
 
 MOST_SENSORS = 32
 _AVERAGED_DAYS = 1 / 24
 
 
 @dataclass(frozen=True)
-class Roles:
-    """Those of `fit`'s arguments that say so."""
+class Labels:
+    """What the data are called, and what they mean."""
 
-    timed: bool = False
-    time: str | None = None
+    value: str
+    attrs: dict[str, str]
+    covariates: tuple[str, ...]
+    error: str | None
+    space: Space
+    coords: tuple[str, str]  # Their names in the source.
+    namesakes: tuple[str, ...] = ()  # Covariates that are called like coordinates, but are not.
+    clock: Clock | None = None  # For a fit in time.
     sensor: str | None = None
     shared_error: str | None = None
-    average: Any = None
+    period: Sequence[str] = ()  # The first and the last time that a fit of place alone pools.
+
+    @property
+    def width(self) -> int:
+        """Of the positions."""
+        return position_width(self.space.spherical, bool(self.clock), bool(self.shared_error))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts that the data's variables play, beside the value. They are `fit`'s arguments."""
+
+    covariates: tuple[str, ...] = ()
+    error: str | Mapping[str, str] | None = None
+    variable: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
+    sensor: str | None = None
+    shared_error: str | None = None
+    footprint: str | None = None
+    average: float | str | Sequence[float | str] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("sensor", "shared_error"):
-            if not isinstance(getattr(self, name), str | None):
+        for name in ("variable", "trials", "exposure", "sensor", "shared_error", "footprint"):
+            if not isinstance(vars(self)[name], str | None):
                 raise DataError(f"{name} takes the name of a variable in the data.")
+        errors = self.error.values() if isinstance(self.error, Mapping) else [self.error or ""]
+        if not all(isinstance(name, str) for name in [*self.covariates, *errors]):
+            raise DataError("covariates and error take names of variables in the data.")
         if self.average is not None:
             parse_length(self.cells[0])
+
+    def error_of(self, variable: str) -> str | None:
+        return self.error.get(variable) if isinstance(self.error, Mapping) else self.error
+
+    @property
+    def size(self) -> str | None:
+        """A count's trials or exposure."""
+        return self.trials or self.exposure
 
     @property
     def groupings(self) -> list[str]:
@@ -54,29 +96,93 @@ class Roles:
         return self.average[0], duration_in_days(self.average[1], "average")
 
 
-def read_for(design: Roles, data: Any, names: list[str], reading: dict[str, Any]) -> xr.Dataset:
-    """The points that have all that the design needs."""
-    labels = [*design.groupings, *map(alias_of, design.groupings)]  # As a second read names them.
-    names = [*names, *design.groupings]
-    points = read_variables(data, names, labels=labels, **reading)
-    if not design.timed or TIME not in points.coords or is_checked(points, [TIME]):
-        return points
-    return read_variables(points, names, time=TIME, labels=labels)
+@dataclass(frozen=True, eq=False)
+class ObservedVariable:
+    """One variable's valid points. They hold its values as `labels.value`.
+
+    That is also its `name`, but for the variables of a long table, which share one column.
+    """
+
+    name: str
+    labels: Labels
+    points: xr.Dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """All that a solver is given. The points are lazy."""
+
+    variables: Sequence[ObservedVariable]
+    roles: Roles
+    shapes: "geopandas.GeoSeries | None" = None  # The footprints by row, if they are polygons.
+    crs: object = None  # Theirs, if they do not say.
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def count(self) -> int:
+        return sum(variable.points.sizes["point"] for variable in self.variables)
+
+    def with_points(self, change: Callable[[xr.Dataset], xr.Dataset]) -> "Observations":
+        return replace(
+            self, variables=[replace(v, points=change(v.points)) for v in self.variables]
+        )
+
+
+def for_each_variable(columns: Mapping[str, str], work: Callable[[str], Outcome]) -> list[Outcome]:
+    """`work` for each name, whose warnings and errors then say which variable they concern.
+
+    `columns` are what the variables are called in the data.
+    """
+    if all(name == column for name, column in columns.items()) and len(columns) == 1:
+        return [*map(work, columns)]
+    results, said = [], dict[Note, list[str]]()
+    for name, column in columns.items():
+        try:
+            with Notes(held=True) as notes:
+                results.append(work(name))
+        except DataError as error:
+            if name == column and repr(name) in str(error):
+                raise
+            raise DataError(f"For {name!r}: {error}") from error
+        for note in notes.raised:
+            said.setdefault(note, []).append(name)
+    for note, names in said.items():
+        warn(attributed(note.text, names, len(columns)), note.category)
+    return results
+
+
+def attributed(text: str, names: Sequence[str], total: int) -> str:
+    plain = len(names) == total or repr(names[0]) in text
+    return text if plain else f"For {listed(names, limit=5)}: {text}"
+
+
+def labels_of(
+    points: xr.Dataset, value: str, covariates: Sequence[str], error: str | None
+) -> Labels:
+    space, attrs = space_of(points), _describing(points[key_of(points, value)].attrs)
+    variables = {name for name in covariates if key_of(points, name) in points.data_vars}
+    namesakes = sorted(variables & {"x", "y", *space.names} - {*coords_of(points)})
+    return Labels(value, attrs, (*covariates,), error, space, coords_of(points), (*namesakes,))
+
+
+def _describing(attrs: dict[Any, Any]) -> dict[str, str]:
+    return {key: str(attrs[key]) for key in ("units", "long_name", "standard_name") if key in attrs}
 
 
 def position_width(spherical: bool, timed: bool, grouped: bool) -> int:
     return GROUP_AXIS + 1 if grouped else TIME_AXIS + 1 if timed else 2 + spherical
 
 
-def clock_of(points: xr.Dataset, design: Roles) -> Clock | None:
-    if not design.timed:
-        return None
+def clock_of(points: xr.Dataset, name: str | None) -> Clock:
     if TIME not in points.coords:
         raise DataError(
             "A model in time needs the observations' times, but none were found. Name the "
             "variable that holds them with time=."
         )
-    return Clock.of(points[TIME], design.time)
+    return Clock.of(points[TIME], name)
 
 
 def first_and_last(points: xr.Dataset) -> tuple[float, float] | None:
@@ -94,28 +200,6 @@ def has_several_times(points: xr.Dataset) -> bool:
     return span is not None and span[1] - span[0] > SAME_INSTANT
 
 
-def pooled_period(points: xr.Dataset) -> tuple[tuple[str, ...], list[str]]:
-    """For a fit of place alone: its data's first and last times, and a note if those differ."""
-    if (span := first_and_last(points)) is None:
-        return (), []
-    first, last = map(Clock.of(points[TIME]).describe, span)
-    note = f"The observations, from {first} to {last}, are pooled: their times are not used."
-    return (first, last), [note] * (first != last)
-
-
-def check_time_is_used(model: str, points: xr.Dataset, reading: dict[str, Any]) -> None:
-    """For a model of place alone. A named time may still choose a period, or a raster's layers."""
-    time, steps = reading.get("time"), reading.get("steps")
-    if not isinstance(time, str) or reading.get("period") is not None:
-        return
-    if not (steps and steps.uses_times) and has_several_times(points):
-        raise DataError(
-            f"time={time!r} has several times, but this {model} maps one time. To "
-            "use them, fit an NNGP, a BORAGP or a VisGP whose kernel is None or a bs.SpaceTime. "
-            "To pool them, leave time= out, or say which to pool with period=."
-        )
-
-
 def seasons(clock: Clock | None, duration: float) -> tuple[float, ...]:
     """The year, and once the data span most of one, the half year too."""
     if clock is None:
@@ -124,7 +208,7 @@ def seasons(clock: Clock | None, duration: float) -> tuple[float, ...]:
 
 
 def plan_stamps(
-    points: xr.Dataset, design: Roles, clock: Clock | None, spherical: bool, seasonal: bool
+    points: xr.Dataset, roles: Roles, clock: Clock | None, spherical: bool, seasonal: bool
 ) -> tuple[Stamps, tuple[str, ...]]:
     """And the sensors' names, if there are several."""
     periods: tuple[float, ...] = ()
@@ -134,12 +218,12 @@ def plan_stamps(
         days = clock.count(points[TIME].data)
         first, last = computed(days.min(), days.max())
         periods = seasons(clock, last - first)
-    if design.sensor is not None:
-        codes, sensors = sensors_of(points[key_of(points, design.sensor)], design.sensor)
-    texts = design.shared_error and _texts(points[key_of(points, design.shared_error)])
+    if roles.sensor is not None:
+        codes, sensors = sensors_of(points[key_of(points, roles.sensor)], roles.sensor)
+    texts = roles.shared_error and _texts(points[key_of(points, roles.shared_error)])
     digests = [hashlib.sha256(text.encode()).digest()[:6] for text in texts or ()]
     names = np.array([int.from_bytes(digest) for digest in digests], float) if texts else None
-    width = position_width(spherical, clock is not None, design.shared_error is not None)
+    width = position_width(spherical, clock is not None, roles.shared_error is not None)
     return Stamps(width, clock is not None, periods, codes, names), tuple(sensors)
 
 

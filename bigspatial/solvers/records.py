@@ -1,9 +1,12 @@
-"""Models, kernels, labels, trends and scales as the JSON of a store's header, and back."""
+"""What a solver hands over to be saved, and gets back: a JSON header, and groups of arrays."""
 
-from dataclasses import asdict, fields
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
+from dask.delayed import Delayed
 
 from bigspatial.covariance.kernels import (
     DampedCosine,
@@ -16,34 +19,121 @@ from bigspatial.covariance.kernels import (
     joined,
 )
 from bigspatial.covariance.parameters import Scales
-from bigspatial.deferred import is_a
+from bigspatial.covariance.terms import Mesh, Unevenness
+from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.stores import read_header, read_parts, stored_headers
+from bigspatial.engine.tasks import Held, compute, task
 from bigspatial.gaussian.least_squares import Trend
-from bigspatial.solvers.sites import Labels
+from bigspatial.gaussian.sites import Sites
+from bigspatial.geometry.barriers import Barriers, Epochs
+from bigspatial.io.storage import Place
+from bigspatial.solvers.observations import Labels
+from bigspatial.solvers.sites import ObservedSites
 from bigspatial.space.crs import Space
 from bigspatial.space.times import Clock
+
+Header = dict[str, Any]  # JSON.
 
 _KERNELS = {kind.__name__: kind for kind in (Matern, DampedCosine, ExtendedMatern, ExtendedCosine)}
 
 
-def settings_of(thing: Any) -> Any:
-    """A model or kernel as JSON. A prior becomes None: `fit` ignored it."""
-    if isinstance(thing, SpaceTime):
-        return _fields(thing)
-    if isinstance(thing, Kernel):
-        return [_fields(part) for part in thing.parts]
-    return _fields(thing)
+GROUP_ATTRIBUTE = "bigspatial_group"
 
 
-def _fields(thing: Any) -> dict[str, Any]:
-    described: dict[str, Any] = {"type": type(thing).__name__}
+class Group(NamedTuple):
+    """Each part is a task that gives a dataclass of arrays. The workers write them."""
+
+    parts: list[Delayed]
+    header: Header | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All of a `Field` but its model and its barriers, which every store keeps alike."""
+
+    header: Header
+    parts: list[Delayed]
+    groups: Mapping[str, Group] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRecord:
+    path: Place
+    header: Header
+    barriers: Barriers | Epochs | None = None
+
+    def parts(self, make: Callable[..., object] = SimpleNamespace) -> Held:
+        """`make` is given each part's arrays by name, on a worker."""
+        return read_parts(self.path, self.header, make)
+
+    def group(self, name: str) -> "StoredRecord":
+        """Its header is its one attribute, whose name differed among the groups of version 1."""
+        for attribute in stored_headers(self.path / name):
+            return StoredRecord(self.path / name, read_header(self.path / name, attribute, "fit"))
+        raise FileNotFoundError(f"its group {name!r} is missing")
+
+    def arrays(self) -> list[dict[str, np.ndarray]]:
+        """Each part's, on the client."""
+        return [vars(part) for part in compute(self.parts().tasks())]
+
+
+def arrays_group(*parts: Mapping[str, np.ndarray], header: Header | None = None) -> Group:
+    """Of arrays that the client holds."""
+    return Group([task(SimpleNamespace, **part) for part in parts], header)
+
+
+def chains_group(arrays: Mapping[str, np.ndarray], header: Header | None = None) -> Group:
+    """A part for each chain, which is the arrays' first axis."""
+    chains = zip(*arrays.values(), strict=True)
+    return arrays_group(*(dict(zip(arrays, one, strict=True)) for one in chains), header=header)
+
+
+def stacked_chains(record: StoredRecord) -> dict[str, Any]:
+    chains = record.arrays()
+    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def sites_header(observed: ObservedSites) -> Header:
+    header = described(observed.labels, observed.trend, observed.scales)
+    return header | {"digest": str(observed.digest)}
+
+
+def restored_sites(record: StoredRecord, order: str, notes: Sequence[str]) -> ObservedSites:
+    """From its own parts, and what `sites_header` put in its header."""
+    labels, trend, scales = restored(record.header)
+    partitions, digest = (
+        Partitions(record.parts(checked_sites), order),
+        int(record.header["digest"]),
+    )
+    return ObservedSites(
+        labels, partitions, trend, scales, digest, (*notes,), False, record.barriers
+    )
+
+
+def checked_sites(**arrays: Any) -> Sites:
+    """Compiled code trusts these sizes."""
+    sites = Sites(**arrays)
+    by_site = {len(sites.positions), len(sites.keys), len(sites.counts)}
+    by_row = {len(sites.values), len(sites.error_variances), len(sites.rows), sites.counts.sum()}
+    if len(by_site) > 1 or len(by_row) > 1 or sites.counts.min() < 1:
+        raise ValueError("its arrays differ in length")
+    return sites
+
+
+def settings_of(kernel: Kernel) -> Header | list[Header]:
+    """A prior becomes None: `fit` ignored it."""
+    return _fields(kernel) if isinstance(kernel, SpaceTime) else [*map(_fields, kernel.parts)]
+
+
+def _fields(thing: Any) -> Header:
+    described: Header = {"type": type(thing).__name__}
     for name, value in ((f.name, getattr(thing, f.name)) for f in fields(thing)):
-        value = repr(value) if is_a(value, "io.read.domain", "Domain") else value
         plain = value if is_fixed(value) or isinstance(value, str | np.bool_ | tuple) else None
         described[name] = settings_of(value) if isinstance(value, Kernel) else plain
     return described
 
 
-def restored_kernel(parts: list[dict[str, Any]] | dict[str, Any] | None) -> Kernel | None:
+def restored_kernel(parts: list[Header] | Header | None) -> Kernel | None:
     if parts is None:
         return None
     if isinstance(parts, dict):
@@ -51,11 +141,11 @@ def restored_kernel(parts: list[dict[str, Any]] | dict[str, Any] | None) -> Kern
     return joined([_KERNELS[part["type"]](**tupled(part)) for part in parts])
 
 
-def described(labels: Labels, trend: Trend, scales: Scales) -> dict[str, Any]:
+def described(labels: Labels, trend: Trend, scales: Scales) -> Header:
     return {"labels": asdict(labels), "trend": asdict(trend), "scales": asdict(scales)}
 
 
-def restored(header: dict[str, Any]) -> tuple[Labels, Trend, Scales]:
+def restored(header: Header) -> tuple[Labels, Trend, Scales]:
     """The inverse of `described`."""
     scales = Scales(**tupled(header["scales"]) | {"frame": np.array(header["scales"]["frame"])})
     return (
@@ -71,7 +161,7 @@ def restored_labels(named: Any) -> Labels:
     return Labels(**named | tuples | {"space": Space(**named["space"]), "clock": clock})
 
 
-def restored_trend(saved: dict[str, Any], dimensions: int) -> Trend:
+def restored_trend(saved: Header, dimensions: int) -> Trend:
     arrays = {name: np.array(saved[name], dtype=float) for name in ("centres", "spreads")}
     return Trend(**tupled(saved) | arrays | {"axes": np.reshape(saved["axes"], (-1, dimensions))})
 
@@ -81,5 +171,18 @@ def restored_errors(errors: dict[str, float | None]) -> dict[str, float]:
     return {name: np.nan if error is None else error for name, error in errors.items()}
 
 
-def tupled(settings: dict[str, Any]) -> Any:
+def tupled(settings: Header) -> Any:
     return {k: tuple(v) if isinstance(v, list) else v for k, v in settings.items() if k != "type"}
+
+
+def surfaces_group(surfaces: Unevenness) -> Group:
+    return arrays_group(
+        *({"logs": one.ravel()} for one in surfaces.logs), header=asdict(surfaces.mesh)
+    )
+
+
+def restored_surfaces(record: StoredRecord) -> Unevenness:
+    header, parts = record.header, record.arrays()
+    axes, origin = (np.array(header[name], dtype=float) for name in ("axes", "origin"))
+    mesh = Mesh(axes, origin, float(header["step"]), tuple(header["shape"]))
+    return Unevenness(mesh, np.reshape([part["logs"] for part in parts], (2, *mesh.shape)))

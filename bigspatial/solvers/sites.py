@@ -16,31 +16,31 @@ from bigspatial.covariance.parameters import Scales
 from bigspatial.engine.likelihood import group_codes
 from bigspatial.engine.partitions import Partitions, partition, typical_spacing
 from bigspatial.engine.rows import into_cells, move_to_water, stamp
+from bigspatial.engine.sizing import NO_FIT, Budget
 from bigspatial.engine.survey import Survey, row_tasks, survey
 from bigspatial.engine.tasks import compute, task
-from bigspatial.errors import DataError, warn
-from bigspatial.fit.wild_values import wild_value_notes
+from bigspatial.errors import DataError, warn, warned
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
 from bigspatial.geometry.barriers import Barriers, Epochs
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, local_frame, to_lon_lat
 from bigspatial.io.read.grids import grid
 from bigspatial.solvers.observations import (
+    Labels,
+    ObservedVariable,
     Roles,
-    clock_of,
     plan_stamps,
-    pooled_period,
-    position_width,
 )
 from bigspatial.solvers.trends import make_trend, residual_variance
 from bigspatial.space.crs import Conversion, Space, axis_attrs, to_distance
-from bigspatial.space.points import ROW, TIME, coords_of, key_of, notes_of, space_of
+from bigspatial.space.points import ROW, TIME, key_of, notes_of
 from bigspatial.space.regions import Extent, enclose, extent_of, round_step
 from bigspatial.space.times import Clock
 from bigspatial.workers import computed
 
 if TYPE_CHECKING:
     from bigspatial.io.read.domain import Domain
+    from bigspatial.models.model import Model
 
 _NEARLY_ALL = 0.9
 
@@ -48,6 +48,8 @@ _FEWEST = 40
 _LOPSIDED, _WIDE = 3.0, 5.0  # A lognormal with an sd of 0.67 is that lopsided.
 
 FEWEST_SITES = 3
+_FEWEST_TO_DOUBT = 20
+_SDS, _SHARE = 10.0, 1 / 3  # Of the others; and a wild value's share of all their variance.
 _DAYS = "time (days)"
 
 # Sites whose mean lies deeper in the Earth than this, as a share of its radius, are worldwide.
@@ -132,28 +134,6 @@ def counting_zeros(points: xr.Dataset, value: str, logarithm: bool) -> Iterator[
         ) from None
 
 
-@dataclass(frozen=True)
-class Labels:
-    """What the data are called, and what they mean."""
-
-    value: str
-    attrs: dict[str, str]
-    covariates: tuple[str, ...]
-    error: str | None
-    space: Space
-    coords: tuple[str, str]  # Their names in the source.
-    namesakes: tuple[str, ...] = ()  # Covariates that are called like coordinates, but are not.
-    clock: Clock | None = None  # For a fit in time.
-    sensor: str | None = None
-    shared_error: str | None = None
-    period: Sequence[str] = ()  # The first and the last time that a fit of place alone pools.
-
-    @property
-    def width(self) -> int:
-        """Of the positions."""
-        return position_width(self.space.spherical, bool(self.clock), bool(self.shared_error))
-
-
 @dataclass(frozen=True, eq=False)
 class ObservedSites:
     labels: Labels
@@ -167,49 +147,33 @@ class ObservedSites:
 
 
 def observe(
-    points: xr.Dataset,
-    value: str,
-    covariates: Sequence[str],
-    error: str | None,
+    variable: ObservedVariable,
+    roles: Roles,
+    model: "Model",
+    budget: Budget,
     *,
-    order: str,
-    trend: str,
-    logarithm: bool,
-    domain: "Domain | None",
-    design: Roles | None = None,
-    counts: bool = False,
+    order: str = "random",
+    trend: str | None = None,
 ) -> ObservedSites:
-    """`points` come from `read`. `counts` are skewed by nature, and get no hint of it."""
-    space, count = space_of(points), points.sizes["point"]
+    """`trend` takes the place of the model's."""
+    points, labels, trend = variable.points, variable.labels, trend or model.trend
+    value, space, clock, count = labels.value, labels.space, labels.clock, points.sizes["point"]
+    logarithm, counts = model.transform == "log", model.family != "gaussian"
     check_enough(count, "valid observation", value)
-    design, barriers, notes = design or Roles(), None, notes_of(points)
-    clock = clock_of(points, design)
-    period, pooling = ((), []) if design.timed else pooled_period(points)
-    notes += pooling
-    labels = replace(
-        labels_of(points, value, covariates, error),
-        period=period,
-        clock=clock,
-        sensor=design.sensor,
-        shared_error=design.shared_error,
-    )
-    stamps, sensors = plan_stamps(points, design, clock, space.spherical, trend == "seasonal")
+    barriers, notes, error = None, notes_of(points), roles.size or labels.error
+    stamps, sensors = plan_stamps(points, roles, clock, space.spherical, trend == "seasonal")
     if clock is not None:
         points = points.assign({_DAYS: (points[TIME].dims, clock.count(points[TIME].data))})
-    extras = [*[_DAYS] * design.timed, *design.groupings]
-    chunks = row_tasks(points, space, [value, *covariates, *extras], error, logarithm)
+    extras = [*[_DAYS] * (clock is not None), *roles.groupings]
+    chunks = row_tasks(points, space, [value, *labels.covariates, *extras], error, logarithm)
     if extras:
         chunks = [task(stamp, chunk, stamps=stamps) for chunk in chunks]
-    if domain is not None:
+    if model.domain is not None:
         with counting_zeros(points, value, logarithm):
-            barriers, chunks, count, moves = place_in_domain(domain, space, chunks, clock)
+            barriers, chunks, count, moves = place_in_domain(model.domain, space, chunks, clock)
         notes += moves
         check_enough(count, "valid observation", value)
-    if design.average is not None:
-        size, days = design.cells
-        cells = {"size": to_distance(size, space), "days": days * design.timed}
-        shared = task(_same, thing=barriers)
-        chunks = [task(into_cells, c, shared, spherical=space.spherical, **cells) for c in chunks]
+    chunks = averaged(chunks, roles, labels, barriers)
     with counting_zeros(points, value, logarithm):
         observed = observe_rows(
             chunks,
@@ -220,16 +184,30 @@ def observe(
             stamps.periods,
             sensors,
             barriers,
-            not (counts or error),
+            budget,
+            doubt_extremes=not (counts or error),
         )
-    notes += _merging_notes(observed.partitions, design)
-    if not (logarithm or counts):
+    notes += _merging_notes(observed.partitions, roles)
+    if not (logarithm or counts):  # Counts are skewed by nature.
         notes += skewness_notes(value, observed.partitions.coarse.values[:, 0])
     if len(sensors) > 1:
         notes.append(
             f"Predictions are at the level, and with the noise, of the sensor {sensors[0]!r}."
         )
-    return replace(observed, notes=(*notes, *observed.notes))
+    named = replace(labels, value=variable.name)
+    return replace(observed, labels=named, notes=(*notes, *observed.notes))
+
+
+def averaged(
+    chunks: list[Delayed], roles: Roles, labels: Labels, barriers: Barriers | Epochs | None
+) -> list[Delayed]:
+    """With each row moved to the middle of its cell, if `average` asks for that."""
+    if roles.average is None:
+        return chunks
+    (size, days), space = roles.cells, labels.space
+    cells = {"size": to_distance(size, space), "days": days * (labels.clock is not None)}
+    shared = task(_same, thing=barriers)
+    return [task(into_cells, one, shared, spherical=space.spherical, **cells) for one in chunks]
 
 
 def _same(thing: Any) -> Any:
@@ -245,19 +223,21 @@ def observe_rows(
     periods: tuple[float, ...],
     sensors: tuple[str, ...],
     barriers: Barriers | Epochs | None,
+    budget: Budget = NO_FIT,
     doubt_extremes: bool = False,
 ) -> ObservedSites:
     """From `Rows` that are stamped, and off the barriers."""
     value, notes = labels.value, []
-    partitions, survey = partition(chunks, count, order)
+    partitions, survey = partition(chunks, count, order, budget)
     check_enough(partitions.sites, "distinct site", value)
     notes += wild_value_notes(value, survey) if doubt_extremes else []
 
     if labels.shared_error is not None and len(group_codes(partitions)) == 1:
         notes.append(
-            f"{labels.shared_error!r} has one value, so its error cannot be told from the mean."
+            warned(
+                f"{labels.shared_error!r} has one value, so its error cannot be told from the mean."
+            )
         )
-        warn(notes[-1])
 
     frame, worldwide = frame_of(survey, labels.space.spherical)
     offsets = tuple(f"{labels.sensor}[{sensor}]" for sensor in sensors[1:])
@@ -267,8 +247,7 @@ def observe_rows(
     featureless = variance <= max(rounding, 1e-14 * survey.scatter[0, 0] / count)
     if featureless:
         what = "is the same everywhere" if survey.low[0] == survey.high[0] else "equals its trend"
-        notes.append(f"{value!r} {what}, so there is no covariance to estimate.")
-        warn(notes[-1])
+        notes.append(warned(f"{value!r} {what}, so there is no covariance to estimate."))
         variance = rounding
     variance = min(variance, _credible_variance(partitions.coarse, design))
     scales = Scales(variance, typical_spacing(partitions, survey), survey.extent, frame, worldwide)
@@ -308,11 +287,11 @@ def frame_of(survey: Survey, spherical: bool) -> tuple[FloatArray, bool]:
     )
 
 
-def _merging_notes(partitions: Partitions, design: Roles) -> list[str]:
-    if design.average is not None:
+def _merging_notes(partitions: Partitions, roles: Roles) -> list[str]:
+    if roles.average is not None:
         return [
             f"Averaged {partitions.observations:,} observations into {partitions.sites:,} cells "
-            f"of {design.cells[0]}, each weighted by its precision."
+            f"of {roles.cells[0]}, each weighted by its precision."
         ]
     if partitions.observations == partitions.sites:
         return []
@@ -320,19 +299,6 @@ def _merging_notes(partitions: Partitions, design: Roles) -> list[str]:
         f"{partitions.observations - partitions.sites:,} observations repeat a site, and were "
         "merged with it exactly, as replicates."
     ]
-
-
-def labels_of(
-    points: xr.Dataset, value: str, covariates: Sequence[str], error: str | None
-) -> Labels:
-    space, attrs = space_of(points), _describing(points[key_of(points, value)].attrs)
-    variables = {name for name in covariates if key_of(points, name) in points.data_vars}
-    namesakes = sorted(variables & {"x", "y", *space.names} - {*coords_of(points)})
-    return Labels(value, attrs, (*covariates,), error, space, coords_of(points), (*namesakes,))
-
-
-def _describing(attrs: dict[Any, Any]) -> dict[str, str]:
-    return {key: str(attrs[key]) for key in ("units", "long_name", "standard_name") if key in attrs}
 
 
 def covering_grid(
@@ -380,3 +346,24 @@ def _default_resolution(
     step = min(step, max(width, height) / _FEWEST_ACROSS)
     step = max(step, math.sqrt(width * height / most_cells), max(width, height) / most_cells)
     return round_step(step)
+
+
+def wild_value_notes(value: str, survey: Survey) -> list[str]:
+    """For a fit that was not asked to screen."""
+    count, mean, total = survey.count, survey.mean[0], survey.scatter[0, 0]
+    gaps = {"highest": survey.high[0] - mean, "lowest": mean - survey.low[0]}
+    side = max(gaps, key=gaps.__getitem__)
+    own = gaps[side] ** 2 * count / (count - 1)
+    if (
+        count < _FEWEST_TO_DOUBT
+        or own <= _SHARE * total
+        or own <= _SDS**2 * (total - own) / (count - 2)
+    ):
+        return []
+    note = (
+        f"The {side} value of {value!r} is far from the others: it makes "
+        f"{math.floor(100 * own / total)}% of their variance, and will rule the fit. If it is a "
+        'mistake, correct it, or pass outliers="auto" or outliers=4.'
+    )
+    warn(note)
+    return [note]

@@ -2,18 +2,55 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bigspatial.arrays import TIME_AXIS, FloatArray
+from bigspatial.covariance.kernels import Kernel
+from bigspatial.engine.partitions import Partitions
 from bigspatial.gaussian.least_squares import Trend
-from bigspatial.gaussian.vecchia.prediction import FittedField
-from bigspatial.solvers.response.estimation import ResponseEstimate
-from bigspatial.solvers.sites import Labels, ObservedSites
+from bigspatial.markup import card, note_box, paragraph, table_of
+from bigspatial.solvers.observations import Labels
 from bigspatial.solvers.trends import column_names, trend_name
 from bigspatial.space.crs import Space
+
+# Numbers by name, and for each variable a Series of the mean's coefficients.
+Params = dict[str, Any]
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def lines(self) -> list[str]:
+        rows = [self.header, *self.rows]
+        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]
+
+
+Section = Table | list[str]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What was fitted to what, its estimates, and all that was dropped, merged or chosen."""
+
+    title: str
+    facts: Sequence[str]
+    sections: Sequence[Section]
+    notes: Sequence[str]
+
+    def text(self) -> str:
+        sections = (one.lines() if isinstance(one, Table) else one for one in self.sections)
+        parts = [[self.title, *self.facts], *sections, [f"Note: {note}" for note in self.notes]]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+    def html(self) -> str:
+        parts = [table_of(*s) if isinstance(s, Table) else paragraph(s) for s in self.sections]
+        return card(self.title, self.facts, "".join([*parts, *map(note_box, self.notes)]))
 
 
 class Convergence(Protocol):
@@ -23,10 +60,6 @@ class Convergence(Protocol):
     def converged(self) -> bool: ...
     @property
     def iterations(self) -> int: ...
-
-
-def coefficients(field: FittedField, covariates: Sequence[str]) -> pd.DataFrame:
-    return coefficient_table(field.trend, field.beta, field.beta_covariance, covariates)
 
 
 def coefficient_table(
@@ -39,27 +72,9 @@ def coefficient_table(
     return pd.DataFrame(columns, index=column_names(trend, covariates))
 
 
-def summarize(model: object, observed: ObservedSites, estimate: ResponseEstimate) -> str:
-    report, beta = estimate.report, coefficients(estimate.field, observed.labels.covariates)
-    lines = estimate_lines(
-        {**estimate.values, "beta": beta["estimate"]},
-        {**report.standard_errors, "beta": beta["standard error"]},
-        report,
-    )
-    if report.candidates:
-        best = report.candidates[0].bic
-        rows = [(f"{c.kernel}, {c.trend} trend", f"{c.bic - best:,.1f}") for c in report.candidates]
-        lines += ["", *aligned_rows([("Models compared", "BIC above best"), *rows])]
-    return framed(
-        model, observed, estimate.parameters.kernel, estimate.field.trend, lines, report.notes
-    )
-
-
-def estimate_lines(
-    params: dict[str, Any], errors: dict[str, Any], outcome: Convergence
-) -> list[str]:
+def estimate_table(params: Params, errors: Params) -> Table:
     """From a fit's `params` and `standard_errors`."""
-    rows: list[tuple[str, ...]] = [("", "estimate", "standard error")]
+    rows: list[tuple[str, ...]] = []
     for key, value in params.items():
         style = ".8g" if key == "gamma" else ".5g"  # Its distance from its limit is what counts.
         if isinstance(value, pd.Series):
@@ -73,10 +88,10 @@ def estimate_lines(
             rows.append(
                 (key, format(value, style), "at a bound" if math.isnan(error) else f"{error:.2g}")
             )
-    return [outcome_line(errors, outcome), "", *aligned_rows(rows)]
+    return Table(("", "estimate", "standard error"), rows)
 
 
-def outcome_line(errors: dict[str, Any], outcome: Convergence) -> str:
+def outcome_line(errors: Params, outcome: Convergence) -> str:
     how = "converged" if outcome.converged else "NOT converged"
     how += f" after {outcome.iterations} iteration{'s' * (outcome.iterations != 1)}"
     if all(isinstance(error, pd.Series) for error in errors.values()):
@@ -84,74 +99,55 @@ def outcome_line(errors: dict[str, Any], outcome: Convergence) -> str:
     return f"Log-likelihood {outcome.log_likelihood:,.2f}, {how}"
 
 
-def posterior_lines(
-    table: pd.DataFrame,
-    values: dict[str, float],
-    priors: dict[str, str],
-    shape: tuple[int, ...],
-    beta_prior: str = "flat",
-) -> list[str]:
+def draws_line(shape: tuple[int, ...]) -> str:
+    return f"Posterior from {shape[0]} chain{'s' * (shape[0] != 1)} of {shape[1]:,} draws"
+
+
+def posterior_sections(
+    table: pd.DataFrame, values: dict[str, float], priors: dict[str, str], beta_prior: str = "flat"
+) -> list[Section]:
     formats = ".5g", ".2g", ".4g", ".4g", ".3f", ",.0f"
     rows = [(str(name), *map(format, row, formats)) for name, row in table.iterrows()]
     fixed = [f"{name} = {value:.5g}" for name, value in values.items() if name not in priors]
-    return [
-        f"Posterior from {shape[0]} chain{'s' * (shape[0] != 1)} of {shape[1]:,} draws",
-        "",
-        *aligned_rows([("", *table.columns), *rows]),
-        "",
+    lines = [
         *([f"Held fixed: {', '.join(fixed)}"] if fixed else []),
         "Priors:",
         *(f"  {name}: {prior}" for name, prior in priors.items()),
         f"  beta: {beta_prior}",
     ]
+    return [Table(("", *table.columns), rows), lines]
 
 
-def framed(
-    model: object,
-    observed: ObservedSites,
-    kernel: object,
+def site_facts(
+    labels: Labels,
+    partitions: Partitions,
+    kernel: Kernel,
     trend: Trend,
-    body: list[str],
-    notes: Sequence[str],
     days: FloatArray | None = None,
-) -> str:
+) -> list[str]:
     """`days` are the times, where the sites' positions do not hold them."""
-    labels, partitions = observed.labels, observed.partitions
     counts = f"{partitions.observations:,} observations at {partitions.sites:,} sites"
-    about = [
+    facts = [
         f"{counts} on {surface(labels.space)}",
         f"Kernel: {kernel!r}; trend: {trend_name(trend)}",
-        *_span(observed, days),
     ]
-    return titled(model, labels, about, body, notes)
+    if (clock := labels.clock) is not None:
+        days = partitions.boxes[:, :, TIME_AXIS] if days is None else days
+        facts.append(
+            f"Times: {clock.describe(days.min())} to {clock.describe(days.max())}; lags in days"
+        )
+    return facts + error_facts(labels)
 
 
-def titled(
-    model: object, labels: Labels, about: list[str], body: list[str], notes: Sequence[str]
-) -> str:
-    """What was fitted to what, then the body, then the notes."""
+def error_facts(labels: Labels) -> list[str]:
+    return [f"Known errors: {labels.error}"] if labels.error else []
+
+
+def title_of(model: object, labels: Labels) -> str:
     units = f" ({labels.attrs['units']})" if "units" in labels.attrs else ""
-    errors = [f"Known errors: {labels.error}"] if labels.error else []
-    title = f"{model!r} fitted to {labels.value}{units}"
-    return with_notes([title, *about, *errors, *body], notes)
+    return f"{model!r} fitted to {labels.value}{units}"
 
 
 def surface(space: Space) -> str:
     where = "the sphere" if space.spherical else "a plane"
     return f"{where}, distances in {space.units}" if space.units else where
-
-
-def with_notes(lines: list[str], notes: Sequence[str]) -> str:
-    return "\n".join([*lines, "", *(f"Note: {note}" for note in notes)] if notes else lines)
-
-
-def _span(observed: ObservedSites, days: FloatArray | None) -> list[str]:
-    if (clock := observed.labels.clock) is None:
-        return []
-    days = observed.partitions.boxes[:, :, TIME_AXIS] if days is None else days
-    return [f"Times: {clock.describe(days.min())} to {clock.describe(days.max())}; lags in days"]
-
-
-def aligned_rows(rows: list[tuple[str, ...]]) -> list[str]:
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]

@@ -17,8 +17,6 @@ _COLLINEAR = 1e-11  # Of the smallest eigenvalue of the columns' correlations.
 _FEWEST_FOR_AUTO_SLOPE = 30
 
 
-
-
 def column_names(trend: Trend, covariates: Sequence[str]) -> list[str]:
     spherical = trend.axes.shape[1] == 3
     axes = ("trend_east", "trend_north", "trend_up") if spherical else ("trend_x", "trend_y")
@@ -107,4 +105,3 @@ def trend_name(trend: Trend) -> str:
     if trend.periods:
         return "seasonal"
     return "linear" if len(trend.axes) else "constant" if trend.intercept else "none"
-

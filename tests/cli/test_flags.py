@@ -65,7 +65,7 @@ def test_zeros_under_a_logarithm_are_counted_and_the_remedy_works(run):
 def test_an_overpass_is_one_look_though_its_lines_differ_in_time():
     table = survey(600).assign(time=lambda t: t.index % 3 + 0.5 + t.y.round(1) / 86_400)
     fit = bs.NNGP(bs.SpaceTime(bs.Matern(0.5)), neighbors=10).fit(table, "v")
-    assert fit._observed.scales.step == pytest.approx(1, abs=0.01)
+    assert fit._field.observed.scales.step == pytest.approx(1, abs=0.01)
     assert fit.params["time_range"] > 10
 
 

@@ -43,8 +43,8 @@ class Killed(BaseException):
     ("name", "spill"), [(name, name in ("nngp", "boragp", "graphical", "chain")) for name in JOBS]
 )
 def test_a_lost_worker_or_client_changes_nothing(client, name, spill, tmp_path, monkeypatch):
-    monkeypatch.setattr("bigspatial.solvers.latent.chains._SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr("bigspatial.solvers.latent.chains._WORK_A_SAVE", 0)
+    monkeypatch.setattr("bigspatial.inference.chains._SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("bigspatial.inference.chains._WORK_A_SAVE", 0)
     calm, out, scheduler = tmp_path / "calm.zarr", tmp_path / "out.zarr", client.cluster.scheduler
     with watching(client) as whole:
         job(name, POINTS, calm, spill)
@@ -106,7 +106,7 @@ def test_a_scratch_lasts_as_long_as_results_that_would_be_rebuilt_from_it(client
     table, model = oracle.with_waves(oracle.sites(50)), bs.NNGP(bs.Matern(0.5, 1, 1), nugget=1)
     with dask.config.set({"bigspatial.spill": True, "bigspatial.scratch": str(tmp_path)}):
         for _ in range(4):
-            kept = persist(model.fit(table, "z")._observed.partitions.tasks())
+            kept = persist(model.fit(table, "z")._field.observed.partitions.tasks())
             gc.collect()
     assert len(dask.compute(*kept)[0]) == 50
     assert len(list(tmp_path.iterdir())) == 1

@@ -189,10 +189,9 @@ def test_a_refusal_counts_the_observations_once_for_several_variables(tmp_path, 
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with (
         settings(spill=True, scratch=str(tmp_path)),
-        sizing.sized_for(8, None, variables=3),
         pytest.raises(bs.DataError, match=r"^600 observations need"),
     ):
-        sizing.keeper_for(600)
+        sizing.keeper_for(600, sizing.Budget(8, variables=3))
 
 
 def test_what_must_be_held_in_one_place_is_refused_if_that_is_too_small():

@@ -136,7 +136,7 @@ def test_averaging_is_kriging_from_the_cells_weighted_means():
 def test_cells_on_the_sphere_are_of_even_size_and_keep_times_apart():
     table = drifting(events(6000, sphere=True, whole_days=True, span=2))
     model = bs.NNGP(bs.SpaceTime(bs.Matern(0.5, 1, 3000), 2), nugget=0.1)
-    sites = model.fit(table, "z", average="2000km")._observed.partitions.sites
+    sites = model.fit(table, "z", average="2000km")._field.observed.partitions.sites
     assert sites == pytest.approx(2 * 4 * np.pi * 6371**2 / 2000**2, rel=0.03)
 
 

@@ -51,7 +51,7 @@ def test_radius_zero_is_exact_leave_one_out(options):
 def test_surroundings_and_ignored_rows_predict_nothing():
     table, ignored = survey(60), np.array([3, 7, 20])
     fit = bs.NNGP(KERNEL, nugget=0.2, neighbors=60, trend="none").fit(table, "v")
-    found = Residuals.join(compute(LeftOut(fit).tasks([0.2], ignored)))
+    found = Residuals.join(compute(LeftOut(fit._field).tasks([0.2], ignored)))
     covariance, places = fit.covariance(), table[["x", "y"]].to_numpy()
     for row, residual, variance in zip(found.rows, found.residuals, found.variances, strict=True):
         rest = np.setdiff1d(np.flatnonzero(np.hypot(*(places - places[row]).T) > 0.2), ignored)

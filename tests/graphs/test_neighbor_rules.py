@@ -144,7 +144,7 @@ def test_visgps_predictors(maze, predictor):
     table, targets = table[:150], oracle.sites(120, 1) * 0.8 + 0.1
     model = bs.VisGP(**FIXED, domain=MAZE, likelihood="nearest", predictor=predictor, trend="none")
     fit = model.fit(table, "z")
-    fit._predictor(7)._anchor_positions = np.empty((0, 2))
+    fit._field._predictor(7)._anchor_positions = np.empty((0, 2))
     found = fit.predict(targets, neighbors=7)
     among, cross = KERNEL(table, table) + 0.1 * np.eye(150), KERNEL(targets, table)
     seen, split = sight(oracle.positions(targets), oracle.positions(table)), 0
@@ -186,8 +186,10 @@ def test_clique_prediction_preserves_the_variance(maze):
     from bigspatial.gaussian.sites import Sites
     from bigspatial.gaussian.vecchia.prediction import Surroundings
 
-    sites = Sites.join(dask.compute(*fit._observed.partitions.tasks()))
-    around = Surroundings(sites, fit._conditioning.rule.value, fit._estimate.field, 10, False)
+    sites = Sites.join(dask.compute(*fit._field.observed.partitions.tasks()))
+    around = Surroundings(
+        sites, fit._field.conditioning.rule.value, fit._field.estimate.field, 10, False
+    )
     at, selected = oracle.positions(targets), fit.covariance()
     for rows, weights, own in zip(*around.regress(at, around.observations(at).rows), strict=True):
         used, weights = sites.rows[rows[rows >= 0]], weights[rows >= 0]

@@ -168,8 +168,8 @@ def test_a_fits_model_has_its_covariance_fixed(kernel):
     assert list(again.standard_errors) == ["beta"]
     assert again.log_likelihood() == pytest.approx(fit.log_likelihood(), abs=1.0)
     for own, fitted in zip(
-        fit.model.fit(table[table["lon"] > 60], "z")._estimate.field.covariance.terms,
-        fit._estimate.field.covariance.terms,
+        fit.model.fit(table[table["lon"] > 60], "z")._field.estimate.field.covariance.terms,
+        fit._field.estimate.field.covariance.terms,
         strict=True,
     ):
         assert_allclose(own.scaling, fitted.scaling)
@@ -180,7 +180,7 @@ def test_a_start_saves_the_search():
     first = model.fit(table, "z")
     again = model.fit(table, "z", start=first)
     assert "Models compared" not in again.summary()
-    assert again._estimate.report.iterations <= 5
+    assert again._field.estimate.report.iterations <= 5
     assert again.log_likelihood() == pytest.approx(first.log_likelihood(), abs=1.0)
     with pytest.raises(bs.DataError, match="start takes a fit"):
         model.fit(table, "z", start=model)

@@ -14,8 +14,8 @@ from scipy.special import expit
 from support import oracle
 
 import bigspatial as bs
-from bigspatial.evaluate.access import access_to
 from bigspatial.evaluate.variograms import variogram
+from bigspatial.fit.fit import fitted_model
 
 KERNEL = bs.Matern(0.5, 1.0, 0.3)
 MODEL = bs.NNGP(KERNEL, nugget=0.05, neighbors=8)
@@ -56,7 +56,7 @@ def pixel(ax, x, y):
 def test_the_variogram_is_that_of_all_pairs_and_of_the_models_covariance(survey, make):
     table = survey(60)
     fit = make(table)
-    found = variogram(access_to(fit), 0, False, 4, 0.6)
+    found = variogram(fitted_model(fit), 0, False, 4, 0.6)
     slope = fit.params.get("beta", {}).get("depth", 0.0)
     lags, squares = pdist(table[["x", "y"]]), pdist((table.z - slope * table.depth).to_frame()) ** 2
     covariance = fit.covariance()[:60, :60]
@@ -90,7 +90,7 @@ def test_the_variogram_of_counts_is_that_of_simulated_rates(survey, family, valu
     expected = (
         pdist((counts / trials).T, "sqeuclidean")[pdist(table[["x", "y"]]) <= 0.3].mean() / 4000
     )
-    found = variogram(access_to(fit), 0, False, 2, 0.3)
+    found = variogram(fitted_model(fit), 0, False, 2, 0.3)
     assert np.average(found["fitted"], weights=found["pairs"]) == pytest.approx(expected, rel=0.06)
 
 
@@ -193,7 +193,7 @@ def test_a_posterior_has_traces_and_a_fit_says_why_not(survey):
 
 
 def test_the_shortcut_for_many_sites_finds_the_same_neighbours(survey, monkeypatch):
-    access, site = access_to(MODEL.fit(survey(200), "z")), np.array([[0.4, 0.6]])
+    access, site = fitted_model(MODEL.fit(survey(200), "z")), np.array([[0.4, 0.6]])
     usual = access.neighbors(0, site)
     monkeypatch.setattr("bigspatial.solvers.dependence._FEW_SITES", 0)
     for found, expected in zip(access.neighbors(0, site), usual, strict=True):
@@ -201,7 +201,7 @@ def test_the_shortcut_for_many_sites_finds_the_same_neighbours(survey, monkeypat
 
 
 def test_many_observations_are_sampled_evenly(survey):
-    access = access_to(MODEL.fit(survey(1000), "z"))
+    access = fitted_model(MODEL.fit(survey(1000), "z"))
     some = access.sample(0, 200)
     assert 150 < len(some) < 250
     assert_allclose(some.positions.mean(axis=0), 0.5, atol=0.06)

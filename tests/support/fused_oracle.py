@@ -39,7 +39,7 @@ def scattered(count, columns, rows, seed=0):
 
 def cell_covariance(fit, centres, neighbors, order=1, **overrides):
     """Only where the basis functions were placed is taken from the fit."""
-    params, placed = fit.params | overrides, fit._problem.basis
+    params, placed = fit.params | overrides, fit._field._problem.basis
     total = np.zeros((len(centres), len(centres)))
     if "variance" in params:
         inverse = np.linalg.inv(np.eye(len(centres)) - params["gamma"] * neighbors)

@@ -33,6 +33,6 @@ def survey(count=120, seed=0):
 
 def leave_out(fit, radius=0.0):
     """The residuals of all the observations, in the order of their rows."""
-    spare = 4 * fit._conditioning.neighbors * (radius > 0)
-    every = Residuals.join(compute(LeftOut(fit, None, spare).tasks([radius])))
+    spare = 4 * fit._field.conditioning.neighbors * (radius > 0)
+    every = Residuals.join(compute(LeftOut(fit._field, None, spare).tasks([radius])))
     return every.take(np.argsort(every.rows, kind="stable"))

@@ -56,9 +56,9 @@ def cube(layers=4, height=14, width=16):
 
 
 def assert_gradient(fit):
-    parameters = fit._estimate.parameters
-    likelihood = Likelihood(fit._conditioning.factors(), fit._estimate.field.trend)
-    point = parameters.encode(fit._estimate.values) + 0.2
+    parameters = fit._field.estimate.parameters
+    likelihood = Likelihood(fit._field.conditioning.factors(), fit._field.estimate.field.trend)
+    point = parameters.encode(fit._field.estimate.values) + 0.2
     point = np.clip(point, parameters.lower + 0.01, parameters.upper - 0.01)
     ends = [
         [evaluate(likelihood, parameters, point + s * step).log_likelihood for s in (1, -1)]

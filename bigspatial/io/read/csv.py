@@ -24,8 +24,8 @@ from bigspatial.errors import DataError
 from bigspatial.io.read.table_text import (
     COMMENT_MARKS,
     Cells,
-    Header,
     Row,
+    TableHeader,
     cells_of,
     decimal_marks,
     find_header,
@@ -183,7 +183,7 @@ def _column_edges(texts: Sequence[str]) -> list[tuple[int, int]]:
 class _Form:
     label: str
     separator: str
-    header: Header
+    header: TableHeader
     encoding: str | None
 
 

@@ -207,11 +207,16 @@ class Domain:
         return fixed
 
     def _resolve(
-        self, space: Space, low: FloatArray, high: FloatArray, clock: Clock | None = None
-    ) -> Any:
+        self,
+        space: Space,
+        low: FloatArray,
+        high: FloatArray,
+        clock: Clock | None = None,
+        if_missed: str = "",
+    ) -> Barriers | Epochs:
         """The `Barriers`, or `Epochs` of them, among data whose positions span `low` to `high`.
 
-        Warns if they miss that box altogether.
+        Warns if they miss that box altogether, in the words `if_missed` if those are given.
         """
         states, changes = [self], np.empty(0)
         if self._changing:
@@ -223,9 +228,10 @@ class Domain:
         placed = any(sheet.is_water for sheet in self._sheets)  # An inside that missed would block.
         if all_miss(each, low, high) and not placed:
             warn(
-                f"The barriers of {self!r} miss the data altogether. They may be in another CRS: "
-                "check both, and name the missing one with crs=. If the shapes outline the water, "
-                "pass them as inside=."
+                if_missed
+                or f"The barriers of {self!r} miss the data altogether. They may be in another "
+                "CRS: check both, and name the missing one with crs=. If the shapes outline the "
+                "water, pass them as inside=."
             )
         barriers = tuple(one.barriers for one in each)
         return Epochs(barriers, changes) if len(changes) else barriers[0]
@@ -301,8 +307,13 @@ class SavedDomain(Domain):
         return self._saved_waters
 
     def _resolve(
-        self, space: Space, low: FloatArray, high: FloatArray, clock: Clock | None = None
-    ) -> Any:
+        self,
+        space: Space,
+        low: FloatArray,
+        high: FloatArray,
+        clock: Clock | None = None,
+        if_missed: str = "",
+    ) -> Barriers | Epochs:
         if self._barriers is None or self._space is None or not same_space(space, self._space):
             raise DataError(
                 "The saved fit's barriers are in other coordinates than these data. Give the "

@@ -287,12 +287,8 @@ def read_variables(
 ) -> xr.Dataset:
     """As `read`, but a variable may have any name: `key_of` tells where the points keep it.
 
-    `labels` are the variables that tell groups apart, and so may hold text. `steps` is a
-    function that takes over, given one that reads variables, and the names of these.
+    `labels` are the variables that tell groups apart, and so may hold text.
     """
-    if (steps := reading.pop("steps", None)) is not None:
-        read = partial(read_variables, source, labels=labels, aliases=aliases, **reading)
-        return steps(read, _as_names(variables))
     options, names = reading_options(**reading), _as_names(variables)
     items: list[Any] = source_items(source)
     if len(items) == 1:

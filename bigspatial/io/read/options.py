@@ -58,7 +58,6 @@ KEYWORDS = tuple(option.name for option in fields(ReadingOptions))
 
 def reading_options(**given: Any) -> ReadingOptions:
     """None stands for each keyword's default."""
-    given.pop("steps", None)  # `read_variables` runs them.
     for name in given.keys() - {*KEYWORDS}:
         raise TypeError(f"There is no argument {name!r}. Reading takes: {', '.join(KEYWORDS)}.")
     given = {name: value for name, value in given.items() if value is not None}

@@ -170,7 +170,7 @@ def _in_degrees(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Header:
+class TableHeader:
     """`length` counts the rows before the data. `numeric` are the places of columns of numbers."""
 
     names: tuple[str, ...]
@@ -246,7 +246,7 @@ def _is_commented(row: Row) -> bool:
     return bool(row) and row[0].lstrip().startswith(COMMENT_MARKS) and not _is_blank(row[0])
 
 
-def find_header(rows: Sequence[Row], label: str) -> Header:
+def find_header(rows: Sequence[Row], label: str) -> TableHeader:
     """`rows` are the first of the file. The header is the fullest row above the numbers."""
     numeric = _numeric_columns(rows)
     first = _first_data(rows, numeric)
@@ -292,7 +292,7 @@ def find_header(rows: Sequence[Row], label: str) -> Header:
             )
             units = {name: unit for name, unit in pairs if not _RULE.fullmatch(unit)}
         length = i + 1
-    return Header(names, units, numeric, length if numeric else at + 1)
+    return TableHeader(names, units, numeric, length if numeric else at + 1)
 
 
 def _numeric_columns(rows: Sequence[Row]) -> tuple[int, ...]:
@@ -350,7 +350,7 @@ def _names(row: Row, label: str) -> tuple[str, ...]:
 
 
 def cells_of(
-    rows: Iterable[Row], header: Header, label: str, is_last: bool = True
+    rows: Iterable[Row], header: TableHeader, label: str, is_last: bool = True
 ) -> tuple[Cells, list[str]]:
     """The columns of the rows that are data, and remarks on what was mended."""
     kept = [row for row in rows if header.is_data(row)]
@@ -374,7 +374,7 @@ def cells_of(
     return {n: text_entries(c) for n, c in zip(header.names, columns, strict=True)}, remarks
 
 
-def without_footers(rows: Sequence[Row], header: Header, label: str) -> tuple[int, list[str]]:
+def without_footers(rows: Sequence[Row], header: TableHeader, label: str) -> tuple[int, list[str]]:
     """How many rows come before the closing notes and totals, and a remark on each total."""
     count, remarks = len(rows), []
     while count and header.is_footer(last := rows[count - 1], rows[: count - 1]):
@@ -400,7 +400,7 @@ def typed(cells: Cells, marks: Mapping[str, str]) -> dict[str, object]:
 
 def frame_of(
     cells: Cells,
-    header: Header,
+    header: TableHeader,
     remarks: Iterable[str],
     separator: str,
     decimal: str | None,

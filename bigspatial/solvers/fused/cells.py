@@ -33,7 +33,8 @@ from bigspatial.solvers.fused.tilings import (
     hexagons_over,
     unwrapped,
 )
-from bigspatial.solvers.sites import Labels, check_enough
+from bigspatial.solvers.observations import Labels
+from bigspatial.solvers.sites import check_enough
 from bigspatial.space.crs import Conversion, Space, to_axis_step, to_distance
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.regions import Bounds, Extent, enclose, extent_of

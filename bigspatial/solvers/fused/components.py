@@ -119,3 +119,10 @@ class Bisquare:
 def by_level(basis: Bisquare, name: str) -> tuple[Parameter, ...]:
     given = getattr(basis, name)
     return given if isinstance(given, tuple) else (given,) * basis.levels
+
+
+@dataclass(frozen=True)
+class SavedCells:
+    """Stands in a loaded fit's model, for display. The fit holds the cells themselves."""
+
+    kind: str

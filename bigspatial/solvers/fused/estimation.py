@@ -17,7 +17,7 @@ from bigspatial.engine.fused.batches import BATCH_ROWS, Batches
 from bigspatial.engine.fused.residents import Resident
 from bigspatial.engine.stores import PathLike
 from bigspatial.engine.tasks import task
-from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.graphs.hashing import hash_rows
@@ -101,12 +101,15 @@ def estimate(
     values = parameters.values(found.outer, found.inner)
     if not found.converged:
         notes.append(
-            f"The fit stopped after {len(found.history) - 1} iterations, short of the maximum."
+            warned(
+                f"The fit stopped after {len(found.history) - 1} iterations, short of the maximum.",
+                ConvergenceWarning,
+            )
         )
-        warn(notes[-1], ConvergenceWarning)
     if system.jitter(system.setting(values)):
-        notes.append(f"A noise variance of {system.least_noise:.2g} stands in for none, as jitter.")
-        warn(notes[-1])
+        notes.append(
+            warned(f"A noise variance of {system.least_noise:.2g} stands in for none, as jitter.")
+        )
     errors = _standard_errors(parameters, found)
     outcome = found.history, found.converged, tuple(notes), found.free_root
     return model, system, FusedEstimate(values, errors, *outcome)

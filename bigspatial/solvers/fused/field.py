@@ -1,16 +1,17 @@
 """The fitted field of an FGP."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
@@ -19,14 +20,13 @@ from bigspatial.engine.fused.batches import Batches
 from bigspatial.engine.fused.elimination import CellPatches, Elimination
 from bigspatial.engine.fused.residents import Input, Resident
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Held, Shared, compute, task
+from bigspatial.engine.tasks import Held, Shared, compute, inline, task
 from bigspatial.errors import DataError
-from bigspatial.fit.fit import Fit, Targets
 from bigspatial.gaussian.fused.moments import Prior
 from bigspatial.gaussian.fused.patches import BODIES, Measurements
 from bigspatial.gaussian.fused.woodbury import Coefficients, Eliminated
-from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.geometry.barriers import to_arrays
 from bigspatial.graphs.hashing import as_fraction, hash_rows
 from bigspatial.io.read.grids import grid
 from bigspatial.linalg.dense import one_blas_thread
@@ -53,10 +53,19 @@ from bigspatial.solvers.fused.prediction import (
 )
 from bigspatial.solvers.fused.problem import FusedProblem
 from bigspatial.solvers.fused.system import System
-from bigspatial.solvers.interface import Access, Moments, unlearnt
+from bigspatial.solvers.interface import Array, Field, Moments, Targets, at_positions, unlearnt
 from bigspatial.solvers.observation_table import ObservationTable, remaining
-from bigspatial.solvers.summary import coefficient_table, estimate_lines, surface, titled
-from bigspatial.space.coordinates import axis_names
+from bigspatial.solvers.records import Group, Record
+from bigspatial.solvers.summary import (
+    Params,
+    Summary,
+    coefficient_table,
+    error_facts,
+    estimate_table,
+    outcome_line,
+    surface,
+    title_of,
+)
 from bigspatial.space.crs import Conversion, axis_attrs
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.targets import Lattice
@@ -64,28 +73,29 @@ from bigspatial.space.targets import Lattice
 if TYPE_CHECKING:
     from bigspatial.models.fgp import FGP
 
-_MOST_DENSE_ROWS = 5000
+
+_PLAIN = ("sensors", "variance", "bounds", "spacing", "featureless", "notes")
+
+Groups = dict[str, dict[str, np.ndarray]]
 
 _KINDS = {"Squares": "square cells", "Hexagons": "hexagonal cells", "Shapes": "polygonal cells"}
 
 
-class FusedFit(Fit):
-    _model: "FGP"
+class FusedField(Field):
+    model: "FGP"
 
     def __init__(self, model: "FGP", system: System, estimate: FusedEstimate) -> None:
         problem = system.problem
-        self._model, self._system, self._estimate = model, system, estimate
-        self._problem, self._labels = problem, problem.labels
+        self.model, self._system, self._estimate = model, system, estimate
+        self._problem, self._patches, self._cells = problem, system.patchwork, problem.ground.cells
+        self.labels, self.trends, self.count = [problem.labels], [problem.trend], problem.count
+        self.barriers = problem.ground.sketch.barriers
         self._levels = Levels(problem.basis, problem.variance)
         self._atlas = Atlas(problem.ground, system.settle(), problem.trend)
         self._setting = system.setting(estimate.values)
         self._elimination = Elimination(system.patchwork, self._setting)
         self._coefficients = self._given(self._elimination.top, estimate.values)
         self._moments = Held(partial(self._elimination.moments, self._coefficients))
-
-    @property
-    def _trend(self) -> Trend:
-        return self._problem.trend
 
     def _roots(self, values: Mapping[str, float]) -> list[FloatArray]:
         free = self._estimate.free_root
@@ -111,14 +121,14 @@ class FusedFit(Fit):
     def _beta_table(self) -> pd.DataFrame:
         problem, (beta, covariance) = self._problem, self._beta
         beta = beta + problem.least_squares
-        return coefficient_table(problem.trend, beta, covariance, self._labels.covariates)
+        return coefficient_table(problem.trend, beta, covariance, self.labels[0].covariates)
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         return {**self._estimate.values, "beta": self._beta_table()["estimate"].rename("beta")}
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
+    def standard_errors(self) -> Params:
         beta = self._beta_table()["standard error"].rename("beta")
         return {**self._estimate.standard_errors, "beta": beta}
 
@@ -126,10 +136,9 @@ class FusedFit(Fit):
     def converged(self) -> bool:
         return self._estimate.converged
 
-    @property
-    def model(self) -> "FGP":
+    def fixed_model(self) -> "FGP":
         """The model, with its cells, basis and covariance fixed as fitted."""
-        model, values, problem = self._model, self._estimate.values, self._problem
+        model, values, problem = self.model, self._estimate.values, self._problem
         basis, field = model.basis, model.field
         if field is not None:
             field = replace(field, variance=values["variance"], gamma=values["gamma"])
@@ -146,16 +155,18 @@ class FusedFit(Fit):
             cells = FittedCells(problem.ground, root)
         return replace(model, cells=cells, tiling=None, basis=basis, field=field, nugget=nugget)
 
-    @property
     def history(self) -> list[float]:
         """The log-likelihood at the start, and after each iteration."""
         return list(self._estimate.history)
 
-    def log_likelihood(self, **overrides: Any) -> float:
+    def log_likelihood(self, overrides: Params) -> float:
+        overrides = dict(overrides)
         values, beta = dict(self._estimate.values), overrides.pop("beta", None)
         for name, value in overrides.items():
             check_choice("A parameter's name", name, [*values, "beta"])
-            value = range_in_units(value, self._labels.space) if name.endswith(".range") else value
+            value = (
+                range_in_units(value, self.labels[0].space) if name.endswith(".range") else value
+            )
             if not is_fixed(value):
                 raise DataError(f"{name} must be a number, not {value!r}.")
             check_parameter(name, value)
@@ -172,19 +183,40 @@ class FusedFit(Fit):
         return best.log_likelihood - best.penalty(own - self._problem.least_squares)
 
     def covariance(self) -> FloatArray:
-        if (rows := self._problem.count) > _MOST_DENSE_ROWS:
-            raise DataError(
-                f"The covariance is dense, so it is refused above {_MOST_DENSE_ROWS:,} rows, and "
-                f"this fit has {rows:,}. Fit a subset."
-            )
         return self._system.covariance(self._setting, self._root)
 
-    def grid(
-        self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
-    ) -> xr.Dataset:
-        return cell_grid(self._problem, self._model, resolution, bounds)
+    def summary(self) -> Summary:
+        problem, estimate, labels = self._problem, self._estimate, self.labels[0]
+        iterations, errors = max(len(estimate.history) - 1, 0), self.standard_errors
+        outcome = _Outcome(self._coefficients.log_likelihood, estimate.converged, iterations)
+        facts = [*_facts(problem), *error_facts(labels), outcome_line(errors, outcome)]
+        table, notes = estimate_table(self.params, errors), [*problem.notes, *estimate.notes]
+        return Summary(title_of(self.model, labels), facts, [table], notes)
 
-    def _nuggets(self) -> tuple[float, ...]:
+    def provenance(self) -> dict[str, str]:
+        return {"notes": "\n".join([*self._problem.notes, *self._estimate.notes])}
+
+    def record(self) -> Record:
+        """The cells are one part, and the observations a group of batches."""
+        problem, ground, estimate = self._problem, self._problem.ground, self._estimate
+        header = {
+            "tiling": ground.sketch.kind,
+            "conversion": asdict(ground.sketch.chart.conversion),
+            "labels": asdict(problem.labels),
+            "trend": asdict(problem.trend),
+            "least_squares": problem.least_squares,
+            "problem": {name: vars(problem)[name] for name in _PLAIN},
+            "estimate": vars(estimate) | {"free_root": None},
+        }
+        inputs = ground.cells.task(), ground.structure.task()
+        cells = inline(_ground_arrays, *inputs, free_root=estimate.free_root)
+        rows = [inline(_batch_arrays, batch) for batch in self._patches.measurements()]
+        return Record(header, [cells], {"observations": Group(rows)})
+
+    def grid(self, resolution: float | str | None, bounds: Sequence[float] | None) -> xr.Dataset:
+        return cell_grid(self._problem, self.model, resolution, bounds)
+
+    def nuggets(self, variable: int) -> tuple[float, ...]:
         return self._setting.nuggets[:1]
 
     def _level(self, beta: FloatArray) -> Level:
@@ -202,15 +234,14 @@ class FusedFit(Fit):
         posterior = self._elimination, self._coefficients, self._moments.tasks(), self._fitted
         return area_moments(self._atlas, areas, *posterior, logarithm)
 
-    def _outputs(
+    def predict(
         self,
+        variable: int,
         targets: Targets,
         marginals: Marginals,
-        neighbors: int | None,
-        measured: da.Array | None,
-    ) -> Any:
-        if neighbors is not None:
-            raise DataError("An FGP predicts from all the data, exactly. Leave neighbors out.")
+        neighbors: int | None = None,
+        measured: da.Array | None = None,
+    ) -> Array:
         atlas, depth = self._atlas, len(marginals.suffixes)
         if isinstance(targets, Polygons):
             mean, variance = self._area_moments(find_polygons(atlas, targets), marginals.logarithm)
@@ -226,7 +257,10 @@ class FusedFit(Fit):
         lazy = atlas.over_lattice(predict_points, targets, parts, depth, **how)
         return lazy if measured is None else keeping_measured(lazy, measured, marginals)
 
-    def _draws(self, targets: Targets, draws: Draws) -> Any:
+    def simulate(self, targets: Mapping[int, Targets], draws: Draws) -> dict[int, Array]:
+        return {0: self._simulated(targets[0], draws)}
+
+    def _simulated(self, targets: Targets, draws: Draws) -> Array:
         atlas, each = self._atlas, map(self._drawn, draws.batches())
         if isinstance(targets, Polygons):
             areas = find_polygons(atlas, targets)
@@ -246,28 +280,88 @@ class FusedFit(Fit):
         parts, beta = self._elimination.draws(self._coefficients, draws)
         return parts, {"level": self._level(beta), "logarithm": draws.logarithm}
 
-    def _provenance(self) -> dict[str, str]:
-        return {"notes": "\n".join([*self._problem.notes, *self._estimate.notes])}
-
-    def summary(self) -> str:
-        fitted = self._estimate, self._coefficients.log_likelihood, self._beta_table()
-        return summarize(self._model, self._problem, *fitted)
-
-    def _save(self, path: Any, overwrite: bool) -> None:
-        from bigspatial.solvers.fused.solver import (
-            save_fit,  # It needs the model, which needs this.
+    def observations(self, share: float, run: int) -> ObservationTable:
+        rank, batches = self._patches.rank.task(), self._patches.measurements()
+        some = compute([task(_sampled, batch, rank, share=share, run=run) for batch in batches])
+        measured, trend = Measurements.join(some), self._problem.trend
+        columns = measured.design[:, :-1]
+        values = trend.level + columns @ self._problem.least_squares + measured.design[:, -1]
+        raw = columns[:, int(trend.intercept) :] * trend.spreads + trend.centres
+        return ObservationTable(
+            measured.positions,
+            values,
+            raw[:, : raw.shape[1] - len(trend.axes)],
+            measured.error_variances,
+            measured.rows,
+            np.zeros_like(measured.sensors),
+            measured.sensors,
+            measured.averages,
         )
 
-        save_fit(path, self._model, self._system, self._estimate, overwrite)
+    def without(self, hidden: BoolArray, model: "FGP | None") -> "FusedField":
+        sensors = len(self._problem.nugget_names)
+        batches = Batches(partial(_remaining, self._patches, hidden), sensors)
+        rest = replace(self._problem, batches=batches)
+        if model is None:
+            return FusedField(self.model, System(rest, self.model), self._estimate)
+        return FusedField(*estimate(model, rest, None, {}))
+
+    def _columns(self, observations: ObservationTable) -> FloatArray:
+        return self._problem.trend.columns(observations.positions, observations.covariates)
+
+    def moments(self, observations: ObservationTable) -> Moments:
+        weights = observations.footprints
+        inputs = Shared(weights.indices[weights.indptr[:-1]]), Shared(self._columns(observations))
+        found = Resident.of(_in_cells, self._patches.rank, *inputs)
+        mean, variance = self._atlas.read(
+            moments_at, found, self._moments.tasks(), fitted=self._fitted
+        )
+        if len(wide := np.flatnonzero(np.diff(weights.indptr) > 1)):
+            cover = Shared(Cover(weights[wide], observations.covariates[wide]))
+            mean, variance = mean.copy(), variance.copy()
+            mean[wide], variance[wide] = self._area_moments(find_cover(self._atlas, cover), False)
+        return mean, variance
+
+    def leave_one_out(self, observations: ObservationTable) -> Moments:
+        mean, variance = self.moments(observations)
+        jitter = self._fitted.jitter * (np.diff(observations.footprints.indptr) == 1)
+        noise = np.maximum(self.noise(observations), self._system.least_noise)
+        return unlearnt((mean, variance + jitter), observations.values, noise)
+
+    def noise(self, observations: ObservationTable) -> FloatArray:
+        return observations.errors + np.array(self._setting.nuggets)[observations.groups]
+
+    def prior_mean(self, observations: ObservationTable) -> FloatArray:
+        return self._fitted.level.at(self._columns(observations))[:, 0]
+
+    def _ask_prior(self, question: Any, *inputs: Input) -> FloatArray:
+        return self._system.ask_prior(self._setting, self._root, question, *inputs)
+
+    def prior_covariance(
+        self, observations: ObservationTable, a: IntArray, b: IntArray
+    ) -> FloatArray:
+        return self._ask_prior(Prior.between, *map(Shared, (observations.footprints, a, b)))
+
+    def _cell(self, site: FloatArray) -> int:
+        if (cell := self._cells.ask(Cells.locate, positions=site)[0]) < 0:
+            raise DataError("The site is in none of the model's cells. Choose one among the data.")
+        return int(cell)
+
+    def neighbors(self, variable: int, site: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        return self._cells.ask(_linked, self._problem.ground.structure, cell=self._cell(site)), None
+
+    def correlation(self, variable: int, site: FloatArray, targets: Targets) -> Array:
+        inputs = self._cells, Shared(self._cell(site))
+        return at_positions(targets, lambda at: self._ask_prior(_correlation, *inputs, Shared(at)))
 
 
-def summarize(
-    model: "FGP",
-    problem: FusedProblem,
-    estimate: FusedEstimate,
-    log_likelihood: float,
-    beta: pd.DataFrame,
-) -> str:
+class _Outcome(NamedTuple):
+    log_likelihood: float
+    converged: bool
+    iterations: int
+
+
+def _facts(problem: FusedProblem) -> list[str]:
     labels, basis, sketch = problem.labels, problem.basis, problem.ground.sketch
     lines = [
         f"{problem.count:,} observations in {problem.batches.occupied:,} of {sketch.cells:,} "
@@ -281,16 +375,7 @@ def summarize(
         )
     if len(problem.sensors) > 1:
         lines.append(f"Predictions are on the scale of the sensor {problem.sensors[0]}")
-    body = estimate_lines(
-        {**estimate.values, "beta": beta["estimate"]},
-        {**estimate.standard_errors, "beta": beta["standard error"]},
-        SimpleNamespace(
-            log_likelihood=log_likelihood,
-            converged=estimate.converged,
-            iterations=max(len(estimate.history) - 1, 0),
-        ),
-    )
-    return titled(model, labels, lines, body, [*problem.notes, *estimate.notes])
+    return lines
 
 
 def cell_grid(
@@ -300,7 +385,7 @@ def cell_grid(
     bounds: Sequence[float] | None,
 ) -> xr.Dataset:
     """By default the cells themselves, if they are a lattice, less any margin that was added."""
-    labels, space, tiling = problem.labels, problem.labels.space, problem.ground.sketch.lattice
+    space, tiling = problem.labels.space, problem.ground.sketch.lattice
     west, south, east, north = problem.bounds
     own = resolution is None and bounds is None
     if resolution is None and is_length(model.cells):
@@ -322,87 +407,7 @@ def cell_grid(
             lattice = lattice.drop_vars(name).assign_coords(
                 {name: xr.Variable(name, values, axis.attrs, axis.encoding)}
             )
-    names = axis_names(space, labels.coords, labels.value)
-    return lattice.rename(dict(zip(space.names, names, strict=True)))
-
-
-class FusedAccess(Access):
-    def __init__(self, fit: FusedFit) -> None:
-        self.fit, self._problem, self._patchwork = fit, fit._problem, fit._system.patchwork
-        self.labels, self.barriers = [fit._labels], fit._problem.ground.sketch.barriers
-        self.count, self._cells = fit._problem.count, fit._problem.ground.cells
-
-    def _gather(self, share: float, run: int) -> ObservationTable:
-        rank, batches = self._patchwork.rank.task(), self._patchwork.measurements()
-        some = compute([task(_sampled, batch, rank, share=share, run=run) for batch in batches])
-        measured, trend = Measurements.join(some), self._problem.trend
-        columns = measured.design[:, :-1]
-        values = trend.level + columns @ self._problem.least_squares + measured.design[:, -1]
-        raw = columns[:, int(trend.intercept) :] * trend.spreads + trend.centres
-        return ObservationTable(
-            measured.positions,
-            values,
-            raw[:, : raw.shape[1] - len(trend.axes)],
-            measured.error_variances,
-            measured.rows,
-            np.zeros_like(measured.sensors),
-            measured.sensors,
-            measured.averages,
-        )
-
-    def without(self, hidden: BoolArray, model: Any) -> Access:
-        sensors = len(self._problem.nugget_names)
-        batches = Batches(partial(_remaining, self._patchwork, hidden), sensors)
-        rest = replace(self._problem, batches=batches)
-        if model is None:
-            model = self.fit._model
-            return FusedAccess(FusedFit(model, System(rest, model), self.fit._estimate))
-        return FusedAccess(FusedFit(*estimate(model, rest, None, {})))
-
-    def _columns(self, observations: ObservationTable) -> FloatArray:
-        return self._problem.trend.columns(observations.positions, observations.covariates)
-
-    def field(self, observations: ObservationTable) -> Moments:
-        fit, weights = self.fit, observations.footprints
-        inputs = Shared(weights.indices[weights.indptr[:-1]]), Shared(self._columns(observations))
-        found = Resident.of(_in_cells, self._patchwork.rank, *inputs)
-        mean, variance = fit._atlas.read(
-            moments_at, found, fit._moments.tasks(), fitted=fit._fitted
-        )
-        if len(wide := np.flatnonzero(np.diff(weights.indptr) > 1)):
-            cover = Shared(Cover(weights[wide], observations.covariates[wide]))
-            mean, variance = mean.copy(), variance.copy()
-            mean[wide], variance[wide] = fit._area_moments(find_cover(fit._atlas, cover), False)
-        return mean, variance
-
-    def left_out(self, observations: ObservationTable) -> Moments:
-        mean, variance = self.field(observations)
-        jitter = self.fit._fitted.jitter * (np.diff(observations.footprints.indptr) == 1)
-        noise = np.maximum(self.noise(observations), self.fit._system.least_noise)
-        return unlearnt((mean, variance + jitter), observations.values, noise)
-
-    def noise(self, observations: ObservationTable) -> FloatArray:
-        return observations.errors + np.array(self.fit._setting.nuggets)[observations.groups]
-
-    def trend(self, observations: ObservationTable) -> FloatArray:
-        return self.fit._fitted.level.at(self._columns(observations))[:, 0]
-
-    def _ask_prior(self, question: Any, *inputs: Input) -> FloatArray:
-        return self.fit._system.ask_prior(self.fit._setting, self.fit._root, question, *inputs)
-
-    def covariances(self, observations: ObservationTable, a: IntArray, b: IntArray) -> FloatArray:
-        return self._ask_prior(Prior.between, *map(Shared, (observations.footprints, a, b)))
-
-    def _cell(self, site: FloatArray) -> int:
-        if (cell := self._cells.ask(Cells.locate, positions=site)[0]) < 0:
-            raise DataError("The site is in none of the model's cells. Choose one among the data.")
-        return int(cell)
-
-    def correlation(self, variable: int, site: FloatArray, targets: FloatArray) -> FloatArray:
-        return self._ask_prior(_correlation, self._cells, Shared(self._cell(site)), Shared(targets))
-
-    def neighbors(self, variable: int, site: FloatArray) -> tuple[FloatArray, FloatArray | None]:
-        return self._cells.ask(_linked, self._problem.ground.structure, cell=self._cell(site)), None
+    return lattice
 
 
 def _sampled(batch: Measurements, rank: IntArray, share: float, run: int) -> Measurements:
@@ -432,3 +437,31 @@ def _correlation(prior: Prior, cells: Cells, cell: int, targets: FloatArray) -> 
 def _linked(cells: Cells, structure: LinksAndBasis, cell: int) -> FloatArray:
     touching = structure.links[(structure.links == cell).any(axis=1)]
     return cells.centres[touching[touching != cell]]
+
+
+def _ground_arrays(
+    cells: Cells, structure: LinksAndBasis, free_root: FloatArray | None
+) -> SimpleNamespace:
+    basis = structure.basis
+    groups: Groups = {
+        "tiling": cells.tiling.arrays(),
+        "cells": {"wanted": cells.wanted, "links": structure.links},
+        "barriers": {} if cells.barriers is None else to_arrays(cells.barriers),
+        "basis": {"centres": basis.centres, "radii": basis.radii, "levels": basis.levels},
+        "members": {} if basis.members is None else _sparse_arrays(basis.members),
+        "free": {} if free_root is None else {"root": free_root},
+    }
+    flat = {f"{group}-{name}": a for group, some in groups.items() for name, a in some.items()}
+    return SimpleNamespace(**flat)
+
+
+def _batch_arrays(batch: Measurements) -> SimpleNamespace:
+    columns = {name: array for name, array in vars(batch).items() if name != "averages"}
+    entries = _sparse_arrays(batch.averages)
+    for name in ("indices", "indptr"):  # All the batches must have one type.
+        entries[name] = entries[name].astype(np.int64)
+    return SimpleNamespace(**entries, **columns)
+
+
+def _sparse_arrays(matrix: sparse.csr_array) -> dict[str, np.ndarray]:
+    return {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}

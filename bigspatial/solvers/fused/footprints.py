@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, IntArray
@@ -20,11 +19,11 @@ from bigspatial.io.locations import expand_paths
 from bigspatial.io.read.domain import Domain
 from bigspatial.io.read.sources import open_source
 from bigspatial.solvers.fused.tilings import coordinates, unwrapped
+from bigspatial.solvers.observations import Observations
 from bigspatial.solvers.sites import place_in_domain
 from bigspatial.space.columns import is_numeric, looks_numeric
 from bigspatial.space.coordinates import find_layout
 from bigspatial.space.crs import Conversion, Space
-from bigspatial.space.points import space_of
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.tables import is_dask_table, is_geo_table, table_to_dataset
 from bigspatial.space.units import KM_PER_DEGREE
@@ -130,19 +129,6 @@ class Widths:
 
 
 @dataclass(frozen=True, eq=False)
-class FusedColumns:
-    """The names of what to take from the points. `shapes` are the footprints, by row."""
-
-    value: str
-    covariates: tuple[str, ...]
-    error: str | None
-    sensor: str | None
-    footprint: str | None
-    shapes: Any
-    crs: Any
-
-
-@dataclass(frozen=True, eq=False)
 class RowBatch:
     rows: Rows  # Its values end with the sensor's code, if there is one.
     as_read: FloatArray  # The positions before any were moved off a barrier.
@@ -150,13 +136,13 @@ class RowBatch:
 
 
 class RowBatches:
-    def __init__(
-        self, points: xr.Dataset, request: FusedColumns, logarithm: bool, domain: Domain | None
-    ) -> None:
-        space, widths = space_of(points), request.footprint if request.shapes is None else None
-        names = [request.value, *request.covariates, *filter(None, [request.sensor])]
+    def __init__(self, observations: Observations, logarithm: bool, domain: Domain | None) -> None:
+        (variable,), roles, shapes = observations.variables, observations.roles, observations.shapes
+        points, labels, space = variable.points, variable.labels, variable.labels.space
+        widths = roles.footprint if shapes is None else None
+        names = [labels.value, *labels.covariates, *filter(None, [roles.sensor])]
         chunks = row_tasks(
-            points, space, [*names, *filter(None, [widths])], request.error, logarithm
+            points, space, [*names, *filter(None, [widths])], labels.error, logarithm
         )
         sizes = [size for size in points.unify_chunks().chunksizes["point"] if size]
         chunks = batched(chunks, sizes, Rows.join)
@@ -168,9 +154,9 @@ class RowBatches:
         self._rows = Lent(partial(list, chunks), "Reading")
         self._layout = {"columns": len(names), "may_have_moved": domain is not None}
         areas: Footprints | Widths | None = Widths(widths, len(names)) if widths else None
-        if request.shapes is not None:
+        if shapes is not None:
             kept = np.concatenate(compute([task(_numbers, one) for one in self._rows.tasks()]))
-            areas = from_shapes(request.shapes, kept, space, request.crs)
+            areas = from_shapes(shapes, kept, space, observations.crs)
         self._areas = Shared(areas)
 
     def tasks(self) -> list[Delayed]:

@@ -17,7 +17,7 @@ from bigspatial.engine.fused.batches import Batches, lowest
 from bigspatial.engine.fused.residents import Lent, Resident
 from bigspatial.engine.survey import Rows, Survey, check_unchanged, survey
 from bigspatial.engine.tasks import Shared, compute, inline, ordered_sum, persist, task, total
-from bigspatial.errors import DataError, warn
+from bigspatial.errors import DataError, warned
 from bigspatial.gaussian.fused.patches import Basis, Measurements
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.graphs.hashing import hash_rows
@@ -25,17 +25,10 @@ from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.fused.basis import CellsAndBasis, FittedCells, structure_for
 from bigspatial.solvers.fused.cells import WHOLLY, Cells, DataExtent, choose_tiling, spread_of
 from bigspatial.solvers.fused.components import order_of
-from bigspatial.solvers.fused.footprints import FusedColumns, RowBatch, RowBatches
+from bigspatial.solvers.fused.footprints import RowBatch, RowBatches
 from bigspatial.solvers.fused.memory import check_memory, check_observations
-from bigspatial.solvers.observations import pooled_period, sensors_of
-from bigspatial.solvers.sites import (
-    Labels,
-    check_enough,
-    counting_zeros,
-    frame_of,
-    labels_of,
-    skewness_notes,
-)
+from bigspatial.solvers.observations import Labels, Observations, sensors_of
+from bigspatial.solvers.sites import check_enough, counting_zeros, frame_of, skewness_notes
 from bigspatial.solvers.trends import make_trend
 from bigspatial.space.points import key_of, notes_of
 from bigspatial.space.regions import Bounds
@@ -292,39 +285,33 @@ class FusedProblem:
         return nugget_names(self.sensors)
 
 
-def fused_problem(model: "FGP", points: xr.Dataset, request: FusedColumns) -> FusedProblem:
-    value, logarithm = request.value, model.transform == "log"
-    labels = labels_of(points, value, request.covariates, request.error)
-    period, pooling = pooled_period(points)
-    labels = replace(labels, sensor=request.sensor, period=period)
+def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
+    (variable,), roles = observations.variables, observations.roles
+    points, labels = variable.points, variable.labels
+    value, logarithm = labels.value, model.transform == "log"
     check_enough(points.sizes["point"], "valid observation", value)
     check_observations(points.sizes["point"])
     with counting_zeros(points, value, logarithm):
-        source = RowBatches(points, request, logarithm, model.domain)
-        spread = spread_of(source.tasks(), labels, bool(request.footprint), model.cells is None)
+        source = RowBatches(observations, logarithm, model.domain)
+        spread = spread_of(source.tasks(), labels, bool(roles.footprint), model.cells is None)
     cells = _cells(model, spread, labels, source)
-    assignment = Assignment(source, cells, bool(request.sensor))
+    assignment = Assignment(source, cells, bool(roles.sensor))
     source.release()
-    notes = [*notes_of(points), *pooling, *source.notes, *map(_warned, assignment.warnings)]
+    notes = [*notes_of(points), *source.notes, *map(warned, assignment.warnings)]
     check_enough(assignment.count, "valid observation", value)
 
-    codes, sensors = _present(points, request.sensor, assignment.codes)
+    codes, sensors = _present(points, roles.sensor, assignment.codes)
     found = detrend(assignment, model.trend, labels, codes, sensors)
     assignment.release()
     notes += [] if logarithm else skewness_notes(value, found.sample)
     if found.featureless:
         what = "is the same everywhere" if found.constant else "equals its trend"
-        notes.append(_warned(f"{value!r} {what}, so there is no covariance to estimate."))
+        notes.append(warned(f"{value!r} {what}, so there is no covariance to estimate."))
     ground = CellsAndBasis(cells, structure_for(model, cells, found.batches))
     parts = labels, ground, found.batches, found.trend, found.least_squares, sensors
     scales = found.variance, spread.bounds, spread.spacing, found.featureless
     digest = found.digest, assignment.digest, ground.sketch.digest
     return FusedProblem(*parts, *scales, (*notes, *ground.sketch.notes), digest)
-
-
-def _warned(text: str) -> str:
-    warn(text)
-    return text
 
 
 def _cells(model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches) -> Resident[Cells]:

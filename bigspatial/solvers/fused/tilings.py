@@ -34,8 +34,6 @@ _ROUNDING = 1e-6  # Of a cell's width: sides this near each other are one side.
 _MOST_OVERLAP = 0.05
 
 
-
-
 @dataclass(frozen=True)
 class TilingPlane(Placement):
     """A placement that can also be run backwards."""
@@ -454,4 +452,3 @@ def unwrapped(shapes: np.ndarray) -> np.ndarray:
     middle = shapely.bounds(shapes)[:, ::2].mean(axis=1)
     points[:, 0] += 360 * (np.isin(owners, across) & (points[:, 0] < middle[owners]))
     return shapely.set_coordinates(shapes.copy(), points)
-

@@ -1,28 +1,21 @@
 """The chains side by side: their first proposals, their record and their checkpoint."""
 
-import time
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigspatial import progress
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.covariance.multivariate import MARGINALS, NUGGET, correlation_slope
 from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.stitching import ExactForm, Form
-from bigspatial.errors import DataError, warn
+from bigspatial.errors import DataError
 from bigspatial.inference.chains import Schedule
 from bigspatial.linalg.dense import floored_inverse
-from bigspatial.solvers.graphical.estimation import GraphicalEstimate
-from bigspatial.solvers.graphical.field import GraphicalPosterior
-from bigspatial.solvers.graphical.priors import GraphPriors
 from bigspatial.solvers.graphical.sampler import (
     GraphicalChain,
     LatentSampler,
-    ResponseSampler,
     Sampler,
 )
 from bigspatial.solvers.graphical.state import (
@@ -30,21 +23,18 @@ from bigspatial.solvers.graphical.state import (
     GraphicalProblem,
     GraphicalState,
     flattened,
-    jitter_note,
     state_of,
 )
 from bigspatial.solvers.graphical.variables import LARGEST_CLIQUE, pilot_for
 
-_SECONDS_BETWEEN_SAVES = 30.0
+if TYPE_CHECKING:
+    from bigspatial.models.graphical import GraphicalGP
+
 _FIELDS_KEPT = 128  # At least so many draws of the latent fields, and under twice as many.
 _MOST_SPREAD = 2  # The sites of all the variables, over those of the commonest one.
-_RESPONSE_NOTE = (
-    "The graph is on the measurements, so two variables may be joined only because one between "
-    "them is noisy or has blanks. The graph that fit chooses allows for that."
-)
 
 
-def is_latent(model: Any, problem: GraphicalProblem, form: Form) -> bool:
+def is_latent(model: "GraphicalGP", problem: GraphicalProblem, form: Form) -> bool:
     """Among measurements, two variables are linked wherever the one between them is noisy or
     blank. So a graph that is to be learnt is put on the fields, unless that costs far more."""
     obstacle = _obstacle_to_latent(problem, form)
@@ -67,35 +57,6 @@ def _obstacle_to_latent(problem: GraphicalProblem, form: Form) -> str | None:
         if is_fixed(given[NUGGET]) and given[NUGGET] == 0:
             return f"With nugget=0, {name!r} has no latent field. Leave latent out."
     return None
-
-
-def sample_posterior(
-    model: Any,
-    problem: GraphicalProblem,
-    form: Form,
-    start: GraphicalEstimate,
-    latent: bool,
-    largest: int | None,
-    schedule: Schedule,
-    checkpoint: Checkpoint | None,
-) -> GraphicalPosterior:
-    priors, notes = GraphPriors(problem, start.state.graph), [*start.report.notes]
-    state = priors.within(replace(start.state, cross=replace(start.state.cross, jitter=0.0)))
-    state = problem.evaluate(form, state)[0]
-    if state.cross.jitter:
-        notes.append(jitter_note(state.cross.jitter))
-        warn(notes[-1])
-    sampler: Sampler = ResponseSampler(problem, form, priors, largest, state.beta)
-    if latent:
-        sampler = LatentSampler(problem, form, priors, largest)
-    elif largest is not None:
-        notes.append(_RESPONSE_NOTE)
-    record = run_chains(sampler, state, schedule, checkpoint)
-    posterior = GraphicalPosterior(
-        model, problem, form, record, state.cross.jitter, tuple(notes), {}
-    )
-    posterior._priors = priors.descriptions(posterior._estimate.state.graph)
-    return posterior
 
 
 def first_steps(sampler: Sampler, state: GraphicalState) -> tuple[FloatArray, FloatArray]:
@@ -153,54 +114,61 @@ def start_chains(
     return chains
 
 
-def run_chains(
-    sampler: Sampler, state: GraphicalState, schedule: Schedule, checkpoint: Checkpoint | None
-) -> GraphicalDraws:
-    size, total = sampler.problem.size, schedule.warmup + schedule.draws
-    slots = len(state.graph.edges) if sampler.largest is None else (sampler.largest - 1) * size
-    stored = checkpoint and load_arrays(checkpoint, "chains")
-    if stored and stored["sweeps"] <= total:
-        chains, done = _resumed(stored, state), int(stored["sweeps"])
-        rows = list(stored["rows"])
-        fields = dict(zip(stored["field_draws"].tolist(), stored["kept_fields"], strict=True))
-    else:
-        chains, done, rows, fields = (
-            start_chains(sampler, state, schedule.chains, schedule.seed),
-            0,
-            [],
-            {},
-        )
-    saved = time.monotonic()
-    with progress.stage("Sampling", total) as stage:
-        stage.advance(done)
-        for sweep in range(done, total):
-            sampler.advance(chains, schedule.seed, sweep, sweep < schedule.warmup)
-            if sweep >= schedule.warmup:
-                rows.append(np.array([flattened(chain.state, slots) for chain in chains]))
-                # The spacing doubles as draws mount, so that a chain can be extended.
-                every = 1 << (max(len(rows) * len(chains) // _FIELDS_KEPT, 1).bit_length() - 1)
-                fields[len(rows) - 1] = np.array([chain.fields for chain in chains])
-                fields = {draw: kept for draw, kept in fields.items() if draw % every == 0}
-            if checkpoint and (
-                sweep + 1 == total or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES
-            ):
-                kept = {"field_draws": list(fields), "kept_fields": list(fields.values())}
-                save_arrays(
-                    checkpoint,
-                    "chains",
-                    _packed(chains, slots) | kept | {"sweeps": sweep + 1, "rows": rows},
-                )
-                saved = time.monotonic()
-            stage.advance()
-    return GraphicalDraws(
-        np.stack(rows, axis=1), np.array(list(fields)), np.stack(list(fields.values()), axis=1)
-    )
+class GraphicalTransition:
+    def __init__(
+        self,
+        sampler: Sampler,
+        state: GraphicalState,
+        schedule: Schedule,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._sampler, self._schedule, self._checkpoint = sampler, schedule, checkpoint
+        most = None if sampler.largest is None else (sampler.largest - 1) * sampler.problem.size
+        self._slots = len(state.graph.edges) if most is None else most
+        self._rows: list[FloatArray] = []
+        self._fields: dict[int, FloatArray] = {}  # By draw.
+        self._packed: dict[str, FloatArray] = {}  # The chains, as the last whole sweep left them.
+        stored = checkpoint and load_arrays(checkpoint, "chains")
+        if stored and stored["sweeps"] <= schedule.steps:
+            self._chains, self.steps = _resumed(stored, state), int(stored["sweeps"])
+            self._rows = list(stored["rows"])
+            self._fields = dict(
+                zip(stored["field_draws"].tolist(), stored["kept_fields"], strict=True)
+            )
+        else:
+            self._chains, self.steps = (
+                start_chains(sampler, state, schedule.chains, schedule.seed),
+                0,
+            )
+
+    def advance(self, last: int) -> None:
+        chains, draw = self._chains, self.steps - self._schedule.warmup
+        self._sampler.advance(chains, self._schedule.seed, self.steps, draw < 0)
+        rows, fields = self._rows, self._fields
+        if draw >= 0:
+            rows = [*rows, np.array([flattened(chain.state, self._slots) for chain in chains])]
+            # The spacing doubles as draws mount, so that a chain can be extended.
+            every = 1 << (max(len(rows) * len(chains) // _FIELDS_KEPT, 1).bit_length() - 1)
+            fields = fields | {draw: np.array([chain.fields for chain in chains])}
+            fields = {number: kept for number, kept in fields.items() if number % every == 0}
+        packed = _packed(chains, self._slots) if self._checkpoint else {}
+        self._rows, self._fields, self._packed, self.steps = rows, fields, packed, self.steps + 1
+
+    def save(self, is_last: bool) -> None:
+        if self._checkpoint is not None and self._packed:
+            kept = {"field_draws": [*self._fields], "kept_fields": [*self._fields.values()]}
+            progress = {"sweeps": self.steps, "rows": self._rows}
+            save_arrays(self._checkpoint, "chains", self._packed | kept | progress)
+
+    def draws(self) -> GraphicalDraws:
+        fields = np.stack([*self._fields.values()], axis=1)
+        return GraphicalDraws(np.stack(self._rows, axis=1), np.array([*self._fields]), fields)
 
 
-def _packed(chains: Sequence[GraphicalChain], slots: int) -> dict[str, Any]:
+def _packed(chains: Sequence[GraphicalChain], slots: int) -> dict[str, FloatArray]:
     names = "variable_steps", "edge_steps", "fields"
-    arrays = {name: [getattr(chain, name) for chain in chains] for name in names}
-    return arrays | {"states": [flattened(chain.state, slots) for chain in chains]}
+    arrays = {name: np.array([vars(chain)[name] for chain in chains]) for name in names}
+    return arrays | {"states": np.array([flattened(chain.state, slots) for chain in chains])}
 
 
 def _resumed(stored: dict[str, Any], like: GraphicalState) -> list[GraphicalChain]:

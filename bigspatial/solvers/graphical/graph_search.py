@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from bigspatial import progress
 from bigspatial.covariance.multivariate import SHIFT, CrossMatern, correlation_slope
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.stitching import ExactForm, Form, NeighborForm
-from bigspatial.errors import warn
+from bigspatial.errors import warned
 from bigspatial.gaussian.stitching.variables import Share, ShareRequest
 from bigspatial.graphs.colouring import Edge, Factor, VariableGraph
 from bigspatial.solvers.graphical import estimation, variables
 from bigspatial.solvers.graphical.estimation import GraphicalEstimate, roughly, with_shifts
 from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState
 from bigspatial.solvers.graphical.variables import MeasuredVariables
+
+if TYPE_CHECKING:
+    from bigspatial.models.graphical import GraphicalGP
 
 _MOST_PASSES = 3
 _STRONGEST_START = 0.9
@@ -175,13 +178,13 @@ class GraphSearch:
         return [(alone[f].log_density, s, r) for f, s, r in zip(blind, shares, rooms, strict=False)]
 
 
-def largest_clique(model: Any, measured: MeasuredVariables, form: Form) -> int:
+def largest_clique(model: "GraphicalGP", measured: MeasuredVariables, form: Form) -> int:
     if not isinstance(form, ExactForm):
         return model.max_clique
     return variables.largest_exact_clique(measured.names, _sites(model, measured), model.max_clique)
 
 
-def _sites(model: Any, measured: MeasuredVariables) -> list[int]:
+def _sites(model: "GraphicalGP", measured: MeasuredVariables) -> list[int]:
     """A latent field is held at the sites of all the variables."""
     sites = measured.variables.sites
     small = max(sites) <= variables.LARGEST_CLIQUE
@@ -189,7 +192,11 @@ def _sites(model: Any, measured: MeasuredVariables) -> list[int]:
 
 
 def maximize(
-    model: Any, problem: GraphicalProblem, form: Form, checkpoint: Checkpoint | None, fully: bool
+    model: "GraphicalGP",
+    problem: GraphicalProblem,
+    form: Form,
+    checkpoint: Checkpoint | None,
+    fully: bool,
 ) -> GraphicalEstimate:
     """A sampler's start need not be found `fully`: the pilot's will do."""
     measured, pilot = problem.measured, variables.pilot_for(problem.measured)
@@ -209,8 +216,7 @@ def maximize(
         graph = VariableGraph(problem.size, frozenset(problem.correlations))
         if not graph.is_decomposable and (model.latent or not isinstance(form, ExactForm)):
             why = "the latent sampler" if model.latent else "the likelihood with neighbours"
-            notes.append(variables.completion_note(measured.names, graph, why))
-            warn(notes[-1])
+            notes.append(warned(variables.completion_note(measured.names, graph, why)))
             graph = graph.completed()
         if isinstance(form, ExactForm):
             variables.check_exact(measured.names, _sites(model, measured), graph.pieces)

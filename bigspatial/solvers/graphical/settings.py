@@ -8,24 +8,9 @@ import numpy as np
 from bigspatial.covariance.kernels import Matern, Parameter, check_parameter, is_fixed
 from bigspatial.errors import DataError
 from bigspatial.graphs.colouring import Edge, edge
-from bigspatial.solvers.arguments import check_kernel, name_of
-from bigspatial.wording import listed
+from bigspatial.solvers.arguments import check_kernel, check_names, name_of
 
 NamedGraph = tuple[tuple[str, str], ...] | dict[tuple[str, str], Parameter]
-
-_ONE_VARIABLE_ONLY = {
-    "sensor": "Give each sensor's values as a variable of its own.",
-    "shared_error": "Fit each variable with an NNGP.",
-    "average": "Average the data first.",
-    "start": "To reuse a fit's graph and covariance, fit its `model`.",
-    "neighbor_graph": "Leave it out.",
-}
-
-
-def check_options(options: Mapping[str, Any]) -> None:
-    for name, remedy in _ONE_VARIABLE_ONLY.items():
-        if name in options:
-            raise DataError(f"A GraphicalGP does not take {name}=. {remedy}")
 
 
 def each_of(setting: Any) -> Iterable[Any]:
@@ -84,14 +69,6 @@ def check_shifts(asymmetric: Any) -> None:
         raise DataError(
             "asymmetric must be True, False, or a mapping from names to shifts (x, y), not "
             f"{asymmetric!r}."
-        )
-
-
-def check_names(argument: str, mentioned: Iterable[Any], names: Sequence[str]) -> None:
-    if unknown := [name for name in dict.fromkeys(mentioned) if name not in names]:
-        raise DataError(
-            f"{argument} names {listed(unknown, limit=5)}, which is not among the variables: "
-            f"{listed(names, limit=12)}. Correct it, or add it to value."
         )
 
 

@@ -1,97 +1,176 @@
 """The Graphical GP's solver."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 from dask.delayed import Delayed
 
-from bigspatial.covariance.kernels import Matern
+from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.stitching import all_parts
-from bigspatial.engine.stores import (
-    PathLike,
-    damage_as_error,
-    read_header,
-    read_parts,
-    saving,
-    write_parts,
-)
-from bigspatial.engine.tasks import Held, Remade, compute, task
+from bigspatial.engine.sizing import Budget, conditional_costs
+from bigspatial.engine.stitching import equivalent_neighbors
+from bigspatial.engine.tasks import Held, Remade
+from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.stitching.variables import spans
-from bigspatial.io.read.domain import Domain
-from bigspatial.io.storage import Place, place
-from bigspatial.models.graphical import GraphicalGP
+from bigspatial.geometry.barriers import Epochs
+from bigspatial.graphs.colouring import VariableGraph
+from bigspatial.inference.chains import Schedule, run_chains
+from bigspatial.solvers.arguments import check_names
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.graphical.chains import GraphicalTransition, is_latent
 from bigspatial.solvers.graphical.estimation import GraphicalEstimate, GraphicalReport
-from bigspatial.solvers.graphical.field import GraphicalFit, GraphicalPosterior
+from bigspatial.solvers.graphical.field import GraphicalField, GraphicalPosterior
+from bigspatial.solvers.graphical.graph_search import largest_clique, maximize
+from bigspatial.solvers.graphical.priors import GraphPriors, check_priors
+from bigspatial.solvers.graphical.sampler import LatentSampler, ResponseSampler, Sampler
+from bigspatial.solvers.graphical.settings import numbered_edges, of_variable
 from bigspatial.solvers.graphical.state import (
     GraphicalDraws,
-    flattened,
+    GraphicalProblem,
     graphical_problem,
+    jitter_note,
     state_of,
 )
-from bigspatial.solvers.graphical.variables import MeasuredVariables, form_for
-from bigspatial.solvers.records import described, restored, restored_errors
-from bigspatial.solvers.response.storage import checked_sites, with_domain, write_sites
+from bigspatial.solvers.graphical.variables import (
+    MOST_NEIGHBORS,
+    MeasuredVariables,
+    check_replicates,
+    form_for,
+    measure,
+    neighbors_of,
+)
+from bigspatial.solvers.interface import Solver, Workload
+from bigspatial.solvers.observations import Observations
+from bigspatial.solvers.records import (
+    StoredRecord,
+    checked_sites,
+    restored,
+    restored_errors,
+    tupled,
+)
 
-_ATTRIBUTE, _ARRAYS = "bigspatial_graphical", "bigspatial_arrays"
+if TYPE_CHECKING:
+    from bigspatial.models.graphical import GraphicalGP
+
+_RESPONSE_NOTE = (
+    "The graph is on the measurements, so two variables may be joined only because one between "
+    "them is noisy or has blanks. The graph that fit chooses allows for that."
+)
 
 
-def save_fit(fit: GraphicalFit, path: PathLike, overwrite: bool) -> None:
-    measured, (state, beta_covariance, report) = fit._problem.measured, vars(fit._estimate).values()
-    header = {
-        "model": _plain_model(fit._model),
-        "variables": list(map(described, measured.labels, measured.trends, measured.scales)),
-        "parts": [len(one.outlines) for one in measured.partitions],
-        "jitter": state.cross.jitter,
-        "report": asdict(report),
-    }
-    arrays = {"state": flattened(state, len(state.graph.edges)), "beta_covariance": beta_covariance}
-    if isinstance(fit, GraphicalPosterior):
-        header["priors"], arrays = fit._priors, vars(fit._record)
-    with saving(path, overwrite) as draft:
-        write_sites(
-            draft, _ATTRIBUTE, header, all_parts(measured.partitions), fit._model, measured.barriers
+class GraphicalSolver(Solver):
+    model: "GraphicalGP"
+    supports = frozenset(
+        {
+            Feature.SEVERAL_VALUES,
+            Feature.LONG_TABLE,
+            Feature.NEIGHBORS,
+            Feature.GRAPH,
+            Feature.SAMPLE,
+        }
+    )
+
+    def maximize(self) -> GraphicalField:
+        model = self.model
+        if model.latent:
+            raise DataError("latent=True is for sample. fit puts the graph on the measurements.")
+        problem = self.problem()
+        form = form_for(problem.measured, model.neighbors)
+        found = maximize(model, problem, form, self._checkpoint(problem, ""), True)
+        report, notes = found.report, []
+        if found.state.cross.jitter:
+            notes.append(warned(jitter_note(found.state.cross.jitter)))
+        if not report.converged:
+            text = (
+                f"The fit did not converge in {report.iterations} iterations; the log-likelihood "
+                f"may rise by about {report.shortfall:.2g} more. Fix a parameter, such as nu."
+            )
+            notes.append(warned(text, ConvergenceWarning))
+        report = replace(report, notes=(*report.notes, *notes))
+        return GraphicalField(model, problem, form, replace(found, report=report))
+
+    def sample(self, schedule: Schedule) -> GraphicalPosterior:
+        model, problem = self.model, self.problem()
+        form = form_for(problem.measured, model.neighbors)
+        task = f"{check_priors(problem)} {schedule.warmup} {schedule.chains} {schedule.seed}"
+        settled = replace(model, latent=is_latent(model, problem, form))
+        checkpoint = self._checkpoint(problem, task)
+        start = maximize(settled, problem, form, checkpoint, False)
+        largest = largest_clique(settled, problem.measured, form) if model.graph is None else None
+
+        priors, notes = GraphPriors(problem, start.state.graph), [*start.report.notes]
+        state = priors.within(replace(start.state, cross=replace(start.state.cross, jitter=0.0)))
+        state = problem.evaluate(form, state)[0]
+        if jitter := state.cross.jitter:
+            notes.append(warned(jitter_note(jitter)))
+        sampler: Sampler = ResponseSampler(problem, form, priors, largest, state.beta)
+        if settled.latent:
+            sampler = LatentSampler(problem, form, priors, largest)
+        elif largest is not None:
+            notes.append(_RESPONSE_NOTE)
+        transition = GraphicalTransition(sampler, state, schedule, checkpoint)
+        run_chains(transition, schedule)
+        posterior = GraphicalPosterior(
+            model, problem, form, transition.draws(), jitter, (*notes,), {}
         )
-        _write_arrays(draft / "estimates", arrays)
+        posterior.priors = priors.descriptions(VariableGraph.of(posterior.graph()[0]))
+        return posterior
 
+    def problem(self) -> GraphicalProblem:
+        model, names = self.model, self.observations.names
+        numbered_edges(model.graph or (), names)
+        for argument in ("kernel", "nugget", "asymmetric"):
+            given = vars(model)[argument]
+            check_names(argument, given if isinstance(given, Mapping) else (), names)
+        neighbors = equivalent_neighbors(min(neighbors_of(model), MOST_NEIGHBORS))
+        budget = Budget.of(neighbors, self.reuse.checkpoint, len(names))
+        measured = measure(model, self.observations, budget)
+        for i, name in enumerate(names):
+            if of_variable(model.nugget, name) == 0:
+                check_replicates(measured, i)
+        return graphical_problem(model, measured)
 
-def _write_arrays(path: Place, arrays: Mapping[str, Any]) -> None:
-    flat = task(SimpleNamespace, **{name: array.ravel() for name, array in arrays.items()})
-    shapes = {name: array.shape for name, array in arrays.items()}
-    write_parts(path, [flat], _ARRAYS, {"shapes": shapes})
+    def _checkpoint(self, problem: GraphicalProblem, task: str) -> Checkpoint | None:
+        if self.reuse.checkpoint is None:
+            return None
+        measured, given = problem.measured, problem.correlations
+        edges = {pair: one if np.isscalar(one) else None for pair, one in given.items()}
+        job = f"{self.model!r} {edges} {measured.names} {measured.digest} {task}"
+        return Checkpoint.open(self.reuse.checkpoint, job)
 
+    @staticmethod
+    def restore(model: "GraphicalGP", record: StoredRecord) -> GraphicalField:
+        header, said = record.header, tupled(record.header["report"])
+        labels, trends, scales = map(list, zip(*map(restored, header["variables"]), strict=True))
+        partitions = _partitions(record.parts(checked_sites), header["parts"], len(labels))
+        assert not isinstance(record.barriers, Epochs)
+        measured = MeasuredVariables(
+            labels, trends, scales, partitions, record.barriers, said["notes"], ""
+        )
+        problem, form = graphical_problem(model, measured), form_for(measured, model.neighbors)
+        group, jitter = record.group("estimates"), header["jitter"]
+        (flat,) = group.arrays()
+        arrays = {name: flat[name].reshape(shape) for name, shape in group.header["shapes"].items()}
+        if "priors" in header:
+            rest = jitter, measured.notes, header["priors"]
+            return GraphicalPosterior(model, problem, form, GraphicalDraws(**arrays), *rest)
+        report = GraphicalReport(
+            **said | {"standard_errors": restored_errors(said["standard_errors"])}
+        )
+        state = state_of(arrays["state"], problem.blank(jitter))
+        found = GraphicalEstimate(state, arrays["beta_covariance"], report)
+        return GraphicalField(model, problem, form, found)
 
-def _read_arrays(path: Place) -> dict[str, Any]:
-    header = read_header(path, _ARRAYS, "fit")
-    flat = vars(compute(read_parts(path, header, SimpleNamespace).tasks())[0])
-    return {name: flat[name].reshape(shape) for name, shape in header["shapes"].items()}
-
-
-def _plain_model(model: Any) -> dict[str, Any]:
-    """A prior becomes None. Mappings become lists of pairs, so that no name is taken for a key."""
-    plain = {f.name: _plain(getattr(model, f.name)) for f in fields(model)}
-    return plain | {"domain": model.domain and repr(model.domain)}
-
-
-def _plain(setting: Any) -> Any:
-    if isinstance(setting, Matern):
-        return {"matern": [_plain(one) for one in (setting.nu, setting.variance, setting.range)]}
-    if isinstance(setting, Mapping):
-        return {"mapping": [[key, _plain(one)] for key, one in setting.items()]}
-    return None if hasattr(setting, "logpdf") or isinstance(setting, Domain) else setting
-
-
-def _setting(plain: Any) -> Any:
-    if not isinstance(plain, dict):
-        return tuple(plain) if isinstance(plain, list) else plain
-    if "matern" in plain:
-        return Matern(*plain["matern"])
-    return {
-        key if isinstance(key, str) else tuple(key): _setting(one) for key, one in plain["mapping"]
-    }
+    @staticmethod
+    def workload(
+        model: "GraphicalGP", sample: Observations, more: float, checkpointed: bool
+    ) -> Workload:
+        neighbors = equivalent_neighbors(neighbors_of(model))
+        costs = conditional_costs(round(more * sample.count), neighbors, checkpointed)
+        return Workload(model, costs, more, is_rough=True)
 
 
 def _partitions(parts: Held, counts: list[int], variables: int) -> list[Partitions]:
@@ -102,32 +181,3 @@ def _partitions(parts: Held, counts: list[int], variables: int) -> list[Partitio
 
 def _some(parts: Held, chosen: slice) -> list[Delayed]:
     return parts.tasks()[chosen]
-
-
-def load_fit(path: PathLike) -> GraphicalFit:
-    header = read_header(path, _ATTRIBUTE, "fit")
-    with damage_as_error(path):
-        settings = {name: _setting(one) for name, one in header["model"].items()}
-        labels, trends, scales = map(list, zip(*map(restored, header["variables"]), strict=True))
-        settings, barriers = with_domain(path, header, settings, labels[0].space)
-        model, said = GraphicalGP(**settings), header["report"]
-        measured = MeasuredVariables(
-            labels,
-            trends,
-            scales,
-            _partitions(read_parts(path, header, checked_sites), header["parts"], len(labels)),
-            barriers,
-            tuple(said["notes"]),
-            "",
-        )
-        problem, form = graphical_problem(model, measured), form_for(measured, model.neighbors)
-        arrays, jitter = _read_arrays(place(path) / "estimates"), header["jitter"]
-        if "priors" in header:
-            rest = jitter, measured.notes, header["priors"]
-            return GraphicalPosterior(model, problem, form, GraphicalDraws(**arrays), *rest)
-        errors = restored_errors(said["standard_errors"])
-        report = GraphicalReport(**said | {"standard_errors": errors, "notes": measured.notes})
-        state = state_of(arrays["state"], problem.blank(jitter))
-        return GraphicalFit(
-            model, problem, form, GraphicalEstimate(state, arrays["beta_covariance"], report)
-        )

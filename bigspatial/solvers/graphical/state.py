@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,24 +15,20 @@ from bigspatial.covariance.multivariate import (
     SHIFT,
     CrossMatern,
 )
-from bigspatial.engine.checkpoints import Checkpoint
-from bigspatial.engine.sizing import sized_for
-from bigspatial.engine.stitching import Form, equivalent_neighbors
+from bigspatial.engine.stitching import Form
 from bigspatial.errors import DataError
-from bigspatial.fit.variables import variable_sources
 from bigspatial.gaussian.stitching.exact import completed_correlations
 from bigspatial.gaussian.stitching.variables import Share, ShareRequest, spans
 from bigspatial.graphs.colouring import Edge, Factor, VariableGraph
 from bigspatial.solvers.arguments import range_in_units
-from bigspatial.solvers.graphical import settings, variables
-from bigspatial.solvers.graphical.variables import MeasuredVariables, measure
+from bigspatial.solvers.graphical import settings
+from bigspatial.solvers.graphical.variables import MeasuredVariables
 from bigspatial.solvers.trends import column_names
 
+if TYPE_CHECKING:
+    from bigspatial.models.graphical import GraphicalGP
+
 JITTERS = (0.0, *10.0 ** np.arange(-13, -3))
-
-
-
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,37 +190,7 @@ def state_of(row: FloatArray, like: GraphicalState) -> GraphicalState:
     return GraphicalState(graph, cross, beta.copy())
 
 
-def read_problem(
-    model: Any,
-    data: Any,
-    value: Any,
-    variable: str | None,
-    covariates: Sequence[str],
-    error: str | Mapping[str, str] | None,
-    reading: dict[str, Any],
-    checkpoint: Any = None,
-) -> GraphicalProblem:
-    settings.check_options(reading)
-    if value is None and variable is None and model.graph:
-        value = [*dict.fromkeys(name for pair in model.graph for name in pair)]
-    sources = variable_sources(data, value, variable, reading)
-    settings.numbered_edges(model.graph or (), [*sources])
-    named = {name: getattr(model, name) for name in ("kernel", "nugget", "asymmetric")}
-    for argument, given in (named | {"error": error}).items():
-        settings.check_names(argument, given if isinstance(given, Mapping) else (), [*sources])
-    trend, logarithm = model.trend.replace("auto", "constant"), model.transform == "log"
-    neighbors = min(variables.neighbors_of(model), variables.MOST_NEIGHBORS)
-    with sized_for(equivalent_neighbors(neighbors), checkpoint, len(sources)):
-        measured = measure(
-            sources, covariates, error, model.domain, reading, trend=trend, logarithm=logarithm
-        )
-    for i, name in enumerate(sources):
-        if settings.of_variable(model.nugget, name) == 0:
-            variables.check_replicates(measured, i)
-    return graphical_problem(model, measured)
-
-
-def graphical_problem(model: Any, measured: MeasuredVariables) -> GraphicalProblem:
+def graphical_problem(model: "GraphicalGP", measured: MeasuredVariables) -> GraphicalProblem:
     marginals = []
     for labels in measured.labels:
         kernel = settings.of_variable(model.kernel, labels.value) or Matern()
@@ -238,17 +204,6 @@ def graphical_problem(model: Any, measured: MeasuredVariables) -> GraphicalProbl
     return GraphicalProblem(measured, marginals, edges, bool(model.asymmetric), shifts)
 
 
-def open_checkpoint(
-    model: Any, path: Any, problem: GraphicalProblem, task: str
-) -> Checkpoint | None:
-    if path is None:
-        return None
-    measured = problem.measured
-    edges = {pair: one if np.isscalar(one) else None for pair, one in problem.correlations.items()}
-    job = f"{model!r} {edges} {measured.names} {measured.digest} {task}"
-    return Checkpoint.open(path, job)
-
-
 def coefficient_map(
     problem: GraphicalProblem, variable: int
 ) -> tuple[list[str], FloatArray, FloatArray]:
@@ -258,9 +213,9 @@ def coefficient_map(
     matrix, offset = trend.to_user_units()
     return column_names(trend, measured.labels[variable].covariates), sd * matrix, offset
 
+
 def jitter_note(share: float) -> str:
     return (
         f"The covariance was singular to rounding error, so a jitter of {share:.2g} times each "
         "variance was added to its diagonal. A nugget or a rougher kernel would avoid that."
     )
-

@@ -1,20 +1,18 @@
 """The variables, each with its own sites, and the likelihood that suits their number."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.parameters import Scales
 from bigspatial.engine.partitions import Partitions
+from bigspatial.engine.sizing import Budget
 from bigspatial.engine.stitching import (
     ExactForm,
     Form,
@@ -25,21 +23,21 @@ from bigspatial.engine.stitching import (
     keyed_within,
 )
 from bigspatial.engine.tasks import Remade, compute, task
-from bigspatial.errors import DataError, warn
+from bigspatial.errors import DataError, Notes, warned
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.stitching.exact import ReferenceSet
 from bigspatial.gaussian.vecchia.kriging import Rule, VisibleRule
-from bigspatial.geometry.barriers import Barriers, fingerprint
+from bigspatial.geometry.barriers import Barriers, Epochs, fingerprint
 from bigspatial.graphs.colouring import Factor, VariableGraph
 from bigspatial.graphs.hashing import as_fraction
-from bigspatial.io.read.domain import Domain
-from bigspatial.io.read.observations import read_variables
-from bigspatial.solvers.arguments import variable_names
 from bigspatial.solvers.conditioning import sight_among
-from bigspatial.solvers.observations import check_time_is_used
-from bigspatial.solvers.sites import Labels, ObservedSites, observe
+from bigspatial.solvers.observations import Labels, Observations, attributed, for_each_variable
+from bigspatial.solvers.sites import ObservedSites, observe
 from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    from bigspatial.models.graphical import GraphicalGP
 
 _COMPARED_SITES, _FEWEST_LEVELS = 2000, 5
 _COPY, _NEAR_COPY = 1e-10, 1e-5
@@ -88,11 +86,12 @@ def check_distinct(names: Sequence[str], each: Sequence[Partitions]) -> list[str
             )
         if unexplained < _NEAR_COPY:
             notes.append(
-                f"{names[a]!r} and {names[b]!r} are nearly copies: one explains all but "
-                f"{unexplained:.1g} of the other's variance. If they are one variable, leave "
-                "one out."
+                warned(
+                    f"{names[a]!r} and {names[b]!r} are nearly copies: one explains all but "
+                    f"{unexplained:.1g} of the other's variance. If they are one variable, leave "
+                    "one out."
+                )
             )
-            warn(notes[-1])
     return notes
 
 
@@ -135,86 +134,41 @@ class MeasuredVariables:
         return ReferenceSet.of([variable.sites for variable in self.variables.here])
 
 
-def measure(
-    sources: dict[str, tuple[Any, str]],
-    covariates: Sequence[str],
-    error: str | Mapping[str, str] | None,
-    domain: Domain | None,
-    reading: dict[str, Any],
-    **settings: Any,
-) -> MeasuredVariables:
-    """`settings` are those of `observe`."""
-    each: list[ObservedSites] = []
-    said: dict[tuple[str, type[Warning]], list[str]] = {}
-    for name, (data, value) in sources.items():
-        own_error = error.get(name) if isinstance(error, Mapping) else error
-        with (
-            _blamed_on(name, value),
-            warnings.catch_warnings(record=True, action="always") as raised,
-        ):
-            located = {key: reading.get(key) for key in ("coords", "crs")}
-            covariates = variable_names(data, value, covariates, own_error, **located)[2]
-            wanted = [value, *covariates, *([own_error] if own_error else [])]
-            others = {other for _, other in sources.values()} - {
-                *wanted,
-                *(reading.get("select") or ()),
-            }
-            points = read_variables(_without(data, others, wanted), wanted, **reading)
-            check_time_is_used("GraphicalGP", points, reading)
-            one = observe(
-                points, value, covariates, own_error, order="random", domain=domain, **settings
-            )
-        _check_variable(name, one, each[0] if each else one)
-        notes = tuple(note for note in one.notes if not note.endswith(f"no value of {value!r}."))
-        each.append(replace(one, labels=replace(one.labels, value=name), notes=notes))
-        for warning in raised or ():
-            said.setdefault((str(warning.message), warning.category), []).append(name)
-    for (text, category), names in said.items():
-        warn(_attributed(text, names, len(each)), category)
+def measure(model: "GraphicalGP", observations: Observations, budget: Budget) -> MeasuredVariables:
+    by_name, domain = {one.name: one for one in observations.variables}, model.domain
+    trend = model.trend.replace("auto", "constant")
+
+    def sites_of(name: str) -> ObservedSites:
+        one = observe(by_name[name], observations.roles, model, budget, trend=trend)
+        gaps = f"no value of {by_name[name].labels.value!r}."  # Blanks are usual here.
+        return replace(one, notes=tuple(note for note in one.notes if not note.endswith(gaps)))
+
+    each = for_each_variable({name: one.labels.value for name, one in by_name.items()}, sites_of)
+    for one in each:
+        _check_variable(one.labels.value, one, each[0])
 
     corners = np.vstack(
         [one.partitions.boxes.reshape(-1, one.partitions.boxes.shape[2]) for one in each]
     )
     box = np.array([corners.min(axis=0), corners.max(axis=0)])
     partitions = [keyed_within(one.partitions, box) for one in each]
-    near_copies = check_distinct(list(sources), partitions)
+    near_copies = check_distinct(observations.names, partitions)
     noted: dict[str, list[str]] = {}
     for one in each:
         for note in one.notes:
             noted.setdefault(note, []).append(one.labels.value)
-    with warnings.catch_warnings(action="ignore"):  # Each variable has given them.
+    with Notes(held=True):  # Each variable has given them.
         barriers = None if domain is None else domain._resolve(each[0].labels.space, *box)
+    assert not isinstance(barriers, Epochs)  # Those need a clock.
     return MeasuredVariables(
         [one.labels for one in each],
         [one.trend for one in each],
         [one.scales for one in each],
         partitions,
         barriers,
-        (*(_attributed(note, names, len(each)) for note, names in noted.items()), *near_copies),
+        (*(attributed(note, names, len(each)) for note, names in noted.items()), *near_copies),
         f"{[one.digest for one in each]} {barriers is not None and fingerprint(barriers)}",
     )
-
-
-def _without(data: Any, columns: set[str], wanted: Sequence[str]) -> Any:
-    """Reading looks at every column, which for many variables would cost their number squared."""
-    if isinstance(data, pd.DataFrame) and {*wanted} <= {*data.columns}:
-        return data.drop(columns=[*columns], errors="ignore")
-    return data
-
-
-@contextmanager
-def _blamed_on(name: str, value: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        if name == value and repr(name) in str(error):
-            raise
-        raise DataError(f"For {name!r}: {error}") from error
-
-
-def _attributed(text: str, names: Sequence[str], total: int) -> str:
-    plain = len(names) == total or repr(names[0]) in text
-    return text if plain else f"For {listed(names, limit=5)}: {text}"
 
 
 def _check_variable(name: str, one: ObservedSites, first: ObservedSites) -> None:
@@ -245,7 +199,7 @@ def form_for(measured: MeasuredVariables, neighbors: int | str | None) -> Form:
     return NeighborForm(variables, neighbors if neighbors < most - 1 else most * len(variables))
 
 
-def neighbors_of(model: Any) -> int:
+def neighbors_of(model: "GraphicalGP") -> int:
     """Those that it takes, if it takes any."""
     return USUAL_NEIGHBORS if model.neighbors in (None, "auto") else int(model.neighbors)
 

@@ -35,9 +35,6 @@ Snapshots = dict[tuple[int, int], list[Any]]
 
 _INDEX = "latent.npz"
 
-_SECONDS_BETWEEN_SAVES = 5.0
-_WORK_A_SAVE = 20  # The steps between two saves take at least so many times as long as one.
-
 
 def stride(draws: int, most: int) -> int:
     """The least power of two that thins so many draws to `most`. Later strides keep a subset."""
@@ -269,51 +266,60 @@ def _read_state(plan: SweepPlan, method: Method, path: Place, setting: LatentSet
     return replace(state, tally=RunningSums(**tally)) if tally else state
 
 
-class Cutter:
-    """In the `checkpoint` if there is one. Otherwise in the scratch, for about `size` bytes."""
+class LatentTransition:
+    """It puts the run in files now and then, and goes on from those.
+
+    Dask remembers how every state was made, so as to make a lost one again. Uncut, that record
+    grows with the steps, and a lost worker costs them all. The files are the `checkpoint` if there
+    is one, and are otherwise in the scratch, where they take about `size` bytes.
+    """
 
     def __init__(
         self,
+        run: Run,
+        runner: Runner,
         checkpoint: SavedRun | None,
         start: ChainStart,
         load: Callable[[SavedRun], Run],
         size: int,
     ) -> None:
-        self._checkpoint, self._start, self._load, self._size = checkpoint, start, load, size
-        self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self.run, self._runner, self._checkpoint = run, runner, checkpoint
+        self._start, self._load, self._size = start, load, size
+        self._has_no_scratch = False
 
-    def now_and_then(self, run: Run) -> Run:
-        if (now := time.monotonic()) < self._due:
-            return run
-        run = self.checkpointed(run) if self._checkpoint else self._through_scratch(run)
-        wait = max(_SECONDS_BETWEEN_SAVES, _WORK_A_SAVE * (time.monotonic() - now))
-        self._due = max(self._due, now + wait)
-        return run
+    @property
+    def steps(self) -> int:
+        return self.run.steps
 
-    def checkpointed(self, run: Run) -> Run:
-        return run if self._checkpoint is None else self._through(self._checkpoint, run)
+    def advance(self, last: int) -> None:
+        self.run = self._runner.advanced(self.run, last)
 
-    def _through(self, saved: SavedRun, run: Run) -> Run:
-        saved.save(run, self._start)
-        return self._load(saved)
+    def save(self, is_last: bool) -> None:
+        if self._checkpoint is not None:
+            self._through(self._checkpoint)
+        elif not (is_last or self._has_no_scratch):
+            self._through_scratch()
 
-    def _through_scratch(self, run: Run) -> Run:
+    def _through(self, saved: SavedRun) -> None:
+        saved.save(self.run, self._start)
+        self.run = self._load(saved)
+
+    def _through_scratch(self) -> None:
         """The run does not need it, and so goes on if it fails."""
         if current_client() is None or dask.config.get("bigspatial.spill", "auto") is False:
-            return run  # Local threads keep no record.
+            return  # Local threads keep no record.
         try:
             if self._scratch is not None:
-                return self._through(self._scratch, run)
+                return self._through(self._scratch)
             cause = "The workers share no folder that has room for the chains."
         except StorageError as error:
             cause = str(error)
-        self._due = float("inf")
+        self._has_no_scratch = True
         warn(
             f"{cause} Sampling goes on, but a lost worker will repeat many steps. "
             "Give checkpoint=, or name a shared place in the Dask setting bigspatial.scratch.",
             UserWarning,
         )
-        return run
 
     @cached_property
     def _scratch(self) -> SavedRun | None:

@@ -1,40 +1,41 @@
 """A latent model joined to its data: the responses' rows, the graph and the pieces."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, widened
-from bigspatial.covariance.kernels import Kernel, Matern, Parameter, SpaceTime, joined
+from bigspatial.covariance.kernels import Kernel, Matern, SpaceTime, joined
 from bigspatial.covariance.parameters import Parameters, Scales
 from bigspatial.engine.latent.pieces import groups_of, referenced_piece, split_pieces
 from bigspatial.engine.latent.prediction import bare_partitions
 from bigspatial.engine.partitions import Partitions, partition
 from bigspatial.engine.rows import checked_totals, distinct_days, marked
-from bigspatial.engine.sizing import capacity, check_cluster_holds
+from bigspatial.engine.sizing import NO_FIT, capacity, check_cluster_holds
 from bigspatial.engine.survey import Rows, row_tasks
 from bigspatial.engine.tasks import Held, compute, ordered_sum, task
-from bigspatial.errors import DataError, DataWarning
+from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.laplace import MoralGraph
 from bigspatial.gaussian.latent.pieces import FieldLayout
 from bigspatial.geometry.barriers import Barriers, Epochs
 from bigspatial.geometry.visibility import blocked
-from bigspatial.io.read.observations import read_variables
 from bigspatial.io.read.targets import as_targets
-from bigspatial.solvers.arguments import kernel_in_units, variable_names
-from bigspatial.solvers.conditioning import Conditioning
+from bigspatial.solvers.arguments import kernel_in_units
 from bigspatial.solvers.latent.parameters import FieldParameters, LatentParameters
-from bigspatial.solvers.sites import Labels, ObservedSites, place_in_domain
+from bigspatial.solvers.observations import Labels, Observations, ObservedVariable
+from bigspatial.solvers.sites import ObservedSites, observe, place_in_domain
 from bigspatial.solvers.trends import column_names
 from bigspatial.space.points import space_of
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.targets import Lattice
+
+if TYPE_CHECKING:
+    from bigspatial.models.conditional import NeighborModel
 
 # Of a piece's pattern. A chain holds four arrays of floats of this size.
 _USUAL_ENTRIES, MOST_ENTRIES = 5e7, 4e8
@@ -44,40 +45,6 @@ _MOST_EXACT_WORK = 2e9  # Entries times slots: what finding the moral graph take
 MOST_TIMES, MOST_FIELDS, MOST_REFERENCE_SITES = 100, 8, 5_000_000
 
 _MOST_LINK_VARIANCE = 100.0
-
-
-class ReferenceSites:
-    """The sites given as `reference`, which a model can show and compare."""
-
-    def __init__(self, where: Any) -> None:
-        self.where = where
-
-    def __repr__(self) -> str:
-        return "<sites>"
-
-
-class LatentModel(Protocol):
-    @property
-    def kernel(self) -> Kernel | None: ...
-    @property
-    def nugget(self) -> Parameter: ...
-    @property
-    def family(self) -> str: ...
-    @property
-    def varying(self) -> Any: ...
-    @property
-    def reference(self) -> Any: ...
-    @property
-    def dynamic(self) -> bool: ...
-    @property
-    def neighbors(self) -> int: ...
-    @property
-    def order(self) -> str: ...
-    @property
-    def trend(self) -> str: ...
-    @property
-    def transform(self) -> str | None: ...
-    def _conditioning(self, observed: ObservedSites) -> Conditioning: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +60,7 @@ class Responses:
 class LatentProblem:
     def __init__(
         self,
-        model: LatentModel,
+        model: "NeighborModel",
         observed: ObservedSites,
         layout: FieldLayout,
         naming: Responses,
@@ -239,28 +206,19 @@ def _factor_bytes(moral: MoralGraph) -> int:
     return 2 * moral.analysis.factor_bytes
 
 
-def latent_problem(
-    model: Any,
-    data: Any,
-    value: str | Sequence[str] | None,
-    covariates: Sequence[str],
-    error: str | None,
-    size: str | None,
-    reading: dict[str, Any],
-) -> LatentProblem:
-    """`size` names the variable of trials or exposure."""
-    _check_noise(model, error)
-    counted = model.family != "gaussian"
-    named = [covariates] if isinstance(covariates, str) else [*(covariates or ())]
-    named += [name for name in model.varying if name not in named]
-    values = [value] if value is None or isinstance(value, str) else list(value)
-    _check_fields(model, values)
-    if counted:
-        each = [_counts(model, data, one, named, size, reading) for one in values]
-    else:
-        each = [_observed(model, data, one, named, error, reading) for one in values]
-        if flat := [one.labels.value for one in each if one.featureless]:
-            raise DataError(f"{flat[0]!r} has no field to find. Use the response model.")
+def latent_problem(model: "NeighborModel", observations: Observations) -> LatentProblem:
+    roles, counted = observations.roles, model.family != "gaussian"
+    named, size = roles.covariates, roles.size
+    _check_noise(model, roles.error)
+    _check_fields(model, len(observations.variables))
+    trend = "constant" if model.trend == "auto" else model.trend
+    each = []
+    for variable in observations.variables:
+        level = _level_of_counts(model, variable, size) if counted else 0.0
+        one = observe(variable, roles, model, NO_FIT, order=model.order, trend=trend)
+        if one.featureless and not counted:
+            raise DataError(f"{variable.name!r} has no field to find. Use the response model.")
+        each.append(_on_link_scale(model, one, level, size) if counted else one)
 
     days = _days(each[0]) if model.dynamic else None
     if model.dynamic:
@@ -273,24 +231,12 @@ def latent_problem(
     return LatentProblem(model, observed, layout, naming, reference)
 
 
-def _observed(
-    model: Any,
-    data: Any,
-    value: str | None,
-    covariates: Sequence[str],
-    error: str | None,
-    reading: dict[str, Any],
+def _stacked(
+    model: "NeighborModel", each: list[ObservedSites], marks: dict[str, Any]
 ) -> ObservedSites:
-    """As the response model would take one variable."""
-    changes: dict[str, Any] = {"trend": "constant"} if model.trend == "auto" else {}
-    changes |= {"kernel": SpaceTime(model.kernel), "dynamic": False} if model.dynamic else {}
-    return replace(model, **changes)._observe(data, value, covariates, error, reading)
-
-
-def _stacked(model: LatentModel, each: list[ObservedSites], marks: dict[str, Any]) -> ObservedSites:
     barriers, chunks, count = _stacked_rows(model, each, marks)
     again = partial(_stacked_chunks, model, each, marks)
-    partitions, survey = partition(chunks, count, model.order, again)
+    partitions, survey = partition(chunks, count, model.order, again=again)
     notes = [f"{one.labels.value}: " * (len(each) > 1) + note for one in each for note in one.notes]
     return replace(
         each[0], partitions=partitions, barriers=barriers, digest=survey.digest, notes=(*notes,)
@@ -298,7 +244,7 @@ def _stacked(model: LatentModel, each: list[ObservedSites], marks: dict[str, Any
 
 
 def _stacked_rows(
-    model: Any, each: list[ObservedSites], marks: dict[str, Any]
+    model: "NeighborModel", each: list[ObservedSites], marks: dict[str, Any]
 ) -> tuple[Barriers | Epochs | None, list[Delayed], int]:
     """The barriers, every response's rows, and their number."""
     chunks = [
@@ -307,7 +253,7 @@ def _stacked_rows(
         for part in one.partitions.tasks()
     ]
     barriers, labels = each[0].barriers, each[0].labels
-    if barriers is not None and len(each) > 1:  # Each has those round its own sites only.
+    if model.domain is not None and len(each) > 1:  # Each has those round its own sites only.
         return place_in_domain(model.domain, labels.space, chunks, labels.clock)[:3]
     return barriers, chunks, sum(one.partitions.observations for one in each)
 
@@ -316,7 +262,7 @@ def _stacked_chunks(*arguments: Any) -> list[Delayed]:
     return _stacked_rows(*arguments)[1]
 
 
-def _check_noise(model: LatentModel, error: str | None) -> None:
+def _check_noise(model: "NeighborModel", error: object) -> None:
     if model.family != "gaussian" and error is not None:
         raise DataError("error= holds sds of Gaussian errors. Counts take trials= or exposure=.")
     if model.family == "gaussian" and model.nugget == 0 and error is None:
@@ -326,10 +272,8 @@ def _check_noise(model: LatentModel, error: str | None) -> None:
         )
 
 
-def _check_fields(model: LatentModel, values: list[Any]) -> None:
-    if not values or len(set(map(str, values))) < len(values):
-        raise DataError(f"value must name one variable, or several different ones, not {values}.")
-    fields = len(values) * (1 + len(model.varying))
+def _check_fields(model: "NeighborModel", responses: int) -> None:
+    fields = responses * (1 + len(model.varying))
     if fields > 1 and model.dynamic:
         raise DataError("A dynamic model takes one value, and no varying slopes. Leave them out.")
     if fields > MOST_FIELDS:
@@ -339,21 +283,10 @@ def _check_fields(model: LatentModel, values: list[Any]) -> None:
         )
 
 
-def _counts(
-    model: LatentModel,
-    data: Any,
-    value: str | None,
-    covariates: Sequence[str],
-    size: str | None,
-    reading: dict[str, Any],
-) -> ObservedSites:
-    """With the level and the scales of the link, and the labels of the expected response."""
-    data, value, _ = variable_names(
-        data, value, covariates, size, reading.get("coords"), reading.get("crs")
-    )
-    names, binomial = [value, *filter(None, [size])], model.family == "binomial"
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # They are given below.
-        points = read_variables(data, [*names, *covariates], **reading)
+def _level_of_counts(model: "NeighborModel", variable: ObservedVariable, size: str | None) -> float:
+    """The logarithm of a Poisson count's overall rate. Counts that have no rate are refused."""
+    points, value, binomial = variable.points, variable.labels.value, model.family == "binomial"
+    names = [value, *filter(None, [size])]
     sums = [
         task(checked_totals, chunk, value=value, size=size, family=model.family)
         for chunk in row_tasks(points, space_of(points), names, None, False)
@@ -364,8 +297,15 @@ def _counts(
             f"{value!r} is {'zero' if events == 0 else 'a success in every trial'} everywhere, so "
             "its rate has no estimate. Check the variable."
         )
-    one = _observed(model, data, value, covariates, size, reading)
-    level = math.log(events / chances) if one.trend.intercept and not binomial else 0.0
+    return 0.0 if binomial else math.log(events / chances)
+
+
+def _on_link_scale(
+    model: "NeighborModel", one: ObservedSites, level: float, size: str | None
+) -> ObservedSites:
+    """With the level and the scales of the link, and the labels of the expected response."""
+    value, binomial = one.labels.value, model.family == "binomial"
+    level = level if one.trend.intercept else 0.0
     scales = replace(one.scales, variance=1.0, most_variance=_MOST_LINK_VARIANCE)
     what = one.labels.attrs.get("long_name", value)
     attrs = {"long_name": f"expected {what}" + f" per unit of {size}" * bool(size)}
@@ -387,7 +327,7 @@ def _days(observed: ObservedSites) -> FloatArray:
     return days
 
 
-def _reference(model: LatentModel, observed: ObservedSites, covariates: int) -> ObservedSites:
+def _reference(model: "NeighborModel", observed: ObservedSites, covariates: int) -> ObservedSites:
     """The reference sites, as if they had been observed."""
     labels = observed.labels
     if observed.scales.step or isinstance(observed.barriers, Epochs):

@@ -1,43 +1,43 @@
 """The latent model's solver."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from bigspatial import progress
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.latent.pieces import DaskPieceRunner
 from bigspatial.engine.latent.prediction import kept_for_good, known_by_partition
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.stores import PathLike, damage_as_error, read_header, read_parts
-from bigspatial.engine.tasks import Held, compute, ordered_sum, persist, task
-from bigspatial.errors import ConvergenceWarning, DataError, warn
-from bigspatial.fit.fit import Fit
+from bigspatial.engine.sizing import conditional_costs
+from bigspatial.engine.tasks import compute, ordered_sum, persist, task
+from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.latent.density import Method
 from bigspatial.gaussian.latent.families import BY_NAME
 from bigspatial.gaussian.latent.moves import PieceState, RunningSums
 from bigspatial.gaussian.latent.pieces import FieldLayout, LatentSetting
 from bigspatial.gaussian.latent.prediction import KnownNodes
-from bigspatial.inference.chains import Schedule, with_angles_unwrapped
-from bigspatial.inference.mcmc import FEWEST_DRAWS
-from bigspatial.io.storage import place
-from bigspatial.models.boragp import BORAGP
-from bigspatial.models.nngp import NNGP
-from bigspatial.solvers.latent.chains import Cutter, Run, Runner, SavedRun, record
+from bigspatial.inference.chains import Schedule, run_chains, with_angles_unwrapped
+from bigspatial.inference.priors import checked_priors
+from bigspatial.solvers.conditioning import MOST_NEIGHBORS
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.interface import Solver, Workload
+from bigspatial.solvers.latent.chains import LatentTransition, Run, Runner, SavedRun, record
 from bigspatial.solvers.latent.field import (
+    LaplaceField,
     LatentDraws,
     LatentEstimate,
-    LatentFit,
+    LatentField,
     LatentPosterior,
+    fit_latent,
     medians_of,
 )
 from bigspatial.solvers.latent.parameters import LatentPriors
-from bigspatial.solvers.latent.problem import LatentProblem, ReferenceSites, Responses
+from bigspatial.solvers.latent.problem import LatentProblem, Responses, latent_problem
 from bigspatial.solvers.latent.sampler import (
     ChainStart,
     Stepper,
@@ -45,19 +45,105 @@ from bigspatial.solvers.latent.sampler import (
     first_chains,
     priors_of,
 )
-from bigspatial.solvers.latent.storage import ATTRIBUTE, PART_ATTRIBUTE
-from bigspatial.solvers.records import restored, restored_kernel
-from bigspatial.solvers.response.storage import checked_sites, read_observed
+from bigspatial.solvers.neighbor_graph import lend_graph
+from bigspatial.solvers.observations import Observations
+from bigspatial.solvers.records import (
+    StoredRecord,
+    checked_sites,
+    restored,
+    restored_errors,
+    restored_kernel,
+    restored_sites,
+    stacked_chains,
+)
+
+if TYPE_CHECKING:
+    from bigspatial.models.conditional import NeighborModel
 
 # Fields kept for prediction, over all the chains: more where they are small.
 _MOST_FIELDS, _FEWEST_FIELDS, _FIELD_ENTRIES = 512, 128, 2**25
 _STATE_BYTES = 200  # In a file, for a node: two states of each chain are there at once.
 
 
+class LatentSolver(Solver):
+    model: "NeighborModel"
+    title = "The latent model"
+    supports = frozenset(
+        {
+            *(Feature.SEVERAL_VALUES, Feature.COUNTS, Feature.TIME, Feature.NEIGHBOR_GRAPH),
+            *(Feature.NEIGHBORS, Feature.COEFFICIENTS, Feature.SAMPLE, Feature.SAMPLER),
+        }
+    )
+
+    def maximize(self) -> LaplaceField:
+        problem = self.problem()
+        return fit_latent(problem, self._checkpoint(problem, "fit"))
+
+    def sample(self, schedule: Schedule) -> LatentPosterior:
+        model = self.model
+        slopes = model.varying.values() if isinstance(model.varying, Mapping) else ()
+        priors = [checked_priors(kernel, model.nugget) for kernel in (model.kernel, *slopes)]
+        problem = self.problem()
+        task = priors, schedule.sampler, schedule.warmup, schedule.chains, schedule.seed
+        return sample_latent(problem, schedule, self._checkpoint(problem, task))
+
+    def problem(self) -> LatentProblem:
+        problem = latent_problem(self.model, self.observations)
+        if self.reuse.neighbor_graph is not None:
+            lend_graph(self.reuse.neighbor_graph, problem.conditioning)
+        return problem
+
+    def _checkpoint(self, problem: LatentProblem, task: object) -> Checkpoint | None:
+        if self.reuse.checkpoint is None:
+            return None
+        conditioning = problem.conditioning
+        digests = problem.observed.digest, conditioning.partitions.site_digest
+        job = f"{self.model!r} {digests} {conditioning.identity()} {problem.groups} {task}"
+        if (days := problem.layout.days) is not None:  # The rows hold only their ranks.
+            job += f" {days.tolist()}"
+        return Checkpoint.open(self.reuse.checkpoint, job)
+
+    @staticmethod
+    def restore(model: "NeighborModel", record: StoredRecord) -> LatentField:
+        header, said = record.header, record.header["outcome"]
+        observed, reference = restored_sites(record, model.order, header["notes"]), None
+        if header["referenced"]:
+            sites = Partitions(record.group("reference").parts(checked_sites), model.order)
+            reference = replace(observed, partitions=sites)
+        labels, trends, scales = zip(*map(restored, header["responses"]), strict=True)
+        days = None if header["days"] is None else np.array(header["days"], dtype=float)
+        varying = tuple(map(labels[0].covariates.index, model.varying))
+        layout, responses = (
+            FieldLayout(model.family, trends, varying, days),
+            Responses(labels, scales, header["size"]),
+        )
+        problem = LatentProblem(model, observed, layout, responses, reference)
+        kernel = restored_kernel(header["kernel"])
+        assert kernel is not None
+        unknowns = problem.unknowns(kernel, header["firmness"])
+        if not header["sampled"]:
+            found = LatentEstimate(**said | {"errors": restored_errors(said["errors"])})
+            return LaplaceField(problem, unknowns, found)
+        arrays = {"kept": np.array(said["kept"]), "criteria": np.array(said["criteria"], float)}
+        draws = LatentDraws(**said | arrays | stacked_chains(record.group("draws")))
+        return LatentPosterior(
+            problem, unknowns, draws, record.group("fields").parts(_checked_known)
+        )
+
+    @staticmethod
+    def workload(
+        model: "NeighborModel", sample: Observations, more: float, checkpointed: bool
+    ) -> Workload:
+        count, neighbors = round(more * sample.count), min(model.neighbors, MOST_NEIGHBORS)
+        costs = conditional_costs(count, neighbors, checkpointed)
+        return Workload(model, costs, more, is_rough=model.family != "gaussian")
+
+
 def sample_latent(
-    problem: LatentProblem, schedule: Schedule, sampler: str, checkpoint: Checkpoint | None
+    problem: LatentProblem, schedule: Schedule, checkpoint: Checkpoint | None
 ) -> LatentPosterior:
     problem.check_room(schedule.chains, _FEWEST_FIELDS)
+    sampler = schedule.sampler
     one_piece = sampler in ("block", "collapsed")
     pieces = [problem.whole()] if one_piece else problem.pieces()
     team = DaskPieceRunner.of(pieces, BY_NAME[problem.layout.family].code)
@@ -85,30 +171,12 @@ def sample_latent(
     fields = int(np.clip(_FIELD_ENTRIES // nodes, _FEWEST_FIELDS, _MOST_FIELDS))
     stepper = Stepper(priors, start.tuning(priors), schedule.seed, schedule.warmup)
     runner = Runner(team, stepper, max(fields // schedule.chains, 2))
-    cutter = Cutter(saved, start, load, nodes * (4 * fields + _STATE_BYTES * schedule.chains))
-    runs = [run]  # Handed over, so that the first states can be freed.
-    del run
-    run = _run(runner, runs, schedule, cutter)
+    size = nodes * (4 * fields + _STATE_BYTES * schedule.chains)
+    transition = LatentTransition(run, runner, saved, start, load, size)
+    del run  # So that the first states can be freed.
+    run_chains(transition, schedule)
     groups = [range(problem.groups[-1].stop)] if one_piece else problem.groups
-    return _posterior(problem, priors, start, schedule, run, pieces, groups)
-
-
-def _run(runner: Runner, runs: list[Run], schedule: Schedule, cutter: Cutter) -> Run:
-    run, last = runs.pop(), schedule.warmup + schedule.draws
-    try:
-        with progress.stage("Sampling", last) as stage:
-            stage.advance(run.steps)
-            while run.steps < last:
-                run = runner.advanced(run, last)
-                run = cutter.now_and_then(run)
-                stage.advance(run.steps - stage.done)
-    except KeyboardInterrupt:
-        if (drawn := run.steps - schedule.warmup) < FEWEST_DRAWS:
-            cutter.checkpointed(run)
-            raise
-        message = f"Sampling was interrupted after {drawn:,} of {schedule.draws:,} draws."
-        warn(message, ConvergenceWarning)
-    return cutter.checkpointed(run)
+    return _posterior(problem, priors, start, schedule, transition.run, pieces, groups)
 
 
 def _posterior(
@@ -135,8 +203,7 @@ def _posterior(
     held = kept_for_good(known, 4 * len(kept) * problem.sites * problem.layout.structure.depth)
     draws = LatentDraws(values, beta, np.array(kept), criteria, start.sampler, priors.descriptions)
     posterior = LatentPosterior(problem, unknowns, draws, held)
-    posterior._warn_if_unsettled()
-    for doubt in posterior._doubts:
+    for doubt in posterior.doubts:
         warn(doubt)
     return posterior
 
@@ -145,51 +212,6 @@ def _criteria(*states: PieceState, setting: LatentSetting) -> FloatArray:
     tallies: list[RunningSums] = [state.tally for state in states if state.tally is not None]
     family = states[0].frame.density.piece.data.under(setting)
     return sum(tallies[1:], tallies[0]).criteria(family)
-
-
-def load_fit(path: PathLike) -> Fit:
-    header = read_header(path, ATTRIBUTE, "fit")
-    with damage_as_error(path):
-        problem, said = _problem(path, header), header["outcome"]
-        kernel = restored_kernel(header["kernel"])
-        assert kernel is not None
-        unknowns = problem.unknowns(kernel, header["firmness"])
-        if not header["sampled"]:
-            errors = {name: np.nan if se is None else se for name, se in said["errors"].items()}
-            return LatentFit(problem, unknowns, LatentEstimate(**said | {"errors": errors}))
-        chains = compute(_part(path, "draws", SimpleNamespace).tasks())
-        arrays = {
-            name: np.stack([vars(chain)[name] for chain in chains]) for name in vars(chains[0])
-        }
-        arrays |= {
-            "kept": np.array(said["kept"]),
-            "criteria": np.array(said["criteria"], dtype=float),
-        }
-        draws = LatentDraws(**said | arrays)
-        return LatentPosterior(problem, unknowns, draws, _part(path, "fields", _checked_known))
-
-
-def _part(path: PathLike, name: str, kind: Any) -> Held:
-    where = place(path) / name
-    return read_parts(where, read_header(where, PART_ATTRIBUTE, "fit"), kind)
-
-
-def _problem(path: PathLike, header: dict[str, Any]) -> LatentProblem:
-    settings, observed = read_observed(path, header, tuple(header["notes"]))
-    slopes = {name: restored_kernel(parts) for name, parts in header["varying"].items()}
-    reference = None
-    settings["varying"] = slopes if any(slopes.values()) else tuple(slopes)
-    if header["referenced"]:
-        settings["reference"] = ReferenceSites(None)
-        sites = Partitions(_part(path, "reference", checked_sites), settings["order"])
-        reference = replace(observed, partitions=sites)
-    model = {"NNGP": NNGP, "BORAGP": BORAGP}[settings.pop("type")](**settings)
-    labels, trends, scales = zip(*map(restored, header["responses"]), strict=True)
-    days = None if header["days"] is None else np.array(header["days"], dtype=float)
-    layout = FieldLayout(model.family, trends, tuple(map(labels[0].covariates.index, slopes)), days)
-    return LatentProblem(
-        model, observed, layout, Responses(labels, scales, header["size"]), reference
-    )
 
 
 def _checked_known(**arrays: Any) -> KnownNodes:

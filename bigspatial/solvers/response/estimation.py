@@ -12,7 +12,7 @@ from bigspatial.covariance.kernels import Kernel, Matern, Parameter, SpaceTime, 
 from bigspatial.covariance.parameters import Parameters, Scales, Values, standard_errors
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.likelihood import Likelihood, subsample
-from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.least_squares import Trend, profile
 from bigspatial.gaussian.vecchia.prediction import FittedField
 from bigspatial.inference.optimizers import Optimum
@@ -211,10 +211,11 @@ def estimate(
     times = observed.partitions.boxes[:, :, TIME_AXIS : TIME_AXIS + 1]
     if any(name.endswith("time_range") for name in parameters.free) and not np.ptp(times):
         notes.append(
-            "All the observations are at one time, so time_range is only a guess. Fix it to "
-            "predict at other times."
+            warned(
+                "All the observations are at one time, so time_range is only a guess. Fix it to "
+                "predict at other times."
+            )
         )
-        warn(notes[-1])
     if parameters.free and not observed.featureless:
         notes += [SGD_NOTE] * stochastic
         optimum = fisher_scoring(likelihood, parameters, choice.values, _TOLERANCE, "Fitting")
@@ -228,19 +229,22 @@ def estimate(
     final, values = optimum.evaluation, parameters.decode(optimum.point)
     if _copies_took_the_nugget(observed, parameters, optimum):
         notes.append(
-            "Observations that share a site have equal values, which drove the nugget to zero. "
-            "If they are copies of one measurement, drop the copies and fit again."
+            warned(
+                "Observations that share a site have equal values, which drove the nugget to zero. "
+                "If they are copies of one measurement, drop the copies and fit again."
+            )
         )
-        warn(notes[-1])
     if final.jitter:
-        notes.append(jitter_note(final.jitter))
-        warn(notes[-1])
+        notes.append(warned(jitter_note(final.jitter)))
     if not optimum.converged:
         notes.append(
-            f"The fit did not converge in {optimum.iterations} iterations; the log-likelihood may "
-            f"rise by about {optimum.shortfall:.2g} more. Fix a parameter or simplify the kernel."
+            warned(
+                f"The fit did not converge in {optimum.iterations} iterations; the log-likelihood "
+                f"may rise by about {optimum.shortfall:.2g} more. Fix a parameter or simplify the "
+                "kernel.",
+                ConvergenceWarning,
+            )
         )
-        warn(notes[-1], ConvergenceWarning)
     gls = profile(final.sums, choice.trend.size)
     covariance = parameters.covariance(values, final.jitter)
     field = FittedField(covariance, choice.trend, gls.beta, gls.beta_covariance, metric)

@@ -1,10 +1,10 @@
 """The fitted field of a response model: kriging, draws and leave-one-out."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -19,48 +19,77 @@ from bigspatial.covariance.kernels import (
 from bigspatial.covariance.parameters import Values
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.engine.partitions import spanning_instants, time_span
-from bigspatial.engine.polygons import observed_shares, predict_polygons, simulate_polygons
+from bigspatial.engine.polygons import observed_shares, simulate_polygons
 from bigspatial.engine.prediction import (
     Predictor,
-    predict_lattice,
-    predict_points,
     response_criteria,
 )
 from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_points
+from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import compute, task
 from bigspatial.engine.visibility import DistantSites
-from bigspatial.errors import DataError, DataWarning, warn
-from bigspatial.fit.fit import Fit, Model, Targets
-from bigspatial.fit.posterior import Posterior, Scored
+from bigspatial.errors import Notes, warn
 from bigspatial.gaussian.dense import DENSE_LIMIT
-from bigspatial.gaussian.least_squares import Trend, profile
+from bigspatial.gaussian.least_squares import profile
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.vecchia.prediction import FittedField, Residuals, left_out
-from bigspatial.inference.chains import ResponseDraws
-from bigspatial.io.read.targets import as_targets
-from bigspatial.solvers.arguments import check_count, given_coefficients, overridden
+from bigspatial.solvers.arguments import (
+    check_count,
+    given_coefficients,
+    kernel_in_units,
+    overridden,
+    with_settings,
+)
+from bigspatial.solvers.broad_trend import guarded_trend
 from bigspatial.solvers.conditioning import MOST_NEIGHBORS, Conditioning
 from bigspatial.solvers.dependence import (
-    KrigedAccess,
-    correlation_predictor,
+    KrigedField,
+    krige,
     observation_covariance,
 )
-from bigspatial.solvers.interface import Access, Moments, moments_of, pair_covariances, step_of
+from bigspatial.solvers.interface import Array, Moments, SampledField, Targets, pair_covariances
 from bigspatial.solvers.kernel_values import fixed_kernel
 from bigspatial.solvers.neighbor_graph import NeighborGraph, graph_of
-from bigspatial.solvers.observation_table import ObservationTable, gathered, joined_rows, remaining
-from bigspatial.solvers.response.estimation import ResponseEstimate, check_nugget, jitter_note
-from bigspatial.solvers.response.storage import save_fit
-from bigspatial.solvers.response.uneven import local_parameters
+from bigspatial.solvers.observation_table import ObservationTable, gathered, remaining
+from bigspatial.solvers.records import (
+    Record,
+    chains_group,
+    settings_of,
+    sites_header,
+    surfaces_group,
+)
+from bigspatial.solvers.response.estimation import (
+    ResponseEstimate,
+    check_nugget,
+    estimate,
+    jitter_note,
+    long_range_notes,
+)
+from bigspatial.solvers.response.sampler import ResponseDraws
+from bigspatial.solvers.response.uneven import local_parameters, made_uneven
 from bigspatial.solvers.response.windows import observed_between, windowed_outputs
-from bigspatial.solvers.sites import covering_grid, observe_rows
-from bigspatial.solvers.summary import coefficients, framed, posterior_lines, summarize
+from bigspatial.solvers.sites import ObservedSites, covering_grid, observe_rows
+from bigspatial.solvers.summary import (
+    Params,
+    Section,
+    Summary,
+    Table,
+    coefficient_table,
+    draws_line,
+    estimate_table,
+    outcome_line,
+    posterior_sections,
+    site_facts,
+    title_of,
+)
 from bigspatial.solvers.trends import column_names, trend_name
-from bigspatial.space.coordinates import axis_names
 from bigspatial.space.polygons import Polygons
-from bigspatial.space.stacks import Stack, at_time
+from bigspatial.space.stacks import Stack
 from bigspatial.space.targets import Lattice, Scattered
 from bigspatial.space.times import Frequency
+
+if TYPE_CHECKING:
+    from bigspatial.models.conditional import ConditionalModel
 
 _PARTITIONS_AT_ONCE = 64
 
@@ -68,63 +97,65 @@ _PARTITIONS_AT_ONCE = 64
 _PREDICTION_DRAWS = 64
 
 
-def fixed_model(model: Any, estimate: ResponseEstimate) -> Any:
-    """The model with every parameter of its covariance as estimated, and its trend as chosen."""
-    parameters, values = estimate.parameters, estimate.values
-    nugget = values[parameters.nuggets[0]]
-    if parameters.noises != ["nugget"]:
-        nugget = FittedNoise(nugget, {name: values[name] for name in parameters.noises})
-    trend = trend_name(estimate.field.trend)
-    kernel, uneven = fixed_kernel(parameters, values), estimate.field.covariance.uneven or False
-    return replace(model, kernel=kernel, nugget=nugget, trend=trend, uneven=uneven)
+class ResponseField(KrigedField):
+    model: "ConditionalModel"
 
-
-class ConditionalFit(Fit):
     def __init__(
-        self, model: Model, conditioning: Conditioning, estimate: ResponseEstimate
+        self, model: "ConditionalModel", conditioning: Conditioning, estimate: ResponseEstimate
     ) -> None:
-        self._model, self._conditioning, self._estimate = model, conditioning, estimate
-        self._observed, self._labels = conditioning.observed, conditioning.observed.labels
+        self.model, self.conditioning, self.estimate = model, conditioning, estimate
+        self.observed, self._field = conditioning.observed, estimate.field
+        self.labels, self.trends = [self.observed.labels], [estimate.field.trend]
+        self.count, self.barriers = self.observed.partitions.observations, self.observed.barriers
+        self.step = float(self.observed.scales.step or 0.0)
         self._predictors: dict[int | None, Predictor] = {}
-        self._lookouts = DistantSites(self._observed.partitions, estimate.field.metric)
+        self._distant = DistantSites(self.observed.partitions, estimate.field.metric)
+
+    @staticmethod
+    def of(
+        model: "ConditionalModel", conditioning: Conditioning, found: ResponseEstimate
+    ) -> "ResponseField":
+        """With its mean guarded, and its variance made uneven if the model asks for that."""
+        field, notes = guarded_trend(conditioning.observed, found.field)
+        notes += long_range_notes(conditioning.observed, found)
+        report = replace(found.report, notes=(*found.report.notes, *notes))
+        found = made_uneven(model.uneven, conditioning, replace(found, field=field, report=report))
+        return ResponseField(model, conditioning, found)
+
+    @staticmethod
+    def fitted(model: "ConditionalModel", observed: ObservedSites) -> "ResponseField":
+        """To sites that are already partitioned, such as some of another fit's."""
+        conditioning = model._conditioning(observed)
+        kernel = kernel_in_units(model.kernel, observed.labels.space)
+        found = estimate(observed, kernel, model.nugget, model.trend == "auto", conditioning, None)
+        return ResponseField.of(model, conditioning, found)
 
     @property
-    def params(self) -> dict[str, Any]:
-        return {**self._estimate.values, "beta": self._coefficients()["estimate"].rename("beta")}
+    def params(self) -> Params:
+        return {**self.estimate.values, "beta": self._coefficients()["estimate"].rename("beta")}
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
-        errors = self._estimate.report.standard_errors
+    def standard_errors(self) -> Params:
+        errors = self.estimate.report.standard_errors
         return {**errors, "beta": self._coefficients()["standard error"].rename("beta")}
 
     @property
     def converged(self) -> bool:
-        return self._estimate.report.converged
-
-    @property
-    def model(self) -> Any:
-        return fixed_model(self._model, self._estimate)
-
-    @property
-    def neighbor_graph(self) -> NeighborGraph:
-        """The sites that each site is conditioned on. It can be saved, and given to a fit."""
-        return graph_of(self._conditioning)
-
-    @property
-    def _trend(self) -> Trend:
-        return self._estimate.field.trend
+        return self.estimate.report.converged
 
     def _coefficients(self) -> pd.DataFrame:
-        return coefficients(self._estimate.field, self._observed.labels.covariates)
+        field, covariates = self._field, self.labels[0].covariates
+        return coefficient_table(field.trend, field.beta, field.beta_covariance, covariates)
 
-    def log_likelihood(self, **overrides: Any) -> float:
-        values, trend = self._estimate.values, self._estimate.field.trend
+    def log_likelihood(self, overrides: Params) -> float:
+        values, trend = self.estimate.values, self.estimate.field.trend
+        overrides = dict(overrides)
         beta = overrides.pop("beta", None)
-        values = overridden(values, overrides, self._labels.space)
-        covariance = self._estimate.parameters.covariance(values)
-        covariance = replace(covariance, uneven=self._estimate.field.covariance.uneven)
-        check_nugget(self._observed, max([covariance.nugget, *covariance.other_nuggets]))
-        sums, jitter = Likelihood(self._conditioning.factors(), trend).sums(covariance)
+        values = overridden(values, overrides, self.labels[0].space)
+        covariance = self.estimate.parameters.covariance(values)
+        covariance = replace(covariance, uneven=self.estimate.field.covariance.uneven)
+        check_nugget(self.observed, max([covariance.nugget, *covariance.other_nuggets]))
+        sums, jitter = Likelihood(self.conditioning.factors(), trend).sums(covariance)
         if jitter and overrides:
             warn(jitter_note(jitter))
         best = profile(sums, trend.size)
@@ -136,137 +167,101 @@ class ConditionalFit(Fit):
         return best.log_likelihood - float(miss @ sums.gram[1:, 1:] @ miss) / 2
 
     def covariance(self) -> FloatArray:
-        return observation_covariance(self._conditioning, self._estimate.field)
+        return observation_covariance(self.conditioning, self.estimate.field)
 
-    def correlation(
-        self, site: Sequence[float], where: Any = None, *, time: Any = None
-    ) -> xr.DataArray:
-        """How the field at one site goes with the field elsewhere, before any data are seen.
+    def fixed_model(self) -> "ConditionalModel":
+        parameters, values = self.estimate.parameters, self.estimate.values
+        nugget = values[parameters.nuggets[0]]
+        if parameters.noises != ["nugget"]:
+            nugget = FittedNoise(nugget, {name: values[name] for name in parameters.noises})
+        kernel, uneven = fixed_kernel(parameters, values), self._field.covariance.uneven or False
+        trend = trend_name(self._field.trend)
+        return with_settings(self.model, kernel=kernel, nugget=nugget, trend=trend, uneven=uneven)
 
-        It is their covariance under the model, over the variance at the site. `site` is a pair
-        of the fit's coordinates, and `where` is by default the fit's `grid`. For a fit in time,
-        both are at `time`, by default the last one observed.
-        """
-        space = self._observed.labels.space
-        width, timing = self._labels.width, self._timing(time)
-        day = time_span(self._observed.partitions)[1] if timing else 0.0
-        day = timing.days[0] if timing and timing.days is not None else day
-        at = at_time(as_targets(np.reshape(site, (1, -1)), space), width, day)
-        if not (isinstance(at, Scattered) and self._conditioning.rule.value.is_open(at.positions)):
-            raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
-        predictor = correlation_predictor(self._conditioning, self._estimate.field, at.positions)
-        where = self.grid() if where is None else where
-        targets = at_time(as_targets(where, space, coords=self._labels.coords), width, day)
-        outputs = self._kriged(predictor, targets, Marginals(logarithm=False))
-        result = targets.wrap({"correlation": outputs[..., 0]})["correlation"]
-        name = "correlation with the field at ({:g}, {:g})".format(*np.ravel(site))
-        return result.assign_attrs(long_name=name, units="1")
+    def summary(self) -> Summary:
+        report, errors = self.estimate.report, self.standard_errors
+        sections: list[Section] = [estimate_table(self.params, errors)]
+        if candidates := report.candidates:
+            best = candidates[0].bic
+            rows = [(f"{c.kernel}, {c.trend} trend", f"{c.bic - best:,.1f}") for c in candidates]
+            sections.append(Table(("Models compared", "BIC above best"), rows))
+        return self._summary(outcome_line(errors, report), sections)
 
-    def local_parameters(self, where: Any = None) -> xr.Dataset:
-        """The `variance` and the `nugget` at each place, which differ only in an uneven fit.
+    def _summary(self, outcome: str, sections: list[Section]) -> Summary:
+        labels, kernel = self.labels[0], self.estimate.parameters.kernel
+        facts = [*site_facts(labels, self.observed.partitions, kernel, self._field.trend), outcome]
+        return Summary(title_of(self.model, labels), facts, sections, self.estimate.report.notes)
 
-        `where` is a lattice or a table; by default, a coarse grid over the observations.
-        """
-        if where is None:
-            step = max(self._observed.scales.extent / 400, self._observed.scales.spacing)
-            where = self.grid(f"{step:f}km" if self._labels.space.spherical else step)
-        targets = as_targets(where, self._labels.space, coords=self._labels.coords)
-        return local_parameters(self._estimate.field.covariance, targets)
+    def provenance(self) -> dict[str, str]:
+        estimate = self.estimate
+        return {
+            "kernel": repr(estimate.parameters.kernel),
+            "trend": trend_name(estimate.field.trend),
+            "notes": "\n".join(estimate.report.notes),
+        }
 
-    def grid(
-        self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
-    ) -> xr.Dataset:
-        labels = self._observed.labels
-        names = axis_names(labels.space, labels.coords, labels.value)
-        lattice = covering_grid(self._observed, resolution, bounds)
-        return lattice.rename(dict(zip(labels.space.names, names, strict=True)))
+    def record(self) -> Record:
+        estimate, field = self.estimate, self._field
+        header = sites_header(self.observed) | {
+            "kernel": settings_of(estimate.parameters.kernel),
+            "values": estimate.values,
+            "jitter": field.covariance.jitter,
+            "trend": asdict(field.trend),
+            "beta": field.beta,
+            "beta_covariance": field.beta_covariance,
+            "metric": field.metric,
+            "report": asdict(estimate.report),
+            "sampled": False,
+            "uneven": (surfaces := field.covariance.uneven) is not None,
+        }
+        groups = {} if surfaces is None else {"surfaces": surfaces_group(surfaces)}
+        return Record(header, self.observed.partitions.tasks(), groups)
 
-    def _nuggets(self) -> tuple[float, ...]:
-        covariance = self._estimate.field.covariance
-        return (covariance.nugget + covariance.shared,)
+    def grid(self, resolution: float | str | None, bounds: Sequence[float] | None) -> xr.Dataset:
+        return covering_grid(self.observed, resolution, bounds)
 
-    def _schedule(self, every: Frequency) -> xr.Variable:
-        partitions, clock = self._observed.partitions, self._labels.clock
-        assert clock is not None
-        return clock.coordinate(spanning_instants(partitions, every, clock), "time")
+    def grid_growth(self, more: float) -> float:
+        own, whole = (covering_grid(self.observed, None, None, times) for times in (1, more))
+        return math.prod(whole.sizes.values()) / math.prod(own.sizes.values())
 
-    def _windowed(
+    def nuggets(self, variable: int) -> tuple[float, ...]:
+        return (self._field.covariance.nugget + self._field.covariance.shared,)
+
+    def predict(
         self,
-        targets: Targets | Stack,
-        marginals: Marginals,
-        neighbors: int | None,
-        measured: list[Any],
-        window: tuple[float, float],
-    ) -> Any:
-        if type(self) is not ConditionalFit:
-            return super()._windowed(targets, marginals, neighbors, measured, window)
-        if neighbors is not None:
-            check_count("neighbors", neighbors)
-        # A model that is fixed already must owe nothing to these data, not even its trend.
-        model: Any = self.model if self._estimate.parameters.free else self._model
-        whole, trend = self._observed, self._estimate.field.trend
-
-        def fit_at(day: float) -> Fit:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # Given already.
-                span = day + window[0], day + window[1]
-                return model._fit_observed(observed_between(whole, trend, model.trend, *span))
-
-        return windowed_outputs(whole, fit_at, targets, marginals, neighbors, measured)
-
-    def _observed_shares(self, polygons: Stack) -> FloatArray:
-        scales, steps, flat = (
-            self._observed.scales,
-            np.diff(np.unique(polygons.days)),
-            polygons.flat(),
-        )
-        assert isinstance(flat, Polygons)
-        days = float(np.median(steps) if len(steps) else scales.step) / 2
-        shares = observed_shares(self._predictor(None), flat, scales.spacing, days)
-        return shares.reshape(polygons.shape)
-
-    def _outputs(
-        self,
+        variable: int,
         targets: Targets,
         marginals: Marginals,
-        neighbors: int | None,
-        measured: da.Array | None,
-    ) -> Any:
+        neighbors: int | None = None,
+        measured: da.Array | None = None,
+    ) -> Array:
         self._check_reach(targets, neighbors)
-        return self._kriged(self._predictor(neighbors), targets, marginals, measured)
+        spacing = self.observed.scales.spacing
+        return krige(self._predictor(neighbors), targets, spacing, marginals, measured)
+
+    def simulate(self, targets: Mapping[int, Targets], draws: Draws) -> dict[int, Array]:
+        self._check_reach(targets[0], None)
+        return {0: self._simulated(self._predictor(None), targets[0], draws)}
+
+    def settings(self, neighbors: int | None) -> dict[str, int | None]:
+        return {"neighbors": self._predictor(neighbors).neighbors}
 
     def _check_reach(self, targets: Targets, neighbors: int | None) -> None:
         if isinstance(targets, Polygons):
             return
-        if self._lookouts.missed_by(self._predictor(neighbors), targets):
+        if self._distant.missed_by(self._predictor(neighbors), targets):
             warn(
                 "Some targets get the trend alone, since the observations that they see lie beyond "
                 "the search past barriers. Fit a BORAGP or a VisGP with a larger search_radius "
                 "than the summary gives."
             )
 
-    def _kriged(
-        self,
-        predictor: Predictor,
-        targets: Targets,
-        marginals: Marginals,
-        measured: da.Array | None = None,
-    ) -> Any:
-        if isinstance(targets, Lattice):
-            return predict_lattice(predictor, targets, marginals, measured)
-        if isinstance(targets, Scattered):
-            return predict_points(predictor, targets, marginals)
-        return predict_polygons(predictor, targets, self._observed.scales.spacing, marginals)
-
-    def _draws(self, targets: Targets, draws: Draws) -> Any:
-        self._check_reach(targets, None)
-        return self._simulated(self._predictor(None), targets, draws)
-
-    def _simulated(self, predictor: Predictor, targets: Targets, draws: Draws) -> Any:
+    def _simulated(self, predictor: Predictor, targets: Targets, draws: Draws) -> Array:
         if isinstance(targets, Lattice):
             return simulate_lattice(predictor, targets, draws)
         if isinstance(targets, Scattered):
             return simulate_points(predictor, targets, draws)
-        return simulate_polygons(predictor, targets, self._observed.scales.spacing, draws)
+        return simulate_polygons(predictor, targets, self.observed.scales.spacing, draws)
 
     def _predictor(self, neighbors: int | None) -> Predictor:
         if neighbors is not None:
@@ -276,24 +271,212 @@ class ConditionalFit(Fit):
         return self._predictors[neighbors]
 
     def _make_predictor(self, neighbors: int | None) -> Predictor:
-        return self._conditioning.predictor(self._estimate.field, neighbors)
+        return self.conditioning.predictor(self.estimate.field, neighbors)
 
-    def _provenance(self) -> dict[str, str]:
-        estimate = self._estimate
-        return {
-            "kernel": repr(estimate.parameters.kernel),
-            "trend": trend_name(estimate.field.trend),
-            "notes": "\n".join(estimate.report.notes),
-        }
+    def observations(self, share: float, run: int) -> ObservationTable:
+        rows = Rows.join(gathered(self.observed.partitions.tasks(), share, run))
+        values, covariates = rows.values[:, 0], rows.values[:, 1:]
+        sensors = self._field.trend.made_by(rows.values).argmax(axis=1)
+        marks = rows.rows, np.zeros_like(sensors), sensors
+        return ObservationTable(rows.positions, values, covariates, rows.error_variances, *marks)
 
-    def _settings(self, neighbors: int | None) -> dict[str, Any]:
-        return {"neighbors": self._predictor(neighbors).neighbors}
+    def without(self, hidden: BoolArray, model: "ConditionalModel | None") -> "ResponseField":
+        whole, model = self.observed, model or self.fixed_model()
+        sizes = [outline.observations for outline in whole.partitions.outlines]
+        rest = observe_rows(
+            remaining(whole.partitions.tasks(), sizes, hidden),
+            int((~hidden).sum()),
+            whole.labels,
+            whole.partitions.order,
+            model.trend,
+            whole.trend.periods,
+            whole.scales.sensors,
+            whole.barriers,
+        )
+        return ResponseField.fitted(model, rest)
 
-    def summary(self) -> str:
-        return summarize(self._model, self._observed, self._estimate)
+    def moments(self, observations: ObservationTable) -> Moments:
+        mean, variance = super().moments(observations)
+        return mean, variance + self._field.covariance.shared
 
-    def _save(self, path: Any, overwrite: bool) -> None:
-        save_fit(path, self._model, self._observed, self._estimate, overwrite)
+    def leave_one_out(self, observations: ObservationTable) -> Moments:
+        dense = self._predictor(None).dense and not self._field.covariance.uneven
+        if dense and MOST_NEIGHBORS < self.count <= DENSE_LIMIT:
+            misses, variances = self._left_out_densely(observations)
+        else:
+            found = Residuals.join(compute(LeftOut(self).tasks()))
+            misses, variances = found.residuals[:, 0], found.variances[:, 0]
+        return observations.values - misses, variances - self.noise(observations)
+
+    def _left_out_densely(self, observations: ObservationTable) -> tuple[FloatArray, FloatArray]:
+        """Dubrule's formula, where the neighbours are too many to factor for each observation."""
+        order, trend = np.argsort(np.argsort(observations.rows)), self._field.trend
+        precision = np.linalg.inv(self.covariance()[np.ix_(order, order)])
+        columns = trend.columns(observations.positions, observations.covariates)
+        weighted = precision @ columns
+        precision -= weighted @ np.linalg.solve(columns.T @ weighted, weighted.T)
+        variances = 1 / precision.diagonal()
+        return variances * (precision @ (observations.values - trend.level)), variances
+
+    def noise(self, observations: ObservationTable) -> FloatArray:
+        covariance = self._field.covariance
+        nuggets = np.array([covariance.nugget, *covariance.other_nuggets])[observations.groups]
+        factors = covariance.nugget_factors(observations.positions)
+        return observations.errors + (nuggets * factors + covariance.jitter)
+
+    def prior_mean(self, observations: ObservationTable) -> FloatArray:
+        trend = self._field.trend
+        columns = trend.columns(observations.positions, observations.covariates)
+        return trend.level + columns @ self._field.beta
+
+    def prior_covariance(
+        self, observations: ObservationTable, a: IntArray, b: IntArray
+    ) -> FloatArray:
+        covariance, first, second = self._field.covariance, *observations.positions[[a, b]]
+        total = pair_covariances(covariance, first, second)
+        factors = covariance.field_factors(observations.positions)
+        total *= (factors[a] + factors[b]) / 2  # So a pair has the variogram of its own region.
+        if covariance.shared:
+            total += covariance.shared * (first[:, GROUP_AXIS] == second[:, GROUP_AXIS])
+        return total
+
+    def _alone(self, variable: int) -> tuple[Conditioning, FittedField]:
+        return self.conditioning, self._field
+
+    def time_span(self) -> tuple[float, float]:
+        return time_span(self.observed.partitions)
+
+    def instants(self, every: Frequency) -> FloatArray:
+        clock = self.labels[0].clock
+        assert clock is not None
+        return spanning_instants(self.observed.partitions, every, clock)
+
+    def observed_shares(self, polygons: Stack) -> FloatArray:
+        scales, steps, flat = (
+            self.observed.scales,
+            np.diff(np.unique(polygons.days)),
+            polygons.flat(),
+        )
+        assert isinstance(flat, Polygons)
+        days = float(np.median(steps) if len(steps) else scales.step) / 2
+        shares = observed_shares(self._predictor(None), flat, scales.spacing, days)
+        return shares.reshape(polygons.shape)
+
+    def predict_in_windows(
+        self,
+        targets: Targets | Stack,
+        marginals: Marginals,
+        neighbors: int | None,
+        measured: Sequence[da.Array | None],
+        window: tuple[float, float],
+    ) -> Array:
+        # A model that is fixed already must owe nothing to these data, not even its trend.
+        model = self.fixed_model() if self.estimate.parameters.free else self.model
+        whole, trend = self.observed, self._field.trend
+
+        def fit_at(day: float) -> ResponseField:
+            with Notes(held=True):  # The whole fit gave them.
+                span = day + window[0], day + window[1]
+                return ResponseField.fitted(
+                    model, observed_between(whole, trend, model.trend, *span)
+                )
+
+        return windowed_outputs(whole, fit_at, targets, marginals, neighbors, measured)
+
+    def neighbor_graph(self) -> NeighborGraph:
+        return graph_of(self.conditioning)
+
+    def coarse_resolution(self) -> float | str:
+        step = max(self.observed.scales.extent / 400, self.observed.scales.spacing)
+        return f"{step:f}km" if self.labels[0].space.spherical else step
+
+    def local_parameters(self, targets: Targets) -> xr.Dataset:
+        return local_parameters(self._field.covariance, targets)
+
+
+class ResponsePosterior(SampledField, ResponseField):
+    def __init__(
+        self,
+        model: "ConditionalModel",
+        conditioning: Conditioning,
+        estimate: ResponseEstimate,
+        draws: ResponseDraws,
+        priors: dict[str, str],
+    ) -> None:
+        super().__init__(model, conditioning, estimate)
+        self._chains, self.priors = draws, priors
+
+    def trace(self) -> xr.Dataset:
+        chains, dims, trend = self._chains, ("chain", "draw"), self.estimate.field.trend
+        matrix, offset = trend.to_user_units()
+        trace = xr.Dataset(
+            {
+                name: (dims, chains.values[..., i].copy())
+                for i, name in enumerate(self.estimate.values)
+            },
+            {dim: np.arange(size) for dim, size in zip(dims, chains.beta.shape, strict=False)},
+        )
+        trace["beta"] = (*dims, "coefficient"), chains.beta @ matrix.T + offset
+        return trace.assign_coords(coefficient=column_names(trend, self.observed.labels.covariates))
+
+    def _coefficients(self) -> pd.DataFrame:
+        names = {"median": "estimate", "sd": "standard error"}
+        return self.tables["beta"].rename(columns=names)
+
+    def deviances(self) -> tuple[float, float]:
+        """Of the observations with the field integrated out. The plug-in is at the medians."""
+        return -2 * self._chains.log_likelihood.mean(), -2 * self.log_likelihood(self.params)
+
+    def criteria(self) -> FloatArray:
+        return self._sums
+
+    @cached_property
+    def _sums(self) -> FloatArray:
+        return response_criteria(self._predictor(None))
+
+    @cached_property
+    def _fields(self) -> tuple[FittedField, ...]:
+        """At draws spread evenly through all the chains."""
+        draws = self._chains.values.reshape(-1, len(self.estimate.values))
+        count = min(_PREDICTION_DRAWS, len(draws)) if self.priors else 1
+        chosen = draws[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
+        named = (dict(zip(self.estimate.values, draw.tolist(), strict=True)) for draw in chosen)
+        return tuple(field_at(self.conditioning, self.estimate, values) for values in named)
+
+    def nuggets(self, variable: int) -> tuple[float, ...]:
+        return tuple(field.covariance.nugget + field.covariance.shared for field in self._fields)
+
+    def _make_predictor(self, neighbors: int | None) -> Predictor:
+        central, prepared = super()._make_predictor(neighbors), self.conditioning.for_prediction
+        return central.averaging([prepared(field, central.dense) for field in self._fields])
+
+    def simulate(self, targets: Mapping[int, Targets], draws: Draws) -> dict[int, Array]:
+        """Successive draws of the field take successive draws of the parameters."""
+        self._check_reach(targets[0], None)
+        members = self._predictor(None).members
+        numbers = [some for k in range(len(members)) if (some := draws.numbers[k :: len(members)])]
+        parts = [
+            self._simulated(member, targets[0], replace(draws, numbers=some))
+            for member, some in zip(members, numbers, strict=False)
+        ]
+        join = da.concatenate if isinstance(targets[0], Lattice) else np.concatenate
+        return {0: join(parts, axis=-1)[..., np.argsort(np.concatenate(numbers))]}
+
+    def summary(self) -> Summary:
+        sections = posterior_sections(self.table, self.estimate.values, self.priors)
+        return self._summary(draws_line(self._chains.log_likelihood.shape), sections)
+
+    def record(self) -> Record:
+        record, draws = super().record(), chains_group(vars(self._chains), {"priors": self.priors})
+        return Record(record.header | {"sampled": True}, record.parts, {"draws": draws})
+
+
+def field_at(conditioning: Conditioning, estimate: ResponseEstimate, values: Values) -> FittedField:
+    """The field given these covariance parameters, with beta's conditional distribution."""
+    trend, covariance = estimate.field.trend, estimate.parameters.covariance(values)
+    sums, jitter = Likelihood(conditioning.factors(), trend).sums(covariance)
+    found, covariance = profile(sums, trend.size), replace(covariance, jitter=jitter)
+    return FittedField(covariance, trend, found.beta, found.beta_covariance, estimate.field.metric)
 
 
 class LeftOut:
@@ -305,14 +488,14 @@ class LeftOut:
 
     def __init__(
         self,
-        fit: ConditionalFit,
+        fit: ResponseField,
         neighbors: int | None = None,
         spare: int = 0,
-        data: ConditionalFit | None = None,
+        data: ResponseField | None = None,
     ) -> None:
-        usual = fit._conditioning.predictor(fit._estimate.field, neighbors, anchored=False)
-        self._observed = (data or fit)._observed
-        partitions = self._observed.partitions
+        usual = fit.conditioning.predictor(fit.estimate.field, neighbors, anchored=False)
+        self._sites = (data or fit).observed
+        partitions = self._sites.partitions
         self._count = min(usual.neighbors, MOST_NEIGHBORS)
         searched, anchors = min(self._count + spare + 1, partitions.sites), np.empty((0, 0))
         around = Predictor(partitions, usual.rule, usual.fitted, searched, False, anchors).planner()
@@ -333,182 +516,6 @@ class LeftOut:
         In time, surroundings last half a step each way. `ignored` rows predict nothing.
         """
         rows = task(np.asarray, a=np.empty(0, dtype=np.int64) if ignored is None else ignored)
-        settings = {"radii": radii, "days": self._observed.scales.step / 2, "count": self._count}
-        pairs = zip(self._around, self._observed.partitions.tasks(), strict=True)
+        settings = {"radii": radii, "days": self._sites.scales.step / 2, "count": self._count}
+        pairs = zip(self._around, self._sites.partitions.tasks(), strict=True)
         return [task(left_out, around, part, rows, **settings) for around, part in pairs]
-
-
-def field_at(conditioning: Conditioning, estimate: ResponseEstimate, values: Values) -> FittedField:
-    """The field given these covariance parameters, with beta's conditional distribution."""
-    trend, covariance = estimate.field.trend, estimate.parameters.covariance(values)
-    sums, jitter = Likelihood(conditioning.factors(), trend).sums(covariance)
-    found, covariance = profile(sums, trend.size), replace(covariance, jitter=jitter)
-    return FittedField(covariance, trend, found.beta, found.beta_covariance, estimate.field.metric)
-
-
-class ResponsePosterior(Posterior, ConditionalFit, Scored):
-    def __init__(
-        self,
-        model: Model,
-        conditioning: Conditioning,
-        estimate: ResponseEstimate,
-        chains: ResponseDraws,
-        priors: dict[str, str],
-    ) -> None:
-        ConditionalFit.__init__(self, model, conditioning, estimate)
-        self._chains, self._priors = chains, priors
-
-    @property
-    def trace(self) -> xr.Dataset:
-        chains, dims, trend = self._chains, ("chain", "draw"), self._estimate.field.trend
-        matrix, offset = trend.to_user_units()
-        trace = xr.Dataset(
-            {
-                name: (dims, chains.values[..., i].copy())
-                for i, name in enumerate(self._estimate.values)
-            },
-            {dim: np.arange(size) for dim, size in zip(dims, chains.beta.shape, strict=False)},
-        )
-        trace["beta"] = (*dims, "coefficient"), chains.beta @ matrix.T + offset
-        return trace.assign_coords(
-            coefficient=column_names(trend, self._observed.labels.covariates)
-        )
-
-    def _coefficients(self) -> pd.DataFrame:
-        names = {"median": "estimate", "sd": "standard error"}
-        return self._tables["beta"].rename(columns=names)
-
-    def dic(self) -> pd.Series:
-        """The deviance information criterion, `dic`, and `effective_parameters`.
-
-        The deviance is that of the observations with the field integrated out, and its plug-in
-        value is taken at the medians.
-        """
-        mean, plug_in = (
-            -2 * self._chains.log_likelihood.mean(),
-            -2 * self.log_likelihood(**self.params),
-        )
-        return pd.Series({"dic": 2 * mean - plug_in, "effective_parameters": mean - plug_in})
-
-    def _criteria(self) -> FloatArray:
-        return self._sums
-
-    @cached_property
-    def _sums(self) -> FloatArray:
-        return response_criteria(self._predictor(None))
-
-    @cached_property
-    def _fields(self) -> tuple[FittedField, ...]:
-        """At draws spread evenly through all the chains."""
-        draws = self._chains.values.reshape(-1, len(self._estimate.values))
-        count = min(_PREDICTION_DRAWS, len(draws)) if self._priors else 1
-        chosen = draws[((np.arange(count) + 0.5) * len(draws) / count).astype(int)]
-        named = (dict(zip(self._estimate.values, draw.tolist(), strict=True)) for draw in chosen)
-        return tuple(field_at(self._conditioning, self._estimate, values) for values in named)
-
-    def _nuggets(self) -> tuple[float, ...]:
-        return tuple(field.covariance.nugget + field.covariance.shared for field in self._fields)
-
-    def _make_predictor(self, neighbors: int | None) -> Predictor:
-        central, prepared = super()._make_predictor(neighbors), self._conditioning.for_prediction
-        return central.averaging([prepared(field, central.dense) for field in self._fields])
-
-    def _draws(self, targets: Targets, draws: Draws) -> Any:
-        """Successive draws of the field take successive draws of the parameters."""
-        self._check_reach(targets, None)
-        members = self._predictor(None).members
-        numbers = [some for k in range(len(members)) if (some := draws.numbers[k :: len(members)])]
-        parts = [
-            self._simulated(member, targets, replace(draws, numbers=some))
-            for member, some in zip(members, numbers, strict=False)
-        ]
-        join = da.concatenate if isinstance(targets, Lattice) else np.concatenate
-        return join(parts, axis=-1)[..., np.argsort(np.concatenate(numbers))]
-
-    def summary(self) -> str:
-        """Medians and intervals, priors, R-hat and effective sample sizes, and all the notes."""
-        estimate, shape = self._estimate, self._chains.log_likelihood.shape
-        body = posterior_lines(self._table, estimate.values, self._priors, shape)
-        about = estimate.parameters.kernel, estimate.field.trend
-        return framed(self._model, self._observed, *about, body, estimate.report.notes)
-
-    def _save(self, path: Any, overwrite: bool) -> None:
-        """As for a `Fit`, with every draw."""
-        draws = self._chains, self._priors
-        save_fit(path, self._model, self._observed, self._estimate, overwrite, draws)
-
-
-class ConditionalAccess(KrigedAccess):
-    def __init__(self, fit: ConditionalFit) -> None:
-        self.fit, self._observed, self._field = fit, fit._observed, fit._estimate.field
-        self.labels, self.barriers = [fit._labels], self._observed.barriers
-        self.count = self._observed.partitions.observations
-        self.step = step_of(self._observed.scales)
-
-    def _gather(self, share: float, run: int) -> ObservationTable:
-        rows = joined_rows(gathered(self._observed.partitions.tasks(), share, run))
-        values, covariates = rows.values[:, 0], rows.values[:, 1:]
-        sensors = self._field.trend.made_by(rows.values).argmax(axis=1)
-        marks = rows.rows, np.zeros_like(sensors), sensors
-        return ObservationTable(rows.positions, values, covariates, rows.error_variances, *marks)
-
-    def without(self, hidden: BoolArray, model: Any) -> Access:
-        whole, model = self._observed, model or self.fit.model
-        sizes = [outline.observations for outline in whole.partitions.outlines]
-        rest = observe_rows(
-            remaining(whole.partitions.tasks(), sizes, hidden),
-            int((~hidden).sum()),
-            whole.labels,
-            whole.partitions.order,
-            model.trend,
-            whole.trend.periods,
-            whole.scales.sensors,
-            whole.barriers,
-        )
-        return ConditionalAccess(model._fit_observed(rest))
-
-    def field(self, observations: ObservationTable) -> Moments:
-        mean, variance = moments_of(self.fit, observations)
-        return mean, variance + self._field.covariance.shared
-
-    def left_out(self, observations: ObservationTable) -> Moments:
-        dense = self.fit._predictor(None).dense and not self._field.covariance.uneven
-        if dense and MOST_NEIGHBORS < self.count <= DENSE_LIMIT:
-            misses, variances = self._left_out_densely(observations)
-        else:
-            found = Residuals.join(compute(LeftOut(self.fit).tasks()))
-            misses, variances = found.residuals[:, 0], found.variances[:, 0]
-        return observations.values - misses, variances - self.noise(observations)
-
-    def _left_out_densely(self, observations: ObservationTable) -> tuple[FloatArray, FloatArray]:
-        """Dubrule's formula, where the neighbours are too many to factor for each observation."""
-        order, trend = np.argsort(np.argsort(observations.rows)), self._field.trend
-        precision = np.linalg.inv(self.fit.covariance()[np.ix_(order, order)])
-        columns = trend.columns(observations.positions, observations.covariates)
-        weighted = precision @ columns
-        precision -= weighted @ np.linalg.solve(columns.T @ weighted, weighted.T)
-        variances = 1 / precision.diagonal()
-        return variances * (precision @ (observations.values - trend.level)), variances
-
-    def noise(self, observations: ObservationTable) -> FloatArray:
-        covariance = self._field.covariance
-        nuggets = np.array([covariance.nugget, *covariance.other_nuggets])[observations.groups]
-        factors = covariance.nugget_factors(observations.positions)
-        return observations.errors + (nuggets * factors + covariance.jitter)
-
-    def trend(self, observations: ObservationTable) -> FloatArray:
-        trend = self._field.trend
-        columns = trend.columns(observations.positions, observations.covariates)
-        return trend.level + columns @ self._field.beta
-
-    def covariances(self, observations: ObservationTable, a: IntArray, b: IntArray) -> FloatArray:
-        covariance, first, second = self._field.covariance, *observations.positions[[a, b]]
-        total = pair_covariances(covariance, first, second)
-        factors = covariance.field_factors(observations.positions)
-        total *= (factors[a] + factors[b]) / 2  # So a pair has the variogram of its own region.
-        if covariance.shared:
-            total += covariance.shared * (first[:, GROUP_AXIS] == second[:, GROUP_AXIS])
-        return total
-
-    def _alone(self, variable: int) -> tuple[Conditioning, FittedField]:
-        return self.fit._conditioning, self._field

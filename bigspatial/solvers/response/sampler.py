@@ -1,30 +1,54 @@
 """The response model's posterior: Metropolis with beta integrated out, or the conjugate model."""
 
-import time
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bigspatial import progress
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.parameters import Parameters, Values
 from bigspatial.deferred import stats
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.likelihood import Likelihood
-from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.errors import DataError
 from bigspatial.gaussian.least_squares import profile
-from bigspatial.inference.chains import ResponseDraws, Schedule
-from bigspatial.inference.mcmc import FEWEST_DRAWS, Metropolis
+from bigspatial.inference.chains import Schedule, run_chains
+from bigspatial.inference.mcmc import Metropolis
 from bigspatial.inference.optimizers import MOST_ITERATIONS, maximize
 from bigspatial.inference.priors import Priors
 from bigspatial.linalg.dense import covariance_root, floored_inverse
 from bigspatial.solvers.response.likelihood import LikelihoodAt, evaluate
 
-_SECONDS_BETWEEN_SAVES = 5.0
 _STEP = 1e-3
 _LEAST_BEND = 0.02  # Keeps the first proposals in sight along a ridge.
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseDraws:
+    """Every array begins with (chain, draw)."""
+
+    values: FloatArray  # The covariance parameters, in the order of `params`.
+    beta: FloatArray  # For the trend's own columns.
+    log_likelihood: FloatArray  # At those values and that beta.
+
+    @staticmethod
+    def with_beta(
+        values: list[list[Values]],
+        profile_likelihood: FloatArray,
+        beta_means: FloatArray,
+        beta_roots: FloatArray,
+        seed: int,
+    ) -> "ResponseDraws":
+        """Complete draws of the covariance by drawing beta from its normal conditional."""
+        generators = [np.random.default_rng([seed, chain, 0, 1]) for chain in range(len(values))]
+        normals = np.array(
+            [generator.normal(size=beta_means.shape[1:]) for generator in generators]
+        )
+        return ResponseDraws(
+            np.array([[list(draw.values()) for draw in chain] for chain in values]),
+            beta_means + np.einsum("cdij,cdj->cdi", beta_roots, normals),
+            profile_likelihood - np.square(normals).sum(axis=2) / 2,
+        )
 
 
 def sample_response(
@@ -43,7 +67,7 @@ def sample_response(
     sampler = Metropolis(
         density, mode, covariance, schedule.chains, schedule.warmup, schedule.seed, history
     )
-    _run(sampler, schedule, checkpoint.save_history if checkpoint else lambda _: None)
+    run_chains(ResponseTransition(sampler, checkpoint), schedule)
 
     kept = np.array(sampler.history[schedule.warmup + 1 :][: schedule.draws]).swapaxes(0, 1)
     size, width = len(mode), likelihood.trend.size
@@ -106,25 +130,21 @@ def _laplace(
     return top.point, floored_inverse(information, _LEAST_BEND)
 
 
-def _run(sampler: Metropolis, schedule: Schedule, save: Callable[[list[FloatArray]], None]) -> None:
-    steps, saved = schedule.warmup + schedule.draws, time.monotonic()
-    try:
-        with progress.stage("Sampling", steps) as stage:
-            stage.advance(min(len(sampler.history) - 1, steps))
-            while len(sampler.history) <= steps:
-                sampler.advance()
-                stage.advance()
-                if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    save(sampler.history)
-                    saved = time.monotonic()
-    except KeyboardInterrupt:
-        kept = len(sampler.history) - 1 - schedule.warmup
-        if kept < FEWEST_DRAWS:
-            raise
-        message = f"Sampling was interrupted after {kept:,} of {schedule.draws:,} draws."
-        warn(message, ConvergenceWarning)
-    finally:
-        save(sampler.history)
+@dataclass(frozen=True, eq=False)
+class ResponseTransition:
+    sampler: Metropolis
+    checkpoint: Checkpoint | None
+
+    @property
+    def steps(self) -> int:
+        return len(self.sampler.history) - 1
+
+    def advance(self, last: int) -> None:
+        self.sampler.advance()
+
+    def save(self, is_last: bool) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save_history(self.sampler.history)
 
 
 def conjugate_prior(parameters: Parameters, has_errors: bool) -> Any:

@@ -1,37 +1,163 @@
 """The response model's solver."""
 
-import warnings
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bigspatial.covariance.kernels import Kernel
+from bigspatial.covariance.parameters import Parameters, Values
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.likelihood import Likelihood
-from bigspatial.errors import DataError, DataWarning, warn
-from bigspatial.fit.fit import Model
-from bigspatial.fit.posterior import Posterior
+from bigspatial.engine.sizing import Budget, conditional_costs
+from bigspatial.errors import DataError, Notes, warned
+from bigspatial.gaussian.vecchia.prediction import FittedField
 from bigspatial.inference.chains import Schedule, with_angles_unwrapped
-from bigspatial.inference.priors import Priors, describe_prior
+from bigspatial.inference.priors import Priors, checked_priors, describe_prior
+from bigspatial.solvers.arguments import kernel_in_units, refuse_uneven, with_settings
 from bigspatial.solvers.broad_trend import guarded_trend
-from bigspatial.solvers.conditioning import Conditioning
-from bigspatial.solvers.response.estimation import ResponseEstimate
-from bigspatial.solvers.response.field import ResponsePosterior, field_at
-from bigspatial.solvers.response.sampler import conjugate_prior, sample_conjugate, sample_response
+from bigspatial.solvers.conditioning import MOST_NEIGHBORS, Conditioning
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.interface import Solver, Workload
+from bigspatial.solvers.kernel_values import taken_over
+from bigspatial.solvers.neighbor_graph import lend_graph
+from bigspatial.solvers.observations import Observations
+from bigspatial.solvers.records import (
+    StoredRecord,
+    restored_errors,
+    restored_kernel,
+    restored_sites,
+    restored_surfaces,
+    stacked_chains,
+    tupled,
+)
+from bigspatial.solvers.response.estimation import (
+    Candidate,
+    ResponseEstimate,
+    ResponseReport,
+    estimate,
+)
+from bigspatial.solvers.response.field import ResponseField, ResponsePosterior, field_at
+from bigspatial.solvers.response.sampler import (
+    ResponseDraws,
+    conjugate_prior,
+    sample_conjugate,
+    sample_response,
+)
+from bigspatial.solvers.sites import observe
+from bigspatial.solvers.trends import trend_name
+
+if TYPE_CHECKING:
+    from bigspatial.models.conditional import ConditionalModel
 
 
-def sample_posterior(
-    model: Model,
+class ResponseSolver(Solver):
+    model: "ConditionalModel"
+    supports = frozenset(
+        {
+            *(Feature.TIME, Feature.WINDOW, Feature.SENSOR, Feature.SHARED_ERROR, Feature.AVERAGE),
+            *(Feature.START, Feature.NEIGHBOR_GRAPH, Feature.NEIGHBORS, Feature.LOCAL_PARAMETERS),
+            *(Feature.SAMPLE, Feature.CONJUGATE),
+        }
+    )
+
+    def maximize(self) -> ResponseField:
+        conditioning, found, _ = self._estimate()
+        return ResponseField.of(self.model, conditioning, found)
+
+    def sample(self, schedule: Schedule) -> ResponsePosterior:
+        model = self.model
+        refuse_uneven(model.uneven, "sample")
+        priors = checked_priors(model.kernel, model.nugget)
+        task = f" {priors} {schedule.warmup} {schedule.chains} {schedule.seed} {schedule.conjugate}"
+        return _posterior(model, *self._estimate(task), schedule)
+
+    def _estimate(self, task: str = "") -> tuple[Conditioning, ResponseEstimate, Checkpoint | None]:
+        """`task` describes whatever else the checkpoint must match."""
+        model, reuse, roles = self.model, self.reuse, self.observations.roles
+        if roles.shared_error is not None:
+            refuse_uneven(model.uneven, "A model with a shared error")
+        trend, begin, chosen = self._started()
+        budget = Budget.of(min(model.neighbors, MOST_NEIGHBORS), reuse.checkpoint)
+        (variable,) = self.observations.variables
+        observed = observe(variable, roles, model, budget, order=model.order, trend=trend)
+        kernel, conditioning = (
+            kernel_in_units(model.kernel, observed.labels.space),
+            model._conditioning(observed),
+        )
+        if reuse.neighbor_graph is not None:
+            lend_graph(reuse.neighbor_graph, conditioning)
+        checkpoint = None
+        if reuse.checkpoint is not None:
+            made_by = (
+                conditioning.identity() | conditioning.resolved(),
+                conditioning.metric.tolist(),
+            )
+            digests = f"{observed.digest} {observed.partitions.site_digest}"
+            job = f"{model!r} {kernel} {digests} {made_by}{task}" + f" {begin}" * bool(begin)
+            checkpoint = Checkpoint.open(reuse.checkpoint, job)
+        how = conditioning, checkpoint, model._uses_sgd, begin, chosen
+        return (
+            conditioning,
+            estimate(observed, kernel, model.nugget, trend == "auto", *how),
+            checkpoint,
+        )
+
+    def _started(self) -> tuple[str, Values | None, Kernel | None]:
+        """The trend, the start's values, and any kernel to take over from it."""
+        model, start = self.model, self.reuse.start
+        if not isinstance(start, ResponseField):
+            return model.trend, None, None
+        earlier, kernel = start.estimate, start.estimate.parameters.kernel
+        trend = trend_name(earlier.field.trend) if model.trend == "auto" else model.trend
+        return trend, earlier.values, taken_over(model.kernel, kernel)
+
+    @staticmethod
+    def restore(model: "ConditionalModel", record: StoredRecord) -> ResponseField:
+        header, said = record.header, tupled(record.header["report"])
+        observed = restored_sites(record, model.order, said["notes"])
+        said["standard_errors"] = restored_errors(said["standard_errors"])
+        said["candidates"] = tuple(Candidate(**line) for line in said["candidates"])
+        report, kernel = ResponseReport(**said), restored_kernel(header["kernel"])
+        assert kernel is not None
+        parameters, trend = Parameters(kernel, model.nugget, observed.scales), observed.trend
+        surfaces = restored_surfaces(record.group("surfaces")) if header["uneven"] else None
+        field = FittedField(
+            replace(parameters.covariance(header["values"], header["jitter"]), uneven=surfaces),
+            trend,
+            np.array(header["beta"], dtype=float),
+            np.reshape(header["beta_covariance"], (trend.size, trend.size)),
+            np.array(header["metric"]),
+        )
+        conditioning = with_settings(model, **report.resolved)._conditioning(observed)
+        conditioning.graph(field.metric)
+        found = ResponseEstimate(parameters, header["values"], field, report)
+        if not header["sampled"]:
+            return ResponseField(model, conditioning, found)
+        group = record.group("draws")
+        draws = ResponseDraws(**stacked_chains(group))
+        return ResponsePosterior(model, conditioning, found, draws, group.header["priors"])
+
+    @staticmethod
+    def workload(
+        model: "ConditionalModel", sample: Observations, more: float, checkpointed: bool
+    ) -> Workload:
+        count, neighbors = round(more * sample.count), min(model.neighbors, MOST_NEIGHBORS)
+        return Workload(model, conditional_costs(count, neighbors, checkpointed), more, False)
+
+
+def _posterior(
+    model: "ConditionalModel",
     conditioning: Conditioning,
     start: ResponseEstimate,
-    schedule: Schedule,
-    conjugate: bool,
     checkpoint: Checkpoint | None,
-) -> Posterior:
+    schedule: Schedule,
+) -> ResponsePosterior:
     observed, parameters = conditioning.observed, start.parameters
     if observed.featureless:
         raise DataError("Values without any variation have no posterior to sample. Use fit.")
     likelihood = Likelihood(conditioning.factors(), start.field.trend)
-    if conjugate:
+    if schedule.conjugate:
         prior = conjugate_prior(parameters, observed.labels.error is not None)
         chains = sample_conjugate(likelihood, parameters, prior, start.values, schedule)
         described = {"variance": describe_prior(prior)}
@@ -45,19 +171,18 @@ def sample_posterior(
     medians = dict(zip(start.values, np.median(chains.values, axis=(0, 1)).tolist(), strict=True))
     medians = parameters.decode(parameters.encode(medians)) if _has_cosine(medians) else medians
     field = field_at(conditioning, start, medians)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit gave them.
+    with Notes(held=True):  # The fit gave them.
         notes = [*observed.notes, *conditioning.notes()]
     if guarded_trend(observed, field)[1]:
         notes.append(
-            "Wide gaps return to the mean, which a thin sample of the sites contradicts. The "
-            "posterior takes the model as true; `fit` guards against this."
+            warned(
+                "Wide gaps return to the mean, which a thin sample of the sites contradicts. The "
+                "posterior takes the model as true; `fit` guards against this."
+            )
         )
-        warn(notes[-1])
     report = replace(start.report, notes=tuple(notes), candidates=())
     estimate = ResponseEstimate(parameters, medians, field, report)
-    posterior = ResponsePosterior(model, conditioning, estimate, chains, described)
-    posterior._warn_if_unsettled()
-    return posterior
+    return ResponsePosterior(model, conditioning, estimate, chains, described)
 
 
 def _has_cosine(values: dict[str, float]) -> bool:

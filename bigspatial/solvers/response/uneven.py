@@ -1,7 +1,6 @@
 """A variance and a nugget that vary smoothly in space, kept if held-out gaps favour them."""
 
-from dataclasses import asdict, replace
-from types import SimpleNamespace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,9 @@ from scipy.special import ndtri
 
 from bigspatial import progress
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.terms import FIELD, NUGGET, Covariance, Mesh, Unevenness
+from bigspatial.covariance.terms import FIELD, NUGGET, Covariance, Unevenness
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.engine.prediction import Predictor, predict_points
-from bigspatial.engine.stores import PathLike, read_header, read_parts, write_parts
-from bigspatial.engine.tasks import compute, task
 from bigspatial.engine.unevenness import MockGaps, mesh_for, split_by, tally_roughness
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.least_squares import profile
@@ -22,17 +19,15 @@ from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import noise_variances
 from bigspatial.gaussian.vecchia.prediction import FittedField
 from bigspatial.inference.local_likelihood import RATIOS, MeshSums, choose_steps, take_steps
-from bigspatial.io.storage import Place, place
 from bigspatial.solvers.arguments import is_auto
 from bigspatial.solvers.conditioning import Conditioning
+from bigspatial.solvers.interface import Targets
 from bigspatial.solvers.response.estimation import ResponseEstimate
 from bigspatial.space.targets import Lattice, Scattered
 
 _FEWEST_TRIED, _NEIGHBORS = 20, 30
 
 _FEWEST_SITES = 200
-
-_GROUP, _ATTRIBUTE = "surfaces", "bigspatial_surfaces"
 
 
 class HeldOutGain(NamedTuple):
@@ -145,7 +140,7 @@ def _description(surfaces: Unevenness, counts: FloatArray) -> str:
     )
 
 
-def local_parameters(covariance: Covariance, targets: Any) -> xr.Dataset:
+def local_parameters(covariance: Covariance, targets: Targets) -> xr.Dataset:
     shape: tuple[int, ...]
     if isinstance(targets, Lattice):
         positions, shape = targets.window(slice(None), slice(None)).positions(), targets.shape
@@ -159,16 +154,3 @@ def local_parameters(covariance: Covariance, targets: Any) -> xr.Dataset:
     return targets.wrap(
         {"variance": values[FIELD].reshape(shape), "nugget": values[NUGGET].reshape(shape)}
     )
-
-
-def write_surfaces(path: Place, surfaces: Unevenness) -> None:
-    parts = [task(SimpleNamespace, logs=one.ravel()) for one in surfaces.logs]
-    write_parts(path / _GROUP, parts, _ATTRIBUTE, asdict(surfaces.mesh))
-
-
-def read_surfaces(path: PathLike) -> Unevenness:
-    header = read_header(place(path) / _GROUP, _ATTRIBUTE, "fit")
-    parts = compute(read_parts(place(path) / _GROUP, header, SimpleNamespace).tasks())
-    axes, origin = (np.array(header[name], dtype=float) for name in ("axes", "origin"))
-    mesh = Mesh(axes, origin, float(header["step"]), tuple(header["shape"]))
-    return Unevenness(mesh, np.reshape([part.logs for part in parts], (2, *mesh.shape)))

@@ -4,8 +4,8 @@ Each time gets a fit of its own to those data, with the covariance held. Its gra
 mean then know nothing of any other data, so a map is the same whenever it is made.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -16,10 +16,14 @@ from bigspatial.engine.partitions import between
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
+from bigspatial.solvers.interface import Array
 from bigspatial.solvers.observations import seasons
 from bigspatial.solvers.sites import FEWEST_SITES, ObservedSites, observe_rows
 from bigspatial.space.stacks import Stack
 from bigspatial.space.targets import Lattice, Scattered
+
+if TYPE_CHECKING:
+    from bigspatial.solvers.response.field import ResponseField
 
 MOST_WINDOWS = 5000
 _SHORTEST_SEASON = 60.0  # Days.
@@ -42,13 +46,13 @@ def observed_between(
 
 def windowed_outputs(
     whole: ObservedSites,
-    fit_at: Callable[[float], Any],
+    fit_at: Callable[[float], "ResponseField"],
     targets: Any,
     marginals: Marginals,
     neighbors: int | None,
-    measured: list[Any],
-) -> Any:
-    """As `Fit._outputs`. `measured` has an entry for each layer of a `Stack`, or else one."""
+    measured: Sequence[da.Array | None],
+) -> Array:
+    """As `Field.predict`. `measured` has an entry for each layer of a `Stack`, or else one."""
     if isinstance(targets, Scattered):
         days, which = np.unique(targets.positions[:, TIME_AXIS], return_inverse=True)
         groups = [np.flatnonzero(which == i) for i in range(np.isfinite(days).sum())]
@@ -72,8 +76,8 @@ def windowed_outputs(
                 empty.append((day, str(error)))
                 parts.append(_blank(layer, marginals, known))
             else:
-                shifted += [day] * (fit._observed.scales.sensors[:1] != whole.scales.sensors[:1])
-                parts.append(fit._outputs(layer, marginals, neighbors, known))
+                shifted += [day] * (fit.observed.scales.sensors[:1] != whole.scales.sensors[:1])
+                parts.append(fit.predict(0, layer, marginals, neighbors, known))
             stage.advance()
     _report(whole, empty, shifted)
     if not isinstance(targets, Scattered):

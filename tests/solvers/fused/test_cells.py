@@ -110,7 +110,7 @@ def test_a_footprint_may_straddle_the_date_line():
 
 def test_planar_hexagons_have_six_neighbours_and_average_by_area():
     fit = bs.FGP(1.0, tiling="hexagon", **PLAIN).fit(DATA, "z")
-    centres = fit._problem.ground.cells.ask(lambda cells: cells.centres)
+    centres = fit._field._problem.ground.cells.ask(lambda cells: cells.centres)
     neighbors = dense.neighbors_of(centres)
     assert neighbors.sum(axis=1).max() == 6
     check(fit, DATA[["x", "y"]], centres, neighbors, DATA.z, centres)
@@ -220,7 +220,7 @@ def test_the_basis_is_pruned_far_from_the_data():
         dense.lattice(60, 9), **PLAIN | {"basis": bs.Bisquare(60, radius=1.5, variance=1, range=3)}
     )
     fit = model.fit(DATA, "z")
-    basis = fit._problem.basis
+    basis = fit._field._problem.basis
     assert 40 < len(basis) <= 60
     assert (basis.centres[:, 0] < 12 + basis.radii).all()
     assert np.isfinite(fit.predict(fit.grid()).z_sd).all()

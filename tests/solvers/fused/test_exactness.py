@@ -70,7 +70,7 @@ def test_equals_dense_kriging_at_any_number_of_subdomains(field, subdomains):
     fit = check_against_dense(
         fixed(field=field, trend="linear", subdomains=subdomains), dense.order_of(field)
     )
-    assert sum(not inputs for inputs in fit._system.patchwork.children) == subdomains
+    assert sum(not inputs for inputs in fit._field._system.patchwork.children) == subdomains
 
 
 @pytest.mark.parametrize("without", ["basis", "field"])

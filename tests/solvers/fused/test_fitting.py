@@ -61,7 +61,7 @@ def test_the_gradient_equals_finite_differences(field):
     basis = bs.Bisquare(40, levels=2, radius=1.5, variance=0.5, range=5.0)
     model = bs.FGP(CELLS, basis=basis, field=field, nugget=0.2, subdomains=5)
     fit = model.fit(data, "z", error="sd", sensor="kind", footprint="width")
-    gradient, _ = fit._elimination.score(fit._coefficients, with_gamma=True)
+    gradient, _ = fit._field._elimination.score(fit._field._coefficients, with_gamma=True)
     for name, slope in zip(["variance", "gamma", "0.nugget", "1.nugget"], gradient, strict=True):
         at = fit.params[name]
         change = np.subtract(*(fit.log_likelihood(**{name: at * (1 + h)}) for h in (1e-5, -1e-5)))

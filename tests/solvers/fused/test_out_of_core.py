@@ -15,6 +15,7 @@ from support import fused_oracle as dense
 import bigspatial as bs
 from bigspatial.engine.fused import batches
 from bigspatial.engine.sizing import Capacity
+from bigspatial.fit.fit import fitted_model
 from bigspatial.solvers.fused import cells as spread
 from bigspatial.solvers.fused import estimation, memory, parameters
 from bigspatial.solvers.fused import estimation as pilot
@@ -73,7 +74,7 @@ def test_batches_and_the_order_of_rows_change_nothing(on_lattice, monkeypatch, t
     expected = results(model.fit(data, "z", **how))
     monkeypatch.setattr(batches, "BATCH_ROWS", 100)
     fit = model.fit(dd.from_pandas(data.sort_values("x", ignore_index=True), 9), "z", **how)
-    assert len(fit._problem.batches.tasks()) > 4
+    assert len(fit._field._problem.batches.tasks()) > 4
     assert_allclose(results(fit), expected, rtol=1e-7)
     fit.save(tmp_path / "fit")
     assert (results(bs.load(tmp_path / "fit")) == results(fit)).all()
@@ -106,8 +107,8 @@ def test_each_chunk_of_a_map_gets_the_subdomains_that_it_needs(settings, data):
     blank = xr.zeros_like(first * second).chunk(12).rename("blank")
     lazy, table = fit.predict(blank), blank.to_dataframe().reset_index()
     assert_allclose(lazy.z_sd.values.ravel(), fit.predict(table).z_sd, rtol=1e-12)
-    corner = fit._targets(blank).window(slice(6), slice(6))
-    assert len(fit._atlas._near(corner)) < 0.7 * len(fit._system.patchwork.ends)
+    corner = fitted_model(fit).variables[0].targets(blank).window(slice(6), slice(6))
+    assert len(fit._field._atlas._near(corner)) < 0.7 * len(fit._field._system.patchwork.ends)
 
 
 def test_chunks_find_cells_that_are_in_another_crs():
@@ -126,7 +127,7 @@ def test_chunks_find_cells_that_are_in_another_crs():
 def test_crowded_cells_get_smaller_subdomains():
     crowd = dense.scattered(20_000, 6, 6)
     fit = bs.FGP(dense.lattice(40, 40), subdomains=24, **FIXED).fit(crowd, "z")
-    assert fit._system.patchwork.sizes.max() < 0.7 * len(crowd)
+    assert fit._field._system.patchwork.sizes.max() < 0.7 * len(crowd)
 
 
 def test_cells_too_many_for_the_worker_that_orders_them_are_refused(monkeypatch):
@@ -139,7 +140,9 @@ def test_cells_too_many_for_the_worker_that_orders_them_are_refused(monkeypatch)
 def test_a_whole_lattice_s_limits_of_gamma_are_those_of_its_spectrum(columns):
     lon = (np.arange(columns) + 0.5) * 360 / columns - 180
     cells = xr.Dataset(coords={"lat": [-60.0, 0.0, 60.0], "lon": lon})
-    system = bs.FGP(cells, **FIXED | {"basis": None}).fit(on_the_globe(DATA[:30]), "z")._system
+    system = (
+        bs.FGP(cells, **FIXED | {"basis": None}).fit(on_the_globe(DATA[:30]), "z")._field._system
+    )
     found = [system._pattern.ask(lambda one, s=s: one.gamma_limit(s, 4)) for s in (-1, 1)]
     assert_allclose([system.gamma_limit(-1), system.gamma_limit(1)], found)
 

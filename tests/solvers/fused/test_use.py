@@ -152,7 +152,7 @@ def test_a_pickled_fit_makes_its_parts_again(fit):
 def test_a_fit_s_model_holds_its_covariance_and_a_fit_starts_another(fit):
     again = fit.model.fit(DATA[::2], "z", covariates=["cover"])
     assert_allclose(again.covariance(), fit.covariance()[::2, ::2])
-    assert again.model.cells is again._model.cells  # So a series of fits forms no chain.
+    assert again.model.cells is again._field.model.cells  # So a series of fits forms no chain.
     assert len(MODEL.fit(DATA, "z", covariates=["cover"], start=fit).history) <= 2
 
 

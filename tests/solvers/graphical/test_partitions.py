@@ -48,7 +48,7 @@ def test_many_partitions_in_a_scratch_give_what_one_gives(domain, tmp_path):
     cut = {"partition-size": 400, "spill": True, "scratch": str(scratch)}
     with dask.config.set({f"bigspatial.{name}": value for name, value in cut.items()}):
         fit = model.fit(table, NAMES)
-        assert [len(one.outlines) for one in fit._form.variables.partitions] == [8, 4, 8, 4]
+        assert [len(one.outlines) for one in fit._field._form.variables.partitions] == [8, 4, 8, 4]
         assert list(scratch.glob("*/stitched-*/0"))
         fit.save(tmp_path / "fit.zarr")
     assert_allclose(uses(fit), expected, rtol=1e-11, atol=1e-9)

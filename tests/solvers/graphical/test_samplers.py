@@ -19,6 +19,7 @@ from support.graphical_oracle import (
     survey,
     values_of,
 )
+from support.solvers import solver_for
 
 import bigspatial as bs
 from bigspatial.graphs.colouring import VariableGraph
@@ -27,7 +28,6 @@ from bigspatial.solvers.graphical.chains import start_chains
 from bigspatial.solvers.graphical.graph_search import maximize
 from bigspatial.solvers.graphical.priors import GraphPriors, correlation_density
 from bigspatial.solvers.graphical.sampler import LatentSampler, ResponseSampler
-from bigspatial.solvers.graphical.state import read_problem
 
 THREE = NAMES[:3]
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial.ConvergenceWarning")
@@ -48,8 +48,8 @@ def test_the_prior_on_a_clique_integrates_to_one():
 
 
 def set_up(model, table, names, latent=False, largest=None, kind=None):
-    problem = read_problem(model, table, names, None, (), None, {})
-    form = fixed_model([], names).fit(table, names)._form
+    problem = solver_for(model, table, names).problem()
+    form = fixed_model([], names).fit(table, names)._field._form
     form.variables = problem.measured.variables
     state = maximize(model, problem, form, None, False).state
     priors = GraphPriors(problem, state.graph)

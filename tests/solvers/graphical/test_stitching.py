@@ -124,7 +124,9 @@ def test_all_neighbours_recover_stitching():
     exact = fixed_model(DIAMOND).fit(table, NAMES)
     beyond = fixed_model(DIAMOND, neighbors=10**6).fit(table, NAMES)
     assert beyond.log_likelihood() == exact.log_likelihood()
-    beyond._form = NeighborForm(exact._form.variables, 40)  # The same through the conditional core.
+    beyond._field._form = NeighborForm(
+        exact._field._form.variables, 40
+    )  # The same through the conditional core.
     assert beyond.log_likelihood() == pytest.approx(exact.log_likelihood(), abs=1e-8)
     assert_allclose(beyond.covariance(), exact.covariance(), atol=1e-9)
 
@@ -133,21 +135,25 @@ def test_all_neighbours_recover_stitching():
 def test_gradient_matches_differences(edges, neighbors):
     table = with_replicates(survey(13, blank=0.2))
     fit = fixed_model(edges, neighbors=neighbors).fit(table, NAMES, error="sd", covariates=["u"])
-    problem = replace(fit._problem, marginals=[[None] * 4] * 4, correlations={}, asymmetric=True)
-    state = fit._estimate.state
-    coordinates = GraphicalCoordinates(problem, state, fit._form.factors(state.graph))
+    problem = replace(
+        fit._field._problem, marginals=[[None] * 4] * 4, correlations={}, asymmetric=True
+    )
+    state = fit._field._estimate.state
+    coordinates = GraphicalCoordinates(problem, state, fit._field._form.factors(state.graph))
     assert_allclose(
         coordinates.decode(coordinates.encode())[0].cross.correlations, state.cross.correlations
     )
     random, every = np.random.default_rng(0), list(range(len(coordinates.factors)))
     point = coordinates.encode() + 0.05 * random.normal(size=len(coordinates.encode()))
     gradient = np.zeros(len(point))
-    pieces = coordinates.pieces(fit._form.shares, point, every)
+    pieces = coordinates.pieces(fit._field._form.shares, point, every)
     for touched, piece in zip(coordinates.structure.touched, pieces, strict=True):
         gradient[touched] += piece.gradient
         assert np.linalg.eigvalsh(piece.information)[0] > -1e-9
     for step in 1e-5 * random.normal(size=(4, len(point))):
-        up, down = (coordinates.pieces(fit._form.shares, point + s, every) for s in (step, -step))
+        up, down = (
+            coordinates.pieces(fit._field._form.shares, point + s, every) for s in (step, -step)
+        )
         change = sum(u.log_likelihood - d.log_likelihood for u, d in zip(up, down, strict=True))
         assert change / 2 == pytest.approx(gradient @ step, rel=1e-4)
 

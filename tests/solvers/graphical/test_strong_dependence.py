@@ -48,7 +48,7 @@ def test_a_cycle_through_one_field_reaches_the_top_and_pools_its_measurements(se
     rows = pd.DataFrame({"x": x, "y": y})
     values = {n: one + 0.25 * random.normal(size=30) for n, one in zip(NAMES, signals, strict=True)}
     fit = bs.GraphicalGP(bs.Matern(0.5), graph=CYCLE).fit(rows.assign(**values), NAMES)
-    assert fit._estimate.report.shortfall < 0.05
+    assert fit._field._estimate.report.shortfall < 0.05
     assert fit.params["a~b.correlation"] < -0.95
     assert fit.standard_errors.keys() <= fit.params.keys()
     alone = bs.NNGP(bs.Matern(0.5)).fit(rows.assign(**values), "a")
@@ -59,7 +59,10 @@ def test_a_cycle_through_one_field_reaches_the_top_and_pools_its_measurements(se
 @pytest.mark.parametrize("nugget", [0.1, 1e-8, 1e-14])
 def test_a_field_and_its_mean_are_integrated_out_at_any_nugget(nugget):
     fit = fixed_model([], NAMES[:2]).fit(survey(25), NAMES[:2])
-    variable, cross = fit._form.variables.here[0], fit._estimate.state.cross.among([0])
+    variable, cross = (
+        fit._field._form.variables.here[0],
+        fit._field._estimate.state.cross.among([0]),
+    )
     cross.marginals[0, NUGGET], positions = nugget, variable.sites.positions
     size, alone = len(positions), [VariableClique(1, cross, np.zeros((0, len(positions))))]
     found = FieldPosterior(variable, positions, np.arange(size), alone, beta_precision=1.0)

@@ -16,7 +16,7 @@ from support.graphical_oracle import CYCLE, DIAMOND, NAMES, PATH, TRUTH, cross, 
 import bigspatial as bs
 from benchmarks.graphical import paper_path
 from bigspatial.engine import stitching
-from bigspatial.fit.variables import variable_sources
+from bigspatial.fit.variables import split_by_variable
 from bigspatial.graphs.colouring import VariableGraph
 
 EXPONENTIAL, TWO, EDGE = bs.Matern(nu=0.5), NAMES[:2], PATH[:1]
@@ -325,8 +325,8 @@ def test_workers_change_nothing(table, monkeypatch):
 )
 def test_a_lazy_long_table_names_its_variables_as_a_loaded_one(keys):
     long = pd.DataFrame({"x": [0.0, 1.0], "y": [0.0, 1.0], "z": [1.0, 2.0], "kind": keys})
-    loaded = variable_sources(long, "z", "kind", {})
-    lazy = variable_sources(dd.from_pandas(long, npartitions=2), "z", "kind", {})
+    loaded = split_by_variable(long, "kind", {})
+    lazy = split_by_variable(dd.from_pandas(long, npartitions=2), "kind", {})
     assert [*lazy] == [*loaded]
-    for name, (parts, _) in lazy.items():
-        assert parts[0]["z"].compute().item() == loaded[name][0][0]["z"].item()
+    for name, parts in lazy.items():
+        assert parts[0]["z"].compute().item() == loaded[name][0]["z"].item()

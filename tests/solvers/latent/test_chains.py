@@ -40,7 +40,7 @@ def test_one_seed_gives_the_same_draws_on_one_worker_or_three():
     def both(table):
         with dask.config.set(SPLIT):
             split = BINOMIAL.sample(table, "k", **SHORT)
-        assert len(split._problem.groups) == 2
+        assert len(split._field._problem.groups) == 2
         return split, MODEL.sample(table, "z", **SHORT)
 
     with dask.config.set(scheduler="synchronous"):
@@ -74,7 +74,7 @@ def test_a_killed_fit_resumes_without_repeating_itself(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("config", [{}, SPLIT])
 def test_a_killed_run_resumes_and_a_finished_one_extends(config, tmp_path, monkeypatch):
-    monkeypatch.setattr(chains, "_SECONDS_BETWEEN_SAVES", 0.0)
+    monkeypatch.setattr("bigspatial.inference.chains._SECONDS_BETWEEN_SAVES", 0.0)
     monkeypatch.setattr(solver, "_MOST_FIELDS", 8)
     run = SHORT | {"warmup": 20, "checkpoint": tmp_path / "run"}
     with dask.config.set(config):
@@ -96,8 +96,8 @@ def test_a_killed_run_resumes_and_a_finished_one_extends(config, tmp_path, monke
 
 
 def test_with_no_checkpoint_the_scratch_cuts_the_lineage(tmp_path, monkeypatch):
-    monkeypatch.setattr(chains, "_SECONDS_BETWEEN_SAVES", 0.0)
-    monkeypatch.setattr(chains, "_WORK_A_SAVE", 0)
+    monkeypatch.setattr("bigspatial.inference.chains._SECONDS_BETWEEN_SAVES", 0.0)
+    monkeypatch.setattr("bigspatial.inference.chains._WORK_A_SAVE", 0)
     monkeypatch.setattr(chains, "_BATCH_SECONDS", 0.0)
     run, known = SHORT | {"draws": 8, "warmup": 2, "chains": 1}, {}
     model = bs.NNGP(bs.Matern(0.5, range=0.3), nugget=0.1, neighbors=6, latent=True)
@@ -130,7 +130,7 @@ def test_a_map_from_many_partitions_is_that_from_one():
     expected = model.fit(TABLE, "z").predict(TARGETS)
     with dask.config.set({"bigspatial.partition-size": 16}):
         fit = model.fit(TABLE, "z")
-    assert len(fit._problem.observed.partitions.outlines) == 20
+    assert len(fit._field._problem.observed.partitions.outlines) == 20
     xr.testing.assert_allclose(fit.predict(TARGETS), expected, rtol=1e-7)
 
 

@@ -211,7 +211,9 @@ def test_a_large_fit_that_only_touches_the_exact_surface_finds_its_top(monkeypat
     monkeypatch.setattr(fit_module, "_MOST_MISFIT", np.inf)
     touched = model.fit(table.assign(n=4), "z", trials="n")
     assert touched.log_likelihood() == pytest.approx(exact.log_likelihood(), abs=5e-4)
-    assert touched._estimate.log_likelihood == pytest.approx(exact.log_likelihood(), abs=5e-3)
+    assert touched._field._estimate.log_likelihood == pytest.approx(
+        exact.log_likelihood(), abs=5e-3
+    )
     for name in ("variance", "range"):
         assert touched.standard_errors[name] == pytest.approx(exact.standard_errors[name], rel=0.05)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support import oracle
+from support.solvers import solver_for
 
 import bigspatial as bs
 from bigspatial.engine.latent.pieces import PieceRunner
@@ -17,7 +18,6 @@ from bigspatial.gaussian.latent.density import Density, Frame, Guide, Method
 from bigspatial.gaussian.latent.families import FAMILIES
 from bigspatial.inference.mcmc import Tuning, effective_size
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.models.nngp import _problem
 from bigspatial.solvers.latent.parameters import LatentPriors
 from bigspatial.solvers.latent.sampler import LatentChain, Stepper
 
@@ -36,7 +36,8 @@ SPLIT = {"bigspatial.partition-size": 4, "bigspatial.piece-size": 6}
 def pose(family="gaussian", table=TABLE, **settings):
     noise = {"nugget": PRIORS["nugget"]} if family == "gaussian" else {}
     model = bs.NNGP(KERNEL, neighbors=3, latent=True, family=family, **noise, **settings)
-    return _problem(model, table, "z", {"size": "n"} if family != "gaussian" else {})
+    size = {"binomial": {"trials": "n"}, "poisson": {"exposure": "n"}}.get(family, {})
+    return solver_for(model, table, "z", **size).problem()
 
 
 def with_new_data(state, random):
@@ -163,7 +164,7 @@ def test_it_fails_when_the_parameters_move_without_their_jacobian(monkeypatch):
 def test_sites_updated_together_share_no_moral_edge(order):
     table = oracle.with_waves(oracle.sites(1500))
     with dask.config.set({"bigspatial.partition-size": 100, "bigspatial.piece-size": 220}):
-        problem = _problem(bs.NNGP(neighbors=8, order=order, latent=True), table, "z", {})
+        problem = solver_for(bs.NNGP(neighbors=8, order=order, latent=True), table, "z").problem()
     pieces = compute(problem.pieces())
     positions, keys = (
         np.concatenate([vars(p.graph)[n][p.graph.own] for p in pieces])

@@ -34,12 +34,12 @@ def test_gradient_matches_finite_differences(kernel, sphere, neighbors, monkeypa
     table = oracle.with_waves(table).assign(a=rng.normal(size=160), sd=rng.uniform(0, 0.5, 160))
     with dask.config.set({"bigspatial.partition-size": 40}):
         fit = bs.NNGP(kernel, neighbors=neighbors).fit(table, "z", covariates="a", error="sd")
-    parameters = fit._estimate.parameters
+    parameters = fit._field.estimate.parameters
     point = parameters.encode(plain_start(parameters))
     point += rng.uniform(-0.05, 0.05, len(point))
     point = np.clip(point, parameters.lower + 0.01, parameters.upper - 0.01)
 
-    likelihood = Likelihood(fit._conditioning.factors(), fit._estimate.field.trend)
+    likelihood = Likelihood(fit._field.conditioning.factors(), fit._field.estimate.field.trend)
     gradient = estimation.evaluate(likelihood, parameters, point).gradient
     differences = [
         fit.log_likelihood(**parameters.decode(point + step))

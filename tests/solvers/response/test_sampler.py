@@ -119,8 +119,15 @@ def test_new_data_between_steps_leave_the_prior_as_it_is(broken, monkeypatch):
         monkeypatch.setattr(mcmc.Tuning, "log_density", lambda _, points: 0 * points[:, 0])
     table, random = TABLE[:8], np.random.default_rng(0)
     fit = replace(MODEL, trend="none").fit(table, "z")
-    parameters, (patch,) = fit._estimate.parameters, compute(fit._conditioning.graph().tasks())
-    priors, trend, sites = Priors(parameters), fit._estimate.field.trend, patch.sites.positions
+    parameters, (patch,) = (
+        fit._field.estimate.parameters,
+        compute(fit._field.conditioning.graph().tasks()),
+    )
+    priors, trend, sites = (
+        Priors(parameters),
+        fit._field.estimate.field.trend,
+        patch.sites.positions,
+    )
 
     class OnePatch:
         def sums_of_each(self, covariances):
@@ -148,7 +155,9 @@ def test_new_data_between_steps_leave_the_prior_as_it_is(broken, monkeypatch):
 def test_dic_uses_the_likelihood_of_each_draw(posterior):
     draw = posterior.trace.isel(chain=2, draw=77)
     at = {name: draw[name].data[()] for name in draw}
-    assert posterior.log_likelihood(**at) == pytest.approx(posterior._chains.log_likelihood[2, 77])
+    assert posterior.log_likelihood(**at) == pytest.approx(
+        posterior._field._chains.log_likelihood[2, 77]
+    )
     assert 1 < posterior.dic()["effective_parameters"] < 4
 
 

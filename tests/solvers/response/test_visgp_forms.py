@@ -79,8 +79,8 @@ def density(fit, table, covariance):
 
 
 def parts_of(fit):
-    likelihood = Likelihood(fit._conditioning.factors(), fit._estimate.field.trend)
-    return likelihood, fit._estimate.parameters
+    likelihood = Likelihood(fit._field.conditioning.factors(), fit._field.estimate.field.trend)
+    return likelihood, fit._field.estimate.parameters
 
 
 @FORMS
@@ -185,7 +185,7 @@ def test_the_exact_information_is_fishers():
     table, step = water(40), 1e-4
     likelihood, fixed = parts_of(fit := fitted("exact", table))
     parameters = type(fixed)(bs.Matern(0.5, 1), None, fixed.scales)
-    sums, _ = likelihood.sums(fit._estimate.field.covariance, parameters.slopes)
+    sums, _ = likelihood.sums(fit._field.estimate.field.covariance, parameters.slopes)
     ends = [
         [{"kernel": bs.Matern(0.5, 1, 0.3 / np.sqrt(1 + h))} for h in (step, -step)],
         [{"nugget": 0.1 + h} for h in (step, -step)],
@@ -236,7 +236,7 @@ def test_rows_partitions_tasks_and_workers_change_nothing(monkeypatch):
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with Client(n_workers=2, **local), dask.config.set({"bigspatial.partition-size": 60}):
         fit = fitted("chordal", table[::-1], error="e", max_distance=0.2)
-        assert len(fit._conditioning.factors().tasks()) > 3
+        assert len(fit._field.conditioning.factors().tasks()) > 3
         assert fit.log_likelihood() == pytest.approx(expected.log_likelihood(), rel=1e-12)
     assert_allclose(fit.covariance()[::-1, ::-1], expected.covariance(), atol=1e-12)
 

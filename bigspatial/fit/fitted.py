@@ -1,0 +1,118 @@
+"""A fit as validation, plots and jobs take it: its field, and its data in the user's terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.engine.sizing import check_client_holds
+from bigspatial.errors import DataError
+from bigspatial.fit.prediction import FittedVariable
+from bigspatial.fit.steps import Steps, coordinates
+from bigspatial.geometry.barriers import Barriers, Epochs, by_epoch
+from bigspatial.geometry.visibility import blocked
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.interface import Field
+from bigspatial.solvers.observation_table import ObservationTable
+from bigspatial.solvers.observations import Labels
+from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    from bigspatial.fit.fit import Fit
+
+_BYTES_EACH = 400
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """It keeps the observations that it gathers, so it should not outlive its task."""
+
+    fit: "Fit"
+    field: Field
+    steps: Steps
+    variables: Sequence[FittedVariable]
+
+    @property
+    def labels(self) -> Sequence[Labels]:
+        return self.field.labels
+
+    @property
+    def count(self) -> int:
+        return self.field.count
+
+    @property
+    def barriers(self) -> Barriers | Epochs | None:
+        return self.field.barriers
+
+    @property
+    def step(self) -> float:
+        return self.field.step
+
+    @property
+    def family(self) -> str:
+        return self.field.model.family
+
+    @property
+    def logarithm(self) -> bool:
+        return self.field.model.transform == "log"
+
+    def supports(self, feature: Feature) -> bool:
+        return feature in self.field.model.solver(len(self.labels)).supports
+
+    @cached_property
+    def observations(self) -> ObservationTable:
+        check_client_holds(
+            _BYTES_EACH * self.count,
+            f"Validation holds all {self.count:,} observations and their predictions",
+            "Validate a fit to part of them, chosen with region= or period=.",
+        )
+        return self.field.observations(1.0, 1)
+
+    def sample(self, variable: int, most: int, run: int = 1) -> ObservationTable:
+        """About `most` of a variable's observations at most, in clusters of `run`."""
+        share = most * len(self.labels) / self.count
+        some = self.observations if share >= 1 else self.field.observations(share, run)
+        return some.take(some.variables == variable)
+
+    def variable(self, name: str | None) -> int:
+        """By default the first."""
+        names = [labels.value for labels in self.labels]
+        if name is not None and name not in names:
+            raise DataError(f"The fit has no variable {name!r}. It has {listed(names)}.")
+        return 0 if name is None else names.index(name)
+
+    def attrs(self, variable: int) -> dict[str, str]:
+        """Those of its measurements. A count has none, since its labels are of its rate."""
+        return self.labels[variable].attrs if self.family == "gaussian" else {}
+
+    def background(self, observations: ObservationTable) -> FloatArray:
+        """What was taken off their values before the fit, as `predict` puts it back."""
+        steps, levels = self.steps, np.zeros(len(observations))
+        for variable, labels in enumerate(self.labels):
+            if (raster := steps.backgrounds.get(labels.value)) is None:
+                continue
+            some = observations.take(own := observations.variables == variable)
+            days = some.days if labels.clock else np.array([steps.middle_day], dtype=float)
+            places = coordinates(some.positions, labels.space)
+            found = raster.sample(labels.space, places, raster.layers.at(days))
+            levels[own] = np.log(found) if self.logarithm else found
+        return levels
+
+    def measured(self, observations: ObservationTable) -> FloatArray:
+        """Their values in the user's terms."""
+        values = observations.values + self.background(observations)
+        return np.exp(values) if self.logarithm else values
+
+    def blocked(self, positions: FloatArray) -> BoolArray:
+        """Whether each position is on a barrier."""
+        result, axes = np.zeros(len(positions), dtype=np.bool_), self.place_axes
+        for barriers, some in () if self.barriers is None else by_epoch(self.barriers, positions):
+            result[some] = blocked(barriers, np.ascontiguousarray(positions[some, axes]))
+        return result
+
+    @property
+    def place_axes(self) -> slice:
+        return slice(2 + self.labels[0].space.spherical)

@@ -1,0 +1,73 @@
+"""What only some families can do. Every refusal comes from this table, which the manual shows."""
+
+from enum import Enum
+from typing import TYPE_CHECKING
+
+from bigspatial.errors import DataError
+
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
+
+_USE_NNGP = "Leave it out, or use the response model of an NNGP."
+
+
+class Feature(Enum):
+    """Each has its name in the manual, and the message of a model that lacks it."""
+
+    SEVERAL_VALUES = (
+        "Several values",
+        "{} maps one variable, so value must be the name of one variable. To map several jointly, "
+        "use an NNGP or a GraphicalGP.",
+    )
+    LONG_TABLE = "`variable=`", "{} takes no variable=. For a long table, use a GraphicalGP."
+    COUNTS = "Counts", "{} takes no counts. Use NNGP or BORAGP."
+    TIME = (
+        "Time",
+        "{} maps one time. Select one, or use NNGP, BORAGP or VisGP. To pool the rows of a table "
+        "into one map, pass time=False.",
+    )
+    WINDOW = (
+        "`window=`",
+        "{} takes no window=, which serves only the plain fit of a Gaussian response. Omit it.",
+    )
+    SENSOR = "`sensor=`", f"{{}} takes no sensor=. {_USE_NNGP}"
+    SHARED_ERROR = "`shared_error=`", f"{{}} takes no shared_error=. {_USE_NNGP}"
+    AVERAGE = "`average=`", "{} takes no average=. Average the data first."
+    FOOTPRINT = "`footprint=`", "{} takes no footprints. Use model=bs.FGP()."
+    START = "`start=`", "{} takes no start=. To reuse a fit's covariance, fit its `model`."
+    NEIGHBOR_GRAPH = (
+        "`neighbor_graph`",
+        "{} has no neighbor_graph that another fit could take. Use NNGP, BORAGP or VisGP.",
+    )
+    NEIGHBORS = (
+        "`predict(neighbors=)`",
+        "{} predicts from all the data, exactly. Leave neighbors out.",
+    )
+    SAMPLE = "`sample`", "{} has no sampler. Use fit."
+    CONJUGATE = "`sample(conjugate=)`", f"{{}} takes no conjugate=. {_USE_NNGP}"
+    SAMPLER = (
+        "`sample(sampler=)`",
+        "{} takes no sampler=, which chooses among the latent model's. Leave it out, or give an "
+        "NNGP or a BORAGP latent=True.",
+    )
+    LOCAL_PARAMETERS = (
+        "`local_parameters`",
+        "{} has no local_parameters. Its `params` hold everywhere.",
+    )
+    COEFFICIENTS = (
+        "`coefficients`",
+        "{} has no maps of coefficients. Give an NNGP or a BORAGP varying=.",
+    )
+    GRAPH = "`graph`", "{} has no graph of variables. Only a GraphicalGP has one."
+    HISTORY = "`history`", "{} keeps no history of its likelihood. Only an FGP does."
+
+    def __init__(self, label: str, refusal: str) -> None:
+        self.label, self.refusal = label, refusal
+
+
+def require(model: "Model", variables: int, *features: Feature) -> None:
+    """Refuse the first that the model lacks, when it is fitted to so many variables."""
+    solver = model.solver(variables)
+    for feature in features:
+        if feature not in solver.supports:
+            raise DataError(feature.refusal.format(solver.title or type(model).__name__))
