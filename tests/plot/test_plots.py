@@ -193,10 +193,10 @@ def test_a_posterior_has_traces_and_a_fit_says_why_not(survey):
 
 
 def test_the_shortcut_for_many_sites_finds_the_same_neighbours(survey, monkeypatch):
-    access, site = fitted_model(MODEL.fit(survey(200), "z")), np.array([[0.4, 0.6]])
-    usual = access.neighbors(0, site)
+    field, site = fitted_model(MODEL.fit(survey(200), "z")).field, np.array([[0.4, 0.6]])
+    usual = field.neighbors(0, site)
     monkeypatch.setattr("bigspatial.solvers.dependence._FEW_SITES", 0)
-    for found, expected in zip(access.neighbors(0, site), usual, strict=True):
+    for found, expected in zip(field.neighbors(0, site), usual, strict=True):
         assert_allclose(found, expected)
 
 
