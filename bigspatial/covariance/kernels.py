@@ -286,6 +286,12 @@ class FittedNoise(float):
         return self
 
 
+def fitted_noise(names: Sequence[str], values: Mapping[str, float]) -> float:
+    """What fixes these nuggets at these values, as a model's `nugget`."""
+    first = values[names[0]]
+    return first if len(names) == 1 else FittedNoise(first, {name: values[name] for name in names})
+
+
 def nugget_names(sensors: Sequence[str]) -> list[str]:
     return [f"{sensor}.nugget" for sensor in sensors] or ["nugget"]
 

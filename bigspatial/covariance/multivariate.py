@@ -18,6 +18,7 @@ from bigspatial.covariance.correlations import matern_tables, tabulated
 
 MARGINALS = ("variance", "range", "nu", "nugget", "shift_x", "shift_y")
 VARIANCE, RANGE, NU, NUGGET, SHIFT = range(5)
+SHIFTS = slice(SHIFT, len(MARGINALS))  # The nuggets of any further sensors follow these.
 
 # A pair's covariance is scale × rho(u), where u = rate × |h|². Every derivative of it combines
 # rho, its derivative in log(nu), u rho'(u), and rho'(u) h along each of three axes.
@@ -44,9 +45,21 @@ def correlation_slope(variables: int, a: int, b: int) -> int:
     return variables * len(MARGINALS) + pair_number(max(a, b), min(a, b))
 
 
+def marginal_slope(variables: int, a: int, kind: int) -> int:
+    """Those of the further sensors' nuggets come after the pairs'."""
+    if kind < len(MARGINALS):
+        return a * len(MARGINALS) + kind
+    return kind * variables + pair_number(variables, 0) + a
+
+
+def nugget_kinds(width: int) -> list[int]:
+    """For each sensor, the place of its nugget among so many marginals."""
+    return [NUGGET, *range(len(MARGINALS), width)]
+
+
 @dataclass(frozen=True, eq=False)
 class CrossMatern:
-    marginals: FloatArray  # (variables, MARGINALS)
+    marginals: FloatArray  # (variables, MARGINALS + sensors - 1)
     correlations: FloatArray  # (variables, variables)
     axes: FloatArray  # (2, d): the directions of the shifts
     jitter: float = 0.0  # A share of each variance, added to the nugget.
@@ -64,12 +77,17 @@ class CrossMatern:
         correlations[a, b] = correlations[b, a] = value
         return replace(self, correlations=correlations)
 
-    def noise(self, a: int) -> float:
-        return float(self.marginals[a, NUGGET] + self.jitter * self.marginals[a, VARIANCE])
+    def nuggets(self, a: int) -> FloatArray:
+        """One for each sensor."""
+        return self.marginals[a, nugget_kinds(self.marginals.shape[1])]
+
+    def noise(self, a: int) -> FloatArray:
+        """For each sensor, the nugget and the jitter."""
+        return self.nuggets(a) + self.jitter * self.marginals[a, VARIANCE]
 
     def shifted(self, a: int, positions: FloatArray) -> FloatArray:
         """The asymmetric form is the symmetric one, with each variable's sites moved."""
-        shift = self.marginals[a, SHIFT:]
+        shift = self.marginals[a, SHIFTS]
         return positions + shift @ self.axes if shift.any() else positions
 
     def pair(self, a: int, b: int) -> Pair:
@@ -98,7 +116,7 @@ class CrossMatern:
         """(pairs, KINDS, slopes): how much of each kind of derivative each slope holds."""
         count, width = len(self), len(MARGINALS)
         pairs = pair_number(count, 0)
-        chain = np.zeros((pairs, KINDS, count * width + pairs))
+        chain = np.zeros((pairs, KINDS, self.marginals.size + pairs))
         for a in range(count):
             for b in range(a + 1):
                 unit, rows = self._unit_pair(a, b), chain[pair_number(a, b)]

@@ -13,11 +13,9 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from scipy.special import logsumexp
 
 from bigspatial import progress
 from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
-from bigspatial.deferred import stats
 from bigspatial.engine.anchors import predict_anchors
 from bigspatial.engine.partitions import Partitions, shuffled
 from bigspatial.engine.routing import Bounds, Gatherer, Rectangle, part_of, spatial_blocks
@@ -25,6 +23,7 @@ from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.sizing import Budget, capacity, check_client_holds, keeper_for
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import Held, Shared, compute, fused, inline, ordered_sum, task
+from bigspatial.gaussian.criteria import criteria_sums
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import Sites, noise_variances
 from bigspatial.gaussian.vecchia.kriging import Rule
@@ -399,7 +398,7 @@ def _in_order(*pieces: Rows, start: int, shape: tuple[int, int]) -> FloatArray:
 
 
 def response_criteria(predictor: Predictor) -> FloatArray:
-    """See `Scored`."""
+    """See `SampledField.criteria`."""
     parts, around, mixture = predictor.partitions.tasks(), predictor.planner(), predictor.mixture()
     places = [task(getattr, part, "positions") for part in parts]
     sums = [
@@ -409,7 +408,6 @@ def response_criteria(predictor: Predictor) -> FloatArray:
     return compute([ordered_sum(sums)])[0]
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # With no noise, the densities are NaN.
 def _sums(sites: Sites, around: Surroundings, mixture: Mixture) -> FloatArray:
     positions = np.repeat(sites.positions, sites.counts, axis=0)
     each = [
@@ -419,19 +417,7 @@ def _sums(sites: Sites, around: Surroundings, mixture: Mixture) -> FloatArray:
     means, spreads = np.swapaxes(each, 0, 1)
     fields = [fitted or around.fitted for fitted, _ in mixture.parts]
     noises = np.array([noise_variances(sites, f.trend, f.covariance) for f in fields])
-    misses = sites.values[:, 0] - means
-    expected = stats.norm.logpdf(misses, scale=np.sqrt(noises)) - spreads / noises / 2
-    wobble = spreads * (spreads + 2 * misses**2) / noises**2 / 2
-    densities = stats.norm.logpdf(misses, scale=np.sqrt(noises + spreads))
-    by_row = [
-        expected.mean(axis=0),
-        stats.norm.logpdf(misses.mean(axis=0), scale=np.sqrt(np.median(noises, axis=0))),
-        logsumexp(densities, axis=0) - np.log(len(fields)),
-        expected.var(axis=0) + wobble.mean(axis=0),
-        misses.mean(axis=0) ** 2,
-        misses.var(axis=0) + (noises + spreads).mean(axis=0),
-    ]
-    return np.sum(by_row, axis=1)
+    return criteria_sums(sites.values[:, 0], means, spreads, noises)
 
 
 def _moments(

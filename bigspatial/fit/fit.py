@@ -22,6 +22,7 @@ from bigspatial.fit.options import FitOptions
 from bigspatial.fit.prediction import FittedVariable, drawn_together
 from bigspatial.fit.preparation import prepare
 from bigspatial.fit.steps import Steps
+from bigspatial.fit.trend_choice import with_chosen_trend
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.inference.chains import Schedule
 from bigspatial.io.read.targets import as_targets
@@ -418,7 +419,10 @@ def fit_observations(
     """By maximum likelihood; or with a schedule, by sampling."""
     with singular_as_error():
         observations, steps = prepare(model, observations, options)
-        solver = model.solver(len(observations.variables))(model, observations, options.reuse)
+        family = model.solver(len(observations.variables))
+        if model.trend == "auto" and not family.chooses_trend:
+            model, observations = with_chosen_trend(model, observations, options.reuse.start)
+        solver = family(model, observations, options.reuse)
         if schedule is None:
             return Fit(solver.maximize(), steps)
         field = solver.sample(schedule)

@@ -1,7 +1,7 @@
 """The Graphical GP (Dey, Datta and Banerjee 2022), and graphs for common kinds of dependence."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import combinations, product
 from typing import Any
 
@@ -165,3 +165,7 @@ class GraphicalGP(Model):
         if value is None and roles.variable is None and self.graph:
             return [*dict.fromkeys(name for pair in self.graph for name in pair)]
         return listed_values(value)
+
+    def _trend_judge(self) -> "GraphicalGP":
+        """Each variable's own covariance tells its slopes, so no graph is searched for."""
+        return replace(self, graph=(), neighbors="auto", asymmetric=False, latent=None)

@@ -253,6 +253,10 @@ class Model(ABC):
         """Without any setting that is too large for a store's header."""
         return self
 
+    def _trend_judge(self) -> "Model":
+        """The model whose likelihood settles `trend="auto"`."""
+        return self
+
     def _outlier_judge(self, timed: bool, **settings: Any) -> "ConditionalModel":
         """The response model that screens for `outliers=`, with this one's barriers and mean."""
         kernel = settings.pop("kernel", Matern())

@@ -71,6 +71,7 @@ class Solver(ABC):
 
     supports: ClassVar[frozenset[Feature]] = frozenset()
     title: ClassVar[str | None] = None  # In messages. By default, the model's name.
+    chooses_trend: ClassVar[bool] = False  # If not, `trend="auto"` is settled before it is called.
 
     def __init__(self, model: "Model", observations: Observations, reuse: Reuse) -> None:
         self.model, self.observations, self.reuse = model, observations, reuse

@@ -73,6 +73,8 @@ class Roles:
             raise DataError("covariates and error take names of variables in the data.")
         if self.average is not None:
             parse_length(self.cells[0])
+            if self.footprint is not None:
+                raise DataError("average= merges points, not footprints. Leave one of the two out.")
 
     def error_of(self, variable: str) -> str | None:
         return self.error.get(variable) if isinstance(self.error, Mapping) else self.error

@@ -36,6 +36,7 @@ from bigspatial.space.crs import Conversion, Space, axis_attrs, to_distance
 from bigspatial.space.points import ROW, TIME, key_of, notes_of
 from bigspatial.space.regions import Extent, enclose, extent_of, round_step
 from bigspatial.space.times import Clock
+from bigspatial.wording import listed
 from bigspatial.workers import computed
 
 if TYPE_CHECKING:
@@ -367,3 +368,16 @@ def wild_value_notes(value: str, survey: Survey) -> list[str]:
     )
     warn(note)
     return [note]
+
+
+def check_same_sensors(each: Sequence[ObservedSites]) -> None:
+    """Several variables are held in one table, with a column for each sensor."""
+    first = each[0]
+    for one in each[1:]:
+        if one.scales.sensors != first.scales.sensors:
+            raise DataError(
+                f"With sensor={first.labels.sensor!r}, each value needs the same sensors, but "
+                f"{first.labels.value!r} has {listed(first.scales.sensors)} and "
+                f"{one.labels.value!r} has {listed(one.scales.sensors)}. Fit them apart, or leave "
+                "sensor= out."
+            )

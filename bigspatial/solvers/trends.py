@@ -14,7 +14,9 @@ from bigspatial.gaussian.least_squares import Trend
 TRENDS = ("constant", "linear", "none", "auto", "seasonal")
 
 _COLLINEAR = 1e-11  # Of the smallest eigenvalue of the columns' correlations.
-_FEWEST_FOR_AUTO_SLOPE = 30
+FEWEST_FOR_SLOPES = 30
+# Slopes are carried far beyond the data, so their BIC must win by very strong evidence.
+SLOPES_PENALTY = 10.0
 
 
 def column_names(trend: Trend, covariates: Sequence[str]) -> list[str]:
@@ -40,7 +42,7 @@ def make_trend(
     axes = frame if worldwide else frame[:2]
     if kind == "auto":
         sloped = replace(_standardized(survey, True, axes), periods=periods, sensors=sensors)
-        if survey.count >= _FEWEST_FOR_AUTO_SLOPE and not _fault(survey, sloped, covariates):
+        if survey.count >= FEWEST_FOR_SLOPES and not _fault(survey, sloped, covariates):
             return sloped
     trend = _standardized(survey, kind != "none", axes if kind == "linear" else axes[:0])
     trend = replace(trend, periods=periods, sensors=sensors)

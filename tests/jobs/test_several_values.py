@@ -21,9 +21,17 @@ def table():
 
 def test_what_cannot_be_joint_is_refused(table):
     with pytest.raises(bs.DataError, match="maps one variable"):
-        bs.fill(table, TWO, model=bs.NNGP())
+        bs.fill(table, TWO, model=bs.FGP())
     with pytest.raises(bs.DataError, match="maps one time"):
         bs.fill(table, TWO, every="1D")
+
+
+def test_an_nngp_fills_several_values(table):
+    model = bs.NNGP(bs.Matern(0.5), neighbors=8)
+    filled = bs.fill(table, TWO, model=model, resolution=0.25)
+    expected = model.fit(table, TWO).predict(xr.Dataset(coords=filled.coords))
+    for name in ("a", "b", "a_sd", "b_sd"):
+        np.testing.assert_allclose(filled[name], expected[name], rtol=1e-6)
 
 
 def test_fill_takes_a_gap_from_the_other_variable():

@@ -29,7 +29,7 @@ class LatentSetting:
 
     covariances: tuple[Covariance, ...]
     mixing: FloatArray  # Turns the independent fields into the correlated ones.
-    nuggets: FloatArray  # One for each response.
+    nuggets: FloatArray  # See `FieldLayout.nugget_of`.
     beta_precisions: FloatArray  # Of the coefficients' normal priors; 0 for a flat one.
 
 
@@ -163,11 +163,12 @@ class Data(HoldsArrays):
     design: Design
     values: FloatArray
     sizes: FloatArray  # Known variances of error, trials or exposures.
+    nuggets: IntArray  # Places among the setting's.
     responses: IntArray
     rows: IntArray  # In the user's data.
 
     def under(self, setting: LatentSetting) -> Family:
-        return BY_NAME[self.family](self.values, self.sizes + setting.nuggets[self.responses])
+        return BY_NAME[self.family](self.values, self.sizes + setting.nuggets[self.nuggets])
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +240,17 @@ class FieldLayout:
         """How many sets of coefficients there are."""
         return len(self.trends) if self.elapsed is None else len(self.elapsed)
 
+    @property
+    def nuggets(self) -> int:
+        """Of each response: one for each sensor. Sensors of counts differ only in level."""
+        return 1 + len(self.trends[0].sensors) * (self.family == "gaussian")
+
+    def nugget_of(self, responses: IntArray, covariates: FloatArray) -> IntArray:
+        """Each row's place among the nuggets, which go by response and then by sensor."""
+        if self.nuggets == 1:
+            return responses
+        return responses * self.nuggets + self.trends[0].made_by(covariates).argmax(axis=1)
+
     def design(
         self, positions: FloatArray, covariates: FloatArray, responses: IntArray, times: IntArray
     ) -> tuple[Design, FloatArray]:
@@ -270,7 +282,11 @@ class FieldLayout:
             sizes *= np.exp(levels)
         else:  # A binomial's level is zero.
             observed -= levels
-        marks = responses[order], sites.rows[order]
+        marks = (
+            self.nugget_of(responses[order], values[:, :-2]),
+            responses[order],
+            sites.rows[order],
+        )
         return Data(self.family, nodes[order], design, observed, sizes, *marks)
 
     def to_user_units(self) -> tuple[FloatArray, FloatArray]:

@@ -105,7 +105,9 @@ class Cokriger:
         columns = np.zeros((outlook.fields.size, 1 + len(outlook.beta)))
         columns[:, 0] = outlook.fields.ravel()
         noise = field_noise(outlook.cross, sites).ravel()
-        self._nodes = Nodes(np.tile(outlook.reference, (len(variables), 1)), columns, noise, noise)
+        self._nodes = Nodes(
+            np.tile(outlook.reference, (len(variables), 1)), columns, noise, noise[:, None]
+        )
         self._spans = spans([sites] * len(variables))
         index = Index(outlook.reference, np.arange(sites), np.eye(dimensions))
         self._indexes = [index] * len(variables)
@@ -163,7 +165,9 @@ class Cokriger:
         weights: bool,
     ) -> Regressed:
         order, none = members[::-1], np.zeros(len(targets))
-        sites = Nodes(targets, np.zeros((len(targets), nodes.columns.shape[1])), none, none)
+        sites = Nodes(
+            targets, np.zeros((len(targets), nodes.columns.shape[1])), none, none[:, None]
+        )
         cross, starts = self.outlook.cross.among(order), [places[i].start for i in order]
         return regress(cross, nodes, starts, sites, [lists[i] for i in order], weights=weights)
 
@@ -177,7 +181,7 @@ class Cokriger:
             pool_keys = np.r_[keys[:joined], self._indexes[member].keys - (2**63 - 1)]
             indexes.append(Index(pools[-1][0], pool_keys, self._indexes[member].metric))
         at, noise = map(np.concatenate, zip(*pools, strict=True))
-        nodes = Nodes(at, np.zeros((len(noise), 1)), noise, noise)
+        nodes = Nodes(at, np.zeros((len(noise), 1)), noise, noise[:, None])
         places = spans([len(index.keys) for index in indexes])
         counts = self._counts(max(self._count or 0, ERROR_NEIGHBORS))
 

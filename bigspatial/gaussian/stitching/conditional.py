@@ -59,7 +59,7 @@ class BlockLayout(NamedTuple):
     tables: FloatArray  # (distinct, 2, pieces, 4)
     table_numbers: IntArray  # (pairs,)
     chain: FloatArray  # (pairs, KINDS, slopes)
-    nuggets: IntArray  # (variables,): the slope that is each one's nugget, or -1
+    nuggets: IntArray  # (sensors, variables): the slope that is each nugget, or -1
 
 
 class Work(NamedTuple):
@@ -84,7 +84,9 @@ def lay_out(
     shifts = np.zeros((len(cross), 3))
     for a in members:
         shifts[a, : cross.axes.shape[1]] = cross.shifted(a, np.zeros(cross.axes.shape[1]))
-    nuggets = nugget_slopes(slopes, len(cross))
+    nuggets = np.full((len(cross.nuggets(0)), len(cross)), -1)
+    for (a, sensor), slope in nugget_slopes(slopes, cross).items():
+        nuggets[sensor, a] = slope
     return BlockLayout(
         np.cumsum([0, *counts]),
         np.repeat(first_nodes, counts),
@@ -94,7 +96,7 @@ def lay_out(
         np.array([matern_tables(nu) for nu in smoothnesses.tolist()]),
         table_numbers,
         cross.chain_rule(slopes) if slopes else np.zeros((len(pairs), KINDS, 0)),
-        np.array([nuggets.get(a, -1) for a in members]),
+        nuggets,
     )
 
 
@@ -165,16 +167,11 @@ def fill(layout: BlockLayout, work: Work) -> None:
 
 @helper
 def apply_derivatives(layout: BlockLayout, work: Work) -> None:
-    """Multiply the contrast by each derivative. `spare` comes with the slopes of the noise."""
+    """Multiply the contrast by each derivative, but for those of the noise."""
     size, starts, slopes = len(work.nodes), layout.starts, layout.chain.shape[2]
-    rows, contrast = pointer_to(work.rows), pointer_to(work.contrast)
-    product, pair = pointer_to(work.spare), 0
+    rows, product, pair = pointer_to(work.rows), pointer_to(work.spare), 0
     for k in range(slopes * size):
         store(rows, k, broadcast(0.0))
-    for a in range(len(starts) - 1):
-        if layout.nuggets[a] >= 0:
-            for k in range(starts[a], starts[a + 1]):
-                store(rows, layout.nuggets[a] * size + k, load(product, k) * load(contrast, k))
     for a in range(len(starts) - 1):
         for b in range(a + 1):
             for kind in range(KINDS):
@@ -192,6 +189,18 @@ def apply_derivatives(layout: BlockLayout, work: Work) -> None:
                     for k in range(starts[b], starts[a + 1]):
                         store(out, k, add_product(load(out, k), mix, load(product, k)))
             pair += 1
+
+
+@inlined
+def _apply_nuggets(layout: BlockLayout, work: Work, sensor: int) -> None:
+    """The same for one sensor's nuggets. `spare` comes with the slopes of the noise in them."""
+    size, starts, of_noise = len(work.nodes), layout.starts, pointer_to(work.spare)
+    rows, contrast = pointer_to(work.rows), pointer_to(work.contrast)
+    for a in range(len(starts) - 1):
+        slope = layout.nuggets[sensor, a]
+        if slope >= 0:
+            for k in range(starts[a], starts[a + 1]):
+                store(rows, slope * size + k, load(of_noise, k) * load(contrast, k))
 
 
 @helper
@@ -310,8 +319,11 @@ def _regress(
             for k in range(neighbors.shape[1], size):
                 residual[k * LANES + lane] = sites.columns[site, 0] if k == size - 1 else 0.0
         if slopes:
-            gather(nodes.noise_slope, sites.noise_slope, first, work.nodes, pointer_to(spare))
             apply_derivatives(layout, work)
+            for sensor in range(len(layout.nuggets)):
+                of_nodes, of_sites = nodes.noise_slope[:, sensor], sites.noise_slope[:, sensor]
+                gather(of_nodes, of_sites, first, work.nodes, pointer_to(spare))
+                _apply_nuggets(layout, work, sensor)
             for lane in range(LANES):
                 spare[lane] = inverse_sd[lane] if first + lane < total else 0.0
             _add_slopes(work, slopes, load(pointer_to(spare), 0), out)

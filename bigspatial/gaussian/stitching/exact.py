@@ -15,7 +15,6 @@ from bigspatial.covariance.correlations import matern_tables, tabulated
 from bigspatial.covariance.multivariate import (
     DRIFT,
     KINDS,
-    NUGGET,
     PLAIN,
     SHAPE,
     STRETCH,
@@ -267,10 +266,11 @@ def _slopes(
             products[rows] += np.multiply.outer(derivative @ vectors[columns], mixes[kind])
             if a != b:
                 products[columns] += np.multiply.outer(derivative.T @ vectors[rows], mixes[kind])
-    for member, slope in stacked.nuggets.items():
+    for (member, sensor), slope in stacked.nuggets.items():
         rows = stacked.spans[member]
-        gradient[slope] += pull.diagonal()[rows] @ stacked.nodes.noise_slope[rows] / 2
-        products[rows, :, slope] += stacked.nodes.noise_slope[rows, None] * vectors[rows]
+        of_noise = stacked.nodes.noise_slope[rows, sensor]
+        gradient[slope] += pull.diagonal()[rows] @ of_noise / 2
+        products[rows, :, slope] += of_noise[:, None] * vectors[rows]
 
     of_mean, of_spread = contrasts.T @ products[:, 0], contrasts.T @ products[:, 1]
     information = of_mean.T @ of_mean + of_spread.T @ of_spread / 2
@@ -381,7 +381,7 @@ class FieldPosterior:
         columns = variable.trend.with_values(positions[at], sites.values)
         columns = np.column_stack([columns[:, 0], variable.sd * columns[:, 1:]])
         count = columns.shape[1] - 1
-        weights = 1 / (sites.error_variances + companies[0].cross.marginals[-1, NUGGET])
+        weights = 1 / variable.noise(companies[0].cross.nuggets(-1))
         precision.flat[:: size + 1] += np.bincount(at, weights, size)
         self._root = lower_root(precision, overwrite=True)
         pulls = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T]).astype(

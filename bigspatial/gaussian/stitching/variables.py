@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.covariance.multivariate import MARGINALS, NUGGET, VARIANCE, CrossMatern
+from bigspatial.covariance.multivariate import (
+    VARIANCE,
+    CrossMatern,
+    marginal_slope,
+    nugget_kinds,
+)
 from bigspatial.covariance.terms import Covariance, Slope, Term
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Nodes, Pooled, Sites
@@ -35,17 +40,28 @@ class Variable(HoldsArrays):
 
     def pooled(self, cross: CrossMatern, place: int) -> Pooled:
         term = Term("matern", 0.5, cross.marginals[place, VARIANCE], cross.axes)
-        return Pooled(self.sites, self.trend, Covariance((term,), cross.noise(place)))
+        first, *others = cross.noise(place).tolist()
+        return Pooled(self.sites, self.trend, Covariance((term,), first, 0.0, (*others,)))
+
+    @cached_property
+    def made_by(self) -> FloatArray:
+        return self.trend.made_by(self.sites.values)
+
+    def noise(self, nuggets: FloatArray) -> FloatArray:
+        """Of each observation, given each sensor's nugget."""
+        return self.sites.error_variances + (self.made_by * nuggets).sum(axis=1)
 
     @cached_property
     def _columns(self) -> FloatArray:
         return self.trend.with_values(self.sites.positions, self.sites.values)
 
     def nodes(self, cross: CrossMatern, place: int) -> Nodes:
+        """The slopes of their noise are (sites, sensors)."""
         if self.sites.replicated:
-            return self.pooled(cross, place).nodes
-        noise = self.sites.error_variances + cross.noise(place)
-        return Nodes(self.sites.positions, self._columns, noise, np.ones(len(noise)))
+            nodes = self.pooled(cross, place).nodes
+            return nodes._replace(noise_slope=nodes.noise_slope.reshape(len(self.sites), -1))
+        noise = self.noise(cross.noise(place))
+        return Nodes(self.sites.positions, self._columns, noise, self.made_by)
 
     def to_residual(self, beta: FloatArray) -> FloatArray:
         """Turns the value and the trend's columns into the residual and the scaled columns."""
@@ -125,15 +141,21 @@ class Stacked:
             v.to_residual(request.beta[s]) for v, s in zip(variables, trends, strict=True)
         ]
         self._columns = [[0, *range(s.start + 1, s.stop + 1)] for s in trends]
-        self.nuggets = nugget_slopes(request.slopes, len(variables))
-        slopes = {i: self._pooled[i].column_slopes() for i in self._pooled if i in self.nuggets}
-        self._moving = {i: s @ self._maps[i][:, 0] for i, s in slopes.items() if s is not None}
+        self.nuggets = nugget_slopes(request.slopes, request.cross)
+        self._moving: dict[tuple[int, int], FloatArray] = {}
+        for i in sorted({i for i, _ in self.nuggets} & {*self._pooled}):
+            if (slopes := self._pooled[i].column_slopes()) is not None:
+                for sensor, own in enumerate(
+                    np.hsplit(slopes, 1 + len(variables[i].trend.sensors))
+                ):
+                    if (i, sensor) in self.nuggets:
+                        self._moving[i, sensor] = own @ self._maps[i][:, 0]
 
         width = 1 + len(request.beta)
         columns = np.zeros((self.spans[-1].stop, width + len(self._moving)))
         for i, nodes in enumerate(each):
             columns[self.spans[i], self._columns[i]] = nodes.columns @ self._maps[i]
-        for column, (i, slope) in enumerate(self._moving.items(), width):
+        for column, ((i, _), slope) in enumerate(self._moving.items(), width):
             columns[self.spans[i], column] = slope
         self.nodes = Nodes(
             np.concatenate([nodes.positions for nodes in each]),
@@ -148,22 +170,28 @@ class Stacked:
             return share
         width = 1 + len(self._request.beta)
         gradient, information = share.gradient.copy(), share.information.copy()
-        gradient[[self.nuggets[i] for i in self._moving]] -= share.gram[0, width:]
+        gradient[[self.nuggets[key] for key in self._moving]] -= share.gram[0, width:]
         share = replace(share, gram=share.gram[:width, :width].copy())
-        log_density = share.log_density
+        log_density, sensors = share.log_density, range(self.nodes.noise_slope.shape[1])
+        every = np.array([[Slope.NUGGET, 0, sensor, 0] for sensor in sensors])
         for i in (i for i in self._pooled if i >= self._request.factor.given):
-            sums = self._pooled[i].scatter_sums(weights(i), np.array([[Slope.NUGGET, 0, 0, 0]]))
+            sums = self._pooled[i].scatter_sums(weights(i), every)
             gram, contrast = self._maps[i].T @ sums.gram @ self._maps[i], self._maps[i][:, 0]
             share.gram[np.ix_(self._columns[i], self._columns[i])] += gram
             log_density += normal_constant(sums.count, sums.log_determinant) - gram[0, 0] / 2
-            if (slope := self.nuggets.get(i)) is not None:
-                squares = contrast @ sums.gram_slopes[0] @ contrast
-                gradient[slope] -= (sums.log_determinant_slopes[0] + squares) / 2
-                information[slope, slope] += sums.information[0, 0]
+            if free := [sensor for sensor in sensors if (i, sensor) in self.nuggets]:
+                slopes = [self.nuggets[i, sensor] for sensor in free]
+                squares = contrast @ sums.gram_slopes[free] @ contrast
+                gradient[slopes] -= (sums.log_determinant_slopes[free] + squares) / 2
+                information[np.ix_(slopes, slopes)] += sums.information[np.ix_(free, free)]
         return Share(log_density, share.gram, gradient, information)
 
 
-def nugget_slopes(slopes: Sequence[int], variables: int) -> dict[int, int]:
-    """For each member whose nugget is among the slopes, which of them it is."""
-    wanted = {i: i * len(MARGINALS) + NUGGET for i in range(variables)}
-    return {i: slopes.index(slope) for i, slope in wanted.items() if slope in slopes}
+def nugget_slopes(slopes: Sequence[int], cross: CrossMatern) -> dict[tuple[int, int], int]:
+    """For each member and sensor whose nugget is among the slopes, which of them it is."""
+    wanted = {
+        (i, sensor): marginal_slope(len(cross), i, kind)
+        for i in range(len(cross))
+        for sensor, kind in enumerate(nugget_kinds(cross.marginals.shape[1]))
+    }
+    return {key: slopes.index(slope) for key, slope in wanted.items() if slope in slopes}

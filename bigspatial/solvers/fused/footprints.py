@@ -20,7 +20,7 @@ from bigspatial.io.read.domain import Domain
 from bigspatial.io.read.sources import open_source
 from bigspatial.solvers.fused.tilings import coordinates, unwrapped
 from bigspatial.solvers.observations import Observations
-from bigspatial.solvers.sites import place_in_domain
+from bigspatial.solvers.sites import averaged, place_in_domain
 from bigspatial.space.columns import is_numeric, looks_numeric
 from bigspatial.space.coordinates import find_layout
 from bigspatial.space.crs import Conversion, Space
@@ -148,11 +148,19 @@ class RowBatches:
         chunks = batched(chunks, sizes, Rows.join)
         self.barriers: Any = None
         self.notes: list[str] = []
-        if domain is not None:
+        keeps_positions = domain is not None and roles.average is None
+        if keeps_positions:
             chunks = [inline(_noting_positions, chunk) for chunk in chunks]
+        if domain is not None:
             self.barriers, chunks, _, self.notes = place_in_domain(domain, space, chunks)
+        if roles.average is not None:
+            chunks = averaged(chunks, roles, labels, self.barriers)
+            self.notes.append(
+                f"Averaged the observations in cells of {roles.cells[0]}, each weighted by its "
+                "precision."
+            )
         self._rows = Lent(partial(list, chunks), "Reading")
-        self._layout = {"columns": len(names), "may_have_moved": domain is not None}
+        self._layout = {"columns": len(names), "may_have_moved": keeps_positions}
         areas: Footprints | Widths | None = Widths(widths, len(names)) if widths else None
         if shapes is not None:
             kept = np.concatenate(compute([task(_numbers, one) for one in self._rows.tasks()]))

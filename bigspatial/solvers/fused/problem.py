@@ -162,7 +162,6 @@ def detrend(
     """`codes` stand for the `sensors` in the rows, and the first is the reference."""
     rows = [inline(_with_offsets, one, codes=codes) for one in assignment.tasks()]
     found = survey(rows, rate=0.0)
-    kind = "constant" if kind == "auto" else kind  # The basis takes up a broad slope.
     offsets = tuple(f"{labels.sensor}[{sensor}]" for sensor in sensors[1:])
     frame = frame_of(found, labels.space.spherical)
     trend = make_trend(found, kind, labels.covariates, *frame, sensors=offsets)

@@ -50,7 +50,9 @@ _PARTITION_CELLS = 60_000
 
 class FusedSolver(Solver):
     model: "FGP"
-    supports = frozenset({Feature.SENSOR, Feature.FOOTPRINT, Feature.START, Feature.HISTORY})
+    supports = frozenset(
+        {*(Feature.SENSOR, Feature.AVERAGE, Feature.START), *(Feature.FOOTPRINT, Feature.HISTORY)}
+    )
 
     def maximize(self) -> FusedField:
         start = {} if self.reuse.start is None else self.reuse.start.params

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import is_fixed
-from bigspatial.covariance.multivariate import MARGINALS, NUGGET, correlation_slope
+from bigspatial.covariance.multivariate import correlation_slope, marginal_slope
 from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.stitching import ExactForm, Form
 from bigspatial.errors import DataError
@@ -54,28 +54,29 @@ def _obstacle_to_latent(problem: GraphicalProblem, form: Form) -> str | None:
             "sites, leave latent out."
         )
     for name, given in zip(problem.measured.names, problem.marginals, strict=True):
-        if is_fixed(given[NUGGET]) and given[NUGGET] == 0:
+        if any(is_fixed(given[kind]) and given[kind] == 0 for kind in problem.nuggets):
             return f"With nugget=0, {name!r} has no latent field. Leave latent out."
     return None
 
 
 def first_steps(sampler: Sampler, state: GraphicalState) -> tuple[FloatArray, FloatArray]:
     """Proposals as wide as the information says that each block's conditional is."""
-    problem, priors, width = sampler.problem, sampler.priors, len(MARGINALS)
+    problem, priors, width = sampler.problem, sampler.priors, len(sampler.problem.kinds)
     pilot, size = pilot_for(problem.measured), problem.size
     factors = [f for f in state.graph.conditionals if state.graph.is_clique(f.members)]
     requests = []
     for factor in factors:
         count = len(factor.members)
         pairs = [correlation_slope(count, *places) for places, _ in factor.edges()]
-        requests.append(problem.request(state, factor, [*range(count * width), *pairs]))
+        own = [marginal_slope(count, a, kind) for a in range(count) for kind in range(width)]
+        requests.append(problem.request(state, factor, [*own, *pairs]))
     of_variables, of_edges = np.zeros((size, width, width)), np.zeros((size, size))
     for factor, share in zip(factors, pilot.shares(requests), strict=True):
         child, count = factor.members[-1], len(factor.members)
         information = share.information * pilot.variables.sites[child] / pilot.rows(child)
         for place, member in enumerate(factor.members):
-            own = slice(place * width, (place + 1) * width)
-            of_variables[member] += information[own, own]
+            block = slice(place * width, (place + 1) * width)
+            of_variables[member] += information[block, block]
         for k, (_, pair) in enumerate(factor.edges(), count * width):
             of_edges[pair] += information[k, k] * (1 - state.cross.correlations[pair] ** 2) ** 2
     roots = np.zeros_like(of_variables)

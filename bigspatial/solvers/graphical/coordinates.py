@@ -13,7 +13,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.multivariate import MARGINALS, NUGGET, SHIFT, correlation_slope
+from bigspatial.covariance.multivariate import (
+    NUGGET,
+    SHIFT,
+    correlation_slope,
+    marginal_slope,
+)
 from bigspatial.covariance.parameters import Scales
 from bigspatial.gaussian.stitching.variables import Share, ShareRequest
 from bigspatial.graphs.colouring import Edge, Factor, colour_classes, edge
@@ -66,12 +71,13 @@ class GraphicalCoordinates:
         free, scales = problem.free_marginals(start.graph), problem.measured.scales
         cells = [(i, kind) for i, kinds in enumerate(free) for kind in kinds]
         self._owners, self._kinds = np.array(cells, dtype=int).reshape(-1, 2).T
+        self._types = np.where(np.isin(self._kinds, problem.nuggets), NUGGET, self._kinds)
         self._completed = start.graph.completed()
         self._edges = {pair: k for k, pair in enumerate(problem.free_edges(self._completed))}
         self._ends = np.array([*self._edges], dtype=int).reshape(-1, 2).T
         self._cuts = [len(cells), len(cells) + len(self._edges)]
         units = np.array([(one.variance, one.spacing) for one in scales])[self._owners]
-        self._units = np.where(self._kinds == NUGGET, _NUGGET_KNEE * units[:, 0], units[:, 1])
+        self._units = np.where(self._types == NUGGET, _NUGGET_KNEE * units[:, 0], units[:, 1])
 
         generic = 0.1 + 0.01 * np.sin(np.arange(len(self._edges)))
         decides = self._correlations(generic)[1] != 0
@@ -82,7 +88,7 @@ class GraphicalCoordinates:
     def _reach(self, factor: Factor, free: list[list[int]], places: dict, decides: Any) -> _Reach:
         own = [(at, i, kind) for at, i in enumerate(factor.members) for kind in free[i]]
         pairs = [(at, self._edges[pair]) for at, pair in factor.edges() if pair in self._edges]
-        slopes = [at * len(MARGINALS) + kind for at, _, kind in own]
+        slopes = [marginal_slope(len(factor.members), at, kind) for at, _, kind in own]
         slopes += [correlation_slope(len(factor.members), *at) for at, _ in pairs]
         edges = [k for _, k in pairs]
         deciding = np.flatnonzero(decides[edges].any(axis=0)).tolist()
@@ -108,15 +114,15 @@ class GraphicalCoordinates:
         colours = [of_edges[some].tolist() for some in colour_classes(pieces[problem.size :])]
         colours += colour_classes(pieces[: problem.size])
         others = np.r_[np.full(len(self._edges), _STRONGEST), np.full(sum(sizes), np.inf)]
-        lower, upper = bounds[self._owners, self._kinds].T
+        lower, upper = bounds[self._owners, self._types].T
         return BlockPattern(touched, blocks, colours, np.r_[lower, -others], np.r_[upper, others])
 
     def encode(self) -> FloatArray:
         """The start, or the nearest point to it within the bounds."""
         values = self._start.cross.marginals[self._owners, self._kinds]
-        shares, nuggets = values / self._units, self._kinds == NUGGET
+        shares, nuggets = values / self._units, self._types == NUGGET
         shares[nuggets] = np.log1p(np.maximum(shares[nuggets] - _NUGGET_FLOOR / _NUGGET_KNEE, 0))
-        np.log(values, out=shares, where=self._kinds < NUGGET)
+        np.log(values, out=shares, where=self._types < NUGGET)
         correlations = self._start.cross.correlations.copy()
         for members, given, _ in self._regressions():
             last = np.linalg.cholesky(self._start.cross.among(members).correlations)[-1]
@@ -157,16 +163,16 @@ class GraphicalCoordinates:
     def decode(self, point: FloatArray) -> tuple[GraphicalState, FloatArray, FloatArray]:
         """With the slopes of the marginals, and the Jacobian of the correlations."""
         own, edges, beta = np.split(point, self._cuts)
-        grown = np.exp(np.where(self._kinds < SHIFT, own, 0.0))
+        grown = np.exp(np.where(self._types < SHIFT, own, 0.0))
         nuggets = self._units * (grown - 1 + _NUGGET_FLOOR / _NUGGET_KNEE)
-        kinds = [self._kinds < NUGGET, self._kinds == NUGGET]
+        kinds = [self._types < NUGGET, self._types == NUGGET]
         cross = self._start.cross
         marginals, correlations = cross.marginals.copy(), cross.correlations.copy()
         marginals[self._owners, self._kinds] = np.select(kinds, [grown, nuggets], own * self._units)
         values, jacobian = self._correlations(edges)
         correlations[*self._ends] = correlations[*self._ends[::-1]] = values
         cross = replace(cross, marginals=marginals, correlations=correlations)
-        rates = np.where(self._kinds < NUGGET, 1.0, grown * self._units)
+        rates = np.where(self._types < NUGGET, 1.0, grown * self._units)
         return GraphicalState(self._start.graph, cross, beta), rates, jacobian
 
     def pieces(self, shares_of: Any, point: FloatArray, numbers: list[int]) -> list[CliquePiece]:
@@ -199,7 +205,7 @@ class GraphicalCoordinates:
         covariance = np.linalg.inv(kept + np.diag(1e-12 + 1e-12 * kept.diagonal()))
         state, rates, jacobian = self.decode(point)
         values = state.cross.marginals[self._owners, self._kinds]
-        slopes = block_diag(np.diag(np.where(self._kinds < NUGGET, values, rates)), jacobian)
+        slopes = block_diag(np.diag(np.where(self._types < NUGGET, values, rates)), jacobian)
         errors = np.full(count, np.nan)
         slopes = slopes[np.ix_(inside, inside)]
         errors[inside] = np.sqrt(np.abs(np.sum((slopes @ covariance) * slopes, axis=1)))

@@ -1,7 +1,7 @@
 """Maximum likelihood on a given graph: where to start, and the climb."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -12,10 +12,10 @@ from bigspatial import progress
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.covariance.multivariate import (
-    MARGINALS,
     NU,
     NUGGET,
     SHIFT,
+    SHIFTS,
     VARIANCE,
     CrossMatern,
     correlation_slope,
@@ -24,7 +24,7 @@ from bigspatial.engine.stitching import Form, NeighborForm
 from bigspatial.errors import DataError
 from bigspatial.gaussian.stitching.exact import completed_correlations, generalized_least_squares
 from bigspatial.gaussian.stitching.variables import Share, ShareRequest
-from bigspatial.graphs.colouring import Factor, VariableGraph
+from bigspatial.graphs.colouring import Edge, Factor, VariableGraph
 from bigspatial.inference.block_ascent import BlockAscent
 from bigspatial.solvers.graphical.coordinates import CliquePiece, GraphicalCoordinates
 from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState, jittered
@@ -57,25 +57,25 @@ class GraphicalEstimate:
 def separate_start(problem: GraphicalProblem, pilot: NeighborForm) -> GraphicalState:
     """No edges, and for each variable the best of a few ranges, at the scale that suits it."""
     size, scales = problem.size, problem.measured.scales
-    fixed = np.array(
-        [[one if is_fixed(one) else np.nan for one in row] for row in problem.marginals]
-    )
+    fixed = problem.fixed_marginals()
     beta = np.zeros(len(problem.coefficients(range(size))))
-    best, highest = np.zeros((size, len(MARGINALS))), np.full(size, -np.inf)
+    best, highest = np.zeros_like(fixed), np.full(size, -np.inf)
     for reach in (0.05, 0.45, 0.85) if np.isnan(fixed).any() else (0.0,):
         nus = np.where(np.isnan(fixed[:, NU]), 0.7, fixed[:, NU])
         marginals = np.zeros_like(best)
-        marginals[:, SHIFT:] = 0.0 if problem.shifts is None else problem.shifts
         for row, one, nu in zip(marginals, scales, nus, strict=True):
             length = one.spacing ** (1 - reach) * (one.extent / 2) ** reach / math.sqrt(2 * nu)
-            row[:SHIFT] = 0.9 * one.variance, length, nu, 0.1 * one.variance
-        marginals[:, :SHIFT] = np.where(np.isnan(fixed), marginals[:, :SHIFT], fixed)
+            row[:NUGGET], row[problem.nuggets] = (
+                (0.9 * one.variance, length, nu),
+                0.1 * one.variance,
+            )
+        marginals = np.where(np.isnan(fixed), marginals, fixed)
         state = GraphicalState(
             VariableGraph(size), CrossMatern(marginals, np.eye(size), problem.axes, 1e-8), beta
         )
         shares = pilot.shares([problem.request(state, Factor((i,))) for i in range(size)])
         for i, share in enumerate(shares):
-            scalable = [kind for kind in (VARIANCE, NUGGET) if np.isnan(fixed[i, kind])]
+            scalable = [kind for kind in (VARIANCE, *problem.nuggets) if np.isnan(fixed[i, kind])]
             count, squares = pilot.rows(i), share.gram[0, 0]
             can_scale = VARIANCE in scalable and not problem.measured.variables.is_replicated(i)
             factor = max(squares / count, 1e-6) if can_scale else 1.0
@@ -108,6 +108,28 @@ def with_graph(
     return GraphicalState(graph, replace(state.cross, correlations=correlations), state.beta)
 
 
+def with_earlier_marginals(
+    problem: GraphicalProblem, state: GraphicalState, earlier: Mapping[str, float]
+) -> GraphicalState:
+    """The free ones take the values that an earlier fit has by the same names."""
+    marginals = state.cross.marginals.copy()
+    shifts = [SHIFT, SHIFT + 1] * problem.moves_shifts
+    for i, free in enumerate(problem.free_marginals(VariableGraph(problem.size))):
+        for kind in (*free, *shifts):
+            marginals[i, kind] = earlier.get(problem.marginal_name(i, kind), marginals[i, kind])
+    return state.with_marginals(marginals)
+
+
+def with_earlier_correlations(
+    problem: GraphicalProblem, state: GraphicalState, earlier: Mapping[Edge, float]
+) -> GraphicalState:
+    """Likewise, unless they make no covariance on this graph."""
+    cross = state.cross
+    for pair in {*problem.free_edges(state.graph)} & {*earlier}:
+        cross = cross.with_correlation(*pair, earlier[pair])
+    return moved if (moved := replace(state, cross=cross)).is_valid() else state
+
+
 def implied_correlations(graph: VariableGraph, correlations: FloatArray) -> FloatArray:
     """Those off a decomposable graph, as they follow from those on it."""
     whole, earlier = np.eye(graph.size), np.empty(0, dtype=int)
@@ -126,13 +148,13 @@ def with_shifts(
     """Each variable's shift from its first parent: of a few, that with the strongest score."""
     links = [Factor((f.members[0], f.members[-1]), 1) for f in state.graph.conditionals if f.given]
     steps, marginals = np.array([*product(_SHIFT_STEPS, repeat=2)]), state.cross.marginals.copy()
-    marginals[:, SHIFT:] = 0.0
+    marginals[:, SHIFTS] = 0.0
     for link in links:
         spacing = max(problem.measured.scales[i].spacing for i in link.members)
         request, requests = problem.request(state, link, [correlation_slope(2, 0, 1)]), []
         for step in steps:
             moved = request.cross.marginals.copy()
-            moved[:, SHIFT:] = (0, 0), spacing * step
+            moved[:, SHIFTS] = (0, 0), spacing * step
             cross = replace(request.cross, marginals=moved, correlations=np.eye(2))
             requests.append(request._replace(cross=cross))
         scores = [
@@ -140,7 +162,7 @@ def with_shifts(
         ]
         parent, child = link.members
         # A little off the lattice: where two variables' sites coincide, the likelihood has a cusp.
-        marginals[child, SHIFT:] = marginals[parent, SHIFT:] + spacing * (
+        marginals[child, SHIFTS] = marginals[parent, SHIFTS] + spacing * (
             steps[np.argmax(scores)] + 0.03
         )
     return state.with_marginals(marginals)
@@ -219,14 +241,15 @@ def _as_white_noise(
 
     This is for a variable with no edges. If the state is to change, `shares` are updated.
     """
-    if any(is_fixed(problem.marginals[variable][kind]) for kind in (VARIANCE, NUGGET)):
+    if any(is_fixed(problem.marginals[variable][kind]) for kind in (VARIANCE, *problem.nuggets)):
         return None
     here, marginals = np.zeros((1, problem.axes.shape[1])), state.cross.marginals.copy()
     there = problem.measured.scales[variable].spacing * problem.axes[:1]
     total = marginals[variable, [VARIANCE, NUGGET]].sum()
     if state.cross.between(variable, here, variable, there)[0, 0] > _NOISE_CORRELATION * total:
         return None
-    marginals[variable, [VARIANCE, NUGGET]] = 1e-9 * total, total
+    marginals[variable, problem.nuggets] += marginals[variable, VARIANCE]
+    marginals[variable, VARIANCE] = 1e-9 * total
     noise, factors = state.with_marginals(marginals), [f for f in shares if variable in f.members]
     new = dict(zip(factors, form.shares([problem.request(noise, f) for f in factors]), strict=True))
     if sum(shares[f].log_density - new[f].log_density for f in factors) > _NOISE_GAIN:

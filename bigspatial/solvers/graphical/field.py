@@ -16,8 +16,8 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
-from bigspatial.covariance.kernels import Matern
-from bigspatial.covariance.multivariate import MARGINALS, NU, NUGGET, RANGE, SHIFT, VARIANCE
+from bigspatial.covariance.kernels import Matern, fitted_noise, nugget_names
+from bigspatial.covariance.multivariate import NU, NUGGET, RANGE, SHIFT, SHIFTS, VARIANCE
 from bigspatial.covariance.parameters import Parameters
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.cokriging import Cokriging, Simulation
@@ -25,8 +25,9 @@ from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.stitching import ExactForm, Form, NeighborForm, all_parts
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Held
-from bigspatial.errors import DataError, warn
+from bigspatial.engine.tasks import Held, compute
+from bigspatial.errors import warn
+from bigspatial.gaussian.criteria import criteria_sums
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.stitching.cokriging import CokrigingModel
@@ -73,7 +74,7 @@ from bigspatial.solvers.observation_table import ObservationTable, gathered, rem
 from bigspatial.solvers.records import Header, Record, arrays_group, described
 from bigspatial.solvers.sites import covering_grid
 from bigspatial.solvers.summary import Params, Section, Summary, Table, outcome_line, surface
-from bigspatial.space.targets import Lattice
+from bigspatial.space.targets import Lattice, Scattered
 from bigspatial.wording import counted
 
 if TYPE_CHECKING:
@@ -189,16 +190,20 @@ class GraphicalField(KrigedField):
         """The model with its graph and its covariance fixed as fitted, to fit to other data."""
         cross, numbered = self._state.cross, sorted(self._state.graph.edges)
         rows = dict(zip(self._names, cross.marginals.tolist(), strict=True))
+        kinds, nuggets = self._problem.kinds, nugget_names(self._measured.scales[0].sensors)
         return replace(
             self.model,
             kernel={name: Matern(row[NU], row[VARIANCE], row[RANGE]) for name, row in rows.items()},
-            nugget={name: row[NUGGET] for name, row in rows.items()},
+            nugget={
+                name: fitted_noise(nuggets, dict(zip(kinds, row, strict=True)))
+                for name, row in rows.items()
+            },
             graph={
                 pair: float(cross.correlations[at])
                 for pair, at in zip(self._edges, numbered, strict=True)
             },
             asymmetric=self._problem.asymmetric
-            and {name: tuple(row[SHIFT:]) for name, row in rows.items()},
+            and {name: tuple(row[SHIFTS]) for name, row in rows.items()},
         )
 
     def log_likelihood(self, overrides: Params) -> float:
@@ -232,7 +237,7 @@ class GraphicalField(KrigedField):
             self._params,
             self.standard_errors,
         )
-        kinds = MARGINALS if self._problem.asymmetric else MARGINALS[:SHIFT]
+        kinds = [self._problem.kinds[kind] for kind in self._problem.shown]
 
         def entry(key: str) -> str:
             return _with_error(params[key], errors.get(key))
@@ -375,12 +380,14 @@ class GraphicalField(KrigedField):
     def leave_one_out(self, observations: ObservationTable) -> Moments:
         marginals, own = self._state.cross.marginals.copy(), observations.variables[0]
         least = _LEAST_NUGGET * marginals[own, VARIANCE]
-        marginals[own, NUGGET] = max(marginals[own, NUGGET], least)
+        marginals[own, self._problem.nuggets] = self._state.cross.nuggets(own).clip(least)
         held = self._held(self._problem, self._form, self._state.with_marginals(marginals))
         return unlearnt(held.moments(observations), observations.values, held.noise(observations))
 
     def noise(self, observations: ObservationTable) -> FloatArray:
-        return observations.errors + self._state.cross.noise(observations.variables[0])
+        own = observations.variables[0]
+        made_by = self.trends[own].made_by(observations.covariates)
+        return observations.errors + made_by @ self._state.cross.noise(own)
 
     def prior_mean(self, observations: ObservationTable) -> FloatArray:
         own = observations.variables[0]
@@ -390,7 +397,11 @@ class GraphicalField(KrigedField):
 
     def _marginal(self, variable: int) -> Covariance:
         variance, length, nu, nugget = self._state.cross.marginals[variable, :SHIFT].tolist()
-        own = Parameters(Matern(nu, variance, length), nugget, self._measured.scales[variable])
+        own = Parameters(
+            Matern(nu, variance, length),
+            nugget,
+            replace(self._measured.scales[variable], sensors=()),
+        )
         return own.covariance(own.decode(np.empty(0)))
 
     def prior_covariance(
@@ -533,7 +544,31 @@ class GraphicalPosterior(SampledField, GraphicalField):
         return [self._scenario_at(state_of(row, self._like)) for row in chosen]
 
     def criteria(self) -> FloatArray:
-        raise DataError("A GraphicalGP's posterior has no dic, waic or gpd. Use cross_validate.")
+        return self._criteria
+
+    @cached_property
+    def _criteria(self) -> FloatArray:
+        parts = (
+            (i, part) for i, one in enumerate(self._measured.partitions) for part in one.tasks()
+        )
+        return np.sum([self._criteria_of(i, compute([part])[0]) for i, part in parts], axis=0)
+
+    def _criteria_of(self, variable: int, sites: Sites) -> FloatArray:
+        targets = Scattered.bare(
+            np.repeat(sites.positions, sites.counts, axis=0), sites.values[:, 1:]
+        )
+        spacing, made_by = (
+            self._measured.scales[variable].spacing,
+            self.trends[variable].made_by(sites.values),
+        )
+        outputs, noises = [], []
+        for one in self._scenarios:
+            alone = [outlook_of(self._problem, one, variable)]
+            cokriging = Cokriging(self._form.variables, alone, self._count(None))
+            outputs.append(np.asarray(cokriging.predict(targets, spacing, Marginals(False), None)))
+            noises.append(sites.error_variances + made_by @ one.state.cross.noise(variable))
+        means, sds = np.stack(outputs).transpose(2, 0, 1)
+        return criteria_sums(sites.values[:, 0], means, sds**2, np.array(noises))
 
     def summary(self) -> Summary:
         """Medians and sds, the worst R-hat and effective sample size, priors, and all the notes."""

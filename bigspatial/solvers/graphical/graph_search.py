@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bigspatial import progress
-from bigspatial.covariance.multivariate import SHIFT, CrossMatern, correlation_slope
+from bigspatial.covariance.multivariate import SHIFTS, CrossMatern, correlation_slope
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.stitching import ExactForm, Form, NeighborForm
 from bigspatial.errors import warned
@@ -46,6 +46,14 @@ class Room(NamedTuple):
         links = cross.correlations[np.ix_(common, pair)]
         explained = links.T @ np.linalg.solve(cross.correlations[np.ix_(common, common)], links)
         return Room(float(explained[0, 1]), math.sqrt(max(np.prod(1 - explained.diagonal()), 0.0)))
+
+
+class GraphicalStart(NamedTuple):
+    """An earlier fit's estimates."""
+
+    marginals: dict[str, float]
+    correlations: dict[Edge, float]  # Of its edges, numbered as the variables are now.
+    is_whole: bool  # It had just these variables.
 
 
 class _Verdict(NamedTuple):
@@ -197,6 +205,7 @@ def maximize(
     form: Form,
     checkpoint: Checkpoint | None,
     fully: bool,
+    start: GraphicalStart | None = None,
 ) -> GraphicalEstimate:
     """A sampler's start need not be found `fully`: the pilot's will do."""
     measured, pilot = problem.measured, variables.pilot_for(problem.measured)
@@ -204,12 +213,16 @@ def maximize(
         pilot.checkpoint = checkpoint.labelled("pilot")
         form.checkpoint = checkpoint.labelled("final")
     notes = [*measured.notes]
-    if model.graph is None:
+    if model.graph is None and start and _can_take_graph(model, problem, form, start):
+        graph = VariableGraph(problem.size, frozenset(start.correlations))
+        state = _on_graph(problem, pilot, graph, start)
+        notes += ["The graph is that of the fit that this one started from."] * fully
+    elif model.graph is None:
         largest = largest_clique(model, measured, form)
         search = GraphSearch(
             problem, pilot, form if variables.is_quick(form, largest) else pilot, largest
         )
-        state = search.run(_separately(problem, pilot))
+        state = search.run(_separately(problem, pilot, start))
         if fully:
             notes.append(search.note())
     else:
@@ -220,7 +233,7 @@ def maximize(
             graph = graph.completed()
         if isinstance(form, ExactForm):
             variables.check_exact(measured.names, _sites(model, measured), graph.pieces)
-        state = _on_graph(problem, pilot, graph)
+        state = _on_graph(problem, pilot, graph, start)
     state = _anchored(state) if problem.moves_shifts else state
     found = GraphicalEstimate(
         state, np.zeros((0, 0)), estimation.GraphicalReport(0.0, {}, True, 0, 0.0)
@@ -230,16 +243,41 @@ def maximize(
     return replace(found, report=replace(found.report, notes=(*notes, *found.report.notes)))
 
 
-def _separately(problem: GraphicalProblem, pilot: NeighborForm) -> GraphicalState:
-    start = estimation.separate_start(problem, pilot)
-    return estimation.roughly(problem, pilot, start, "Fitting each variable")
+def _can_take_graph(
+    model: "GraphicalGP", problem: GraphicalProblem, form: Form, start: GraphicalStart
+) -> bool:
+    """Whether it is one that the search might have found."""
+    graph = VariableGraph(problem.size, frozenset(start.correlations))
+    if not (start.is_whole and graph.is_decomposable):
+        return False
+    largest = max(len(factor.members) for factor in graph.conditionals)
+    return largest <= largest_clique(model, problem.measured, form)
+
+
+def _separately(
+    problem: GraphicalProblem, pilot: NeighborForm, start: GraphicalStart | None
+) -> GraphicalState:
+    state = estimation.separate_start(problem, pilot)
+    if start is not None:
+        state = estimation.with_earlier_marginals(problem, state, start.marginals)
+    if start is not None and start.is_whole:
+        return state
+    return estimation.roughly(problem, pilot, state, "Fitting each variable")
 
 
 def _on_graph(
-    problem: GraphicalProblem, pilot: NeighborForm, graph: VariableGraph
+    problem: GraphicalProblem,
+    pilot: NeighborForm,
+    graph: VariableGraph,
+    earlier: GraphicalStart | None,
 ) -> GraphicalState:
     """The pilot's estimate. It takes the graph's completion, which holds the graph."""
-    start = state = estimation.with_graph(problem, _separately(problem, pilot), graph.completed())
+    apart = _separately(problem, pilot, earlier)
+    start = state = estimation.with_graph(problem, apart, graph.completed())
+    if earlier is not None:
+        state = estimation.with_earlier_correlations(problem, state, earlier.correlations)
+        if earlier.is_whole and state is not start and graph.edges <= {*earlier.correlations}:
+            return replace(state, graph=graph)
     if problem.moves_shifts:
         state = estimation.with_shifts(problem, pilot, state)
     state = estimation.roughly(problem, pilot, state, "Fitting the graph", sweeps=1)
@@ -256,7 +294,7 @@ def _anchored(state: GraphicalState) -> GraphicalState:
     marginals = state.cross.marginals.copy()
     for members, given, _ in state.graph.conditionals:
         if not given:
-            marginals[[*state.graph.reached(members[0])], SHIFT:] -= marginals[
-                members[0], SHIFT:
+            marginals[[*state.graph.reached(members[0])], SHIFTS] -= marginals[
+                members[0], SHIFTS
             ].copy()
     return state.with_marginals(marginals)

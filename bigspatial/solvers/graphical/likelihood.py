@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.kernels import check_parameter, is_fixed
-from bigspatial.covariance.multivariate import NUGGET, RANGE
+from bigspatial.covariance.multivariate import RANGE
 from bigspatial.engine.stitching import Form, NeighborForm
 from bigspatial.errors import DataError
 from bigspatial.gaussian.dense import DENSE_LIMIT
@@ -41,7 +41,7 @@ def _among_rows(
     for i, (variable, place) in enumerate(zip(variables.here, spans(variables.sites), strict=True)):
         sites, order = variable.sites, np.argsort(variable.sites.rows)
         site_of.append(np.repeat(np.arange(place.start, place.stop), sites.counts)[order])
-        noise.append(sites.error_variances[order] + state.cross.noise(i))
+        noise.append(variable.noise(state.cross.noise(i))[order])
     rows = np.concatenate(site_of)
     return ((of_sites + of_sites.T) / 2)[np.ix_(rows, rows)] + np.diag(np.concatenate(noise))
 
@@ -115,7 +115,7 @@ def overridden(
             cross = cross.with_correlation(row, column, value)
         else:
             marginals[row, column] = value
-        if not is_pair and (column, value) == (NUGGET, 0):
+        if not is_pair and column in problem.nuggets and value == 0:
             variables.check_replicates(problem.measured, row)
     state = replace(state, cross=replace(cross, marginals=marginals, jitter=0.0))
     if not state.is_valid():

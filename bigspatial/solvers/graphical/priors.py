@@ -1,15 +1,23 @@
 """Priors on each variable's parameters and on the correlations, and the sampler's coordinates."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import multigammaln
 
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.kernels import Matern, is_fixed
-from bigspatial.covariance.multivariate import MARGINALS, NU, NUGGET, SHIFT, CrossMatern
+from bigspatial.covariance.kernels import Matern, Parameter, is_fixed
+from bigspatial.covariance.multivariate import (
+    NU,
+    NUGGET,
+    RANGE,
+    SHIFT,
+    SHIFTS,
+    VARIANCE,
+    CrossMatern,
+)
 from bigspatial.covariance.parameters import Parameters
 from bigspatial.deferred import stats
 from bigspatial.errors import DataError
@@ -23,11 +31,13 @@ COEFFICIENT_SD = 1e4
 _SHIFT_SD = 0.1  # As a share of the data's extent.
 
 
+def _kernel(given: Mapping[int, Parameter]) -> Matern:
+    return Matern(given[NU], given[VARIANCE], given[RANGE])
+
+
 def check_priors(problem: GraphicalProblem) -> list[str]:
     """Descriptions of the priors that the user gave. Impossible ones are refused."""
-    given = [
-        checked_priors(Matern(nu, v, length), nugget) for v, length, nu, nugget in problem.marginals
-    ]
+    given = [checked_priors(_kernel(one), one[NUGGET]) for one in problem.marginals]
     for pair, prior in problem.correlations.items():
         if prior is None or is_fixed(prior):
             continue
@@ -70,12 +80,12 @@ class GraphPriors:
         self._problem, self.free = problem, problem.free_marginals(graph)
         self._decomposable = graph.is_decomposable
         self.marginals: list[list[Any]] = []
-        for (variance, length, nu, nugget), scales, free in zip(
+        for own, scales, free in zip(
             problem.marginals, problem.measured.scales, self.free, strict=True
         ):
-            named = Priors(Parameters(Matern(nu, variance, length), nugget, scales)).by_name
+            named = Priors(Parameters(_kernel(own), own[NUGGET], scales)).by_name
             shift = stats.norm(0, _SHIFT_SD * scales.extent)
-            self.marginals.append([named[MARGINALS[k]] if k < SHIFT else shift for k in free])
+            self.marginals.append([named[problem.kinds[k]] if k in own else shift for k in free])
         given = problem.correlations.items()
         self._edges = {pair: one for pair, one in given if one is not None and not is_fixed(one)}
 
@@ -112,15 +122,20 @@ class GraphPriors:
     def precision(self, variable: int, row: FloatArray, information: FloatArray) -> FloatArray:
         """Roughly the posterior's, in the coordinates, given the information in the marginals."""
         # Near zero the nugget is the square of its coordinate, and has no slope to go by.
-        typical = row[NUGGET] + (information[NUGGET, NUGGET] + 1e-300) ** -0.5 / 4
-        typical = min(typical, self._problem.measured.scales[variable].variance + row[NUGGET])
-        slopes = self._units(variable) * [1, 1, 1, 2 * math.sqrt(typical), 1, 1]
+        nuggets, slopes = self._problem.nuggets, self._units(variable)
+        typical = row[nuggets] + (information[nuggets, nuggets] + 1e-300) ** -0.5 / 4
+        typical = np.minimum(
+            typical, self._problem.measured.scales[variable].variance + row[nuggets]
+        )
+        slopes[nuggets] *= 2 * np.sqrt(typical)
         free = self.free[variable]
         return (information * np.outer(slopes, slopes))[np.ix_(free, free)] + np.eye(len(free))
 
     def _units(self, variable: int) -> FloatArray:
         scales = self._problem.measured.scales[variable]
-        return np.array([1.0, 1.0, 1.0, scales.variance**0.5, scales.spacing, scales.spacing])
+        units = np.ones(len(self._problem.kinds))
+        units[self._problem.nuggets], units[SHIFTS] = scales.variance**0.5, scales.spacing
+        return units
 
     def moved(self, variable: int, row: FloatArray, step: FloatArray) -> FloatArray | None:
         """None where the noise's sd would be negative."""
@@ -128,12 +143,11 @@ class GraphPriors:
         change[self.free[variable]] = step
         change *= self._units(variable)
         new[:NUGGET] *= np.exp(change[:NUGGET].clip(-50, 50))
-        new[SHIFT:] += change[SHIFT:]
-        if not change[NUGGET]:
-            return new
-        sd = math.sqrt(row[NUGGET]) + change[NUGGET]
-        new[NUGGET] = sd**2
-        return new if sd > 0 else None
+        new[SHIFTS] += change[SHIFTS]
+        moving = [kind for kind in self._problem.nuggets if change[kind]]
+        sds = np.sqrt(row[moving]) + change[moving]
+        new[moving] = sds**2
+        return new if (sds > 0).all() else None
 
     def of_variable(self, variable: int, row: FloatArray) -> float:
         """The log-density of its coordinates."""
@@ -142,7 +156,8 @@ class GraphPriors:
             if kind == NU and not NU_BOUNDS[0] <= row[NU] <= NU_BOUNDS[1]:
                 return -math.inf
             total += prior.logpdf(row[kind])
-            total += math.log(row[kind]) * (0.5 if kind == NUGGET else 1) if kind < SHIFT else 0.0
+            if kind not in (SHIFT, SHIFT + 1):
+                total += math.log(row[kind]) * (1 if kind < NUGGET else 0.5)
         return float(total)
 
     def of_correlations(

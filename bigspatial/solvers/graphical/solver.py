@@ -16,14 +16,14 @@ from bigspatial.engine.tasks import Held, Remade
 from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.stitching.variables import spans
 from bigspatial.geometry.barriers import Epochs
-from bigspatial.graphs.colouring import VariableGraph
+from bigspatial.graphs.colouring import VariableGraph, edge
 from bigspatial.inference.chains import Schedule, run_chains
 from bigspatial.solvers.arguments import check_names
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.graphical.chains import GraphicalTransition, is_latent
 from bigspatial.solvers.graphical.estimation import GraphicalEstimate, GraphicalReport
 from bigspatial.solvers.graphical.field import GraphicalField, GraphicalPosterior
-from bigspatial.solvers.graphical.graph_search import largest_clique, maximize
+from bigspatial.solvers.graphical.graph_search import GraphicalStart, largest_clique, maximize
 from bigspatial.solvers.graphical.priors import GraphPriors, check_priors
 from bigspatial.solvers.graphical.sampler import LatentSampler, ResponseSampler, Sampler
 from bigspatial.solvers.graphical.settings import numbered_edges, of_variable
@@ -51,6 +51,7 @@ from bigspatial.solvers.records import (
     restored_errors,
     tupled,
 )
+from bigspatial.wording import listed
 
 if TYPE_CHECKING:
     from bigspatial.models.graphical import GraphicalGP
@@ -67,6 +68,9 @@ class GraphicalSolver(Solver):
         {
             Feature.SEVERAL_VALUES,
             Feature.LONG_TABLE,
+            Feature.SENSOR,
+            Feature.AVERAGE,
+            Feature.START,
             Feature.NEIGHBORS,
             Feature.GRAPH,
             Feature.SAMPLE,
@@ -79,7 +83,7 @@ class GraphicalSolver(Solver):
             raise DataError("latent=True is for sample. fit puts the graph on the measurements.")
         problem = self.problem()
         form = form_for(problem.measured, model.neighbors)
-        found = maximize(model, problem, form, self._checkpoint(problem, ""), True)
+        found = maximize(model, problem, form, self._checkpoint(problem, ""), True, self._start())
         report, notes = found.report, []
         if found.state.cross.jitter:
             notes.append(warned(jitter_note(found.state.cross.jitter)))
@@ -98,7 +102,7 @@ class GraphicalSolver(Solver):
         task = f"{check_priors(problem)} {schedule.warmup} {schedule.chains} {schedule.seed}"
         settled = replace(model, latent=is_latent(model, problem, form))
         checkpoint = self._checkpoint(problem, task)
-        start = maximize(settled, problem, form, checkpoint, False)
+        start = maximize(settled, problem, form, checkpoint, False, self._start())
         largest = largest_clique(settled, problem.measured, form) if model.graph is None else None
 
         priors, notes = GraphPriors(problem, start.state.graph), [*start.report.notes]
@@ -139,7 +143,27 @@ class GraphicalSolver(Solver):
         measured, given = problem.measured, problem.correlations
         edges = {pair: one if np.isscalar(one) else None for pair, one in given.items()}
         job = f"{self.model!r} {edges} {measured.names} {measured.digest} {task}"
+        if (start := self._start()) is not None:
+            job += f" {start}"
         return Checkpoint.open(self.reuse.checkpoint, job)
+
+    def _start(self) -> GraphicalStart | None:
+        if (start := self.reuse.start) is None:
+            return None
+        now = {name: i for i, name in enumerate(self.observations.names)}
+        names, (joined, values) = [labels.value for labels in start.labels], start.graph()
+        if not {*names} & {*now}:
+            raise DataError(
+                f"start was fitted to {listed(names)}, and so says nothing of {listed(now)}. "
+                "Leave it out."
+            )
+        correlations = {
+            edge(now[names[a]], now[names[b]]): float(values[a, b])
+            for a, b in np.argwhere(np.triu(joined, 1))
+            if names[a] in now and names[b] in now
+        }
+        marginals = {name: one for name, one in start.params.items() if isinstance(one, float)}
+        return GraphicalStart(marginals, correlations, {*names} == {*now})
 
     @staticmethod
     def restore(model: "GraphicalGP", record: StoredRecord) -> GraphicalField:

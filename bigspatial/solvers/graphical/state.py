@@ -9,11 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.covariance.kernels import Matern, Parameter, is_fixed
+from bigspatial.covariance.kernels import Matern, Parameter, fixed_noise, is_fixed, nugget_names
 from bigspatial.covariance.multivariate import (
     MARGINALS,
+    NU,
+    NUGGET,
+    RANGE,
     SHIFT,
+    SHIFTS,
+    VARIANCE,
     CrossMatern,
+    nugget_kinds,
 )
 from bigspatial.engine.stitching import Form
 from bigspatial.errors import DataError
@@ -55,7 +61,7 @@ class GraphicalProblem:
     """The data, and what the user said of each parameter: a number, None or a prior."""
 
     measured: MeasuredVariables
-    marginals: Sequence[Sequence[Parameter]]  # Variance, range, nu and nugget.
+    marginals: Sequence[Mapping[int, Parameter]]  # By their kinds, without the shifts.
     correlations: Mapping[Edge, Parameter]
     asymmetric: bool
     shifts: FloatArray | None = None  # (variables, 2), if they are given rather than estimated.
@@ -63,6 +69,22 @@ class GraphicalProblem:
     @property
     def size(self) -> int:
         return len(self.marginals)
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        """The names of a variable's marginals."""
+        first, *others = nugget_names(self.measured.scales[0].sensors)
+        return [*MARGINALS[:NUGGET], first, *MARGINALS[SHIFTS], *others]
+
+    @property
+    def nuggets(self) -> list[int]:
+        """Their kinds."""
+        return nugget_kinds(len(self.kinds))
+
+    @property
+    def shown(self) -> list[int]:
+        """The kinds that are among `params`."""
+        return [VARIANCE, RANGE, NU, *self.nuggets, *[SHIFT, SHIFT + 1] * self.asymmetric]
 
     @property
     def moves_shifts(self) -> bool:
@@ -88,29 +110,40 @@ class GraphicalProblem:
 
     def blank(self, jitter: float) -> GraphicalState:
         """A state of the right shape."""
-        marginals, beta = np.zeros((self.size, len(MARGINALS))), self.coefficients(range(self.size))
+        marginals, beta = (
+            np.zeros((self.size, len(self.kinds))),
+            self.coefficients(range(self.size)),
+        )
         cross = CrossMatern(marginals, np.eye(self.size), self.axes, jitter)
         return GraphicalState(VariableGraph(self.size), cross, np.zeros(len(beta)))
 
     def free_marginals(self, graph: VariableGraph) -> list[list[int]]:
         """Only differences of shifts count, so the first of each connected part has none."""
-        free = [[k for k, one in enumerate(given) if not is_fixed(one)] for given in self.marginals]
+        free = [[k for k, one in given.items() if not is_fixed(one)] for given in self.marginals]
         for members, given, _ in graph.conditionals if self.moves_shifts else ():
             free[members[-1]] += [SHIFT, SHIFT + 1] * (given > 0)
         return free
+
+    def fixed_marginals(self) -> FloatArray:
+        """With NaN for those that are free. Shifts that will be estimated are 0."""
+        fixed = np.zeros((self.size, len(self.kinds)))
+        fixed[:, SHIFTS] = 0.0 if self.shifts is None else self.shifts
+        for row, given in zip(fixed, self.marginals, strict=True):
+            row[[*given]] = [one if is_fixed(one) else np.nan for one in given.values()]
+        return fixed
 
     def free_edges(self, graph: VariableGraph) -> list[Edge]:
         return [pair for pair in sorted(graph.edges) if not is_fixed(self.correlations.get(pair))]
 
     def marginal_name(self, variable: int, kind: int) -> str:
-        return f"{self.measured.labels[variable].value}.{MARGINALS[kind]}"
+        return f"{self.measured.labels[variable].value}.{self.kinds[kind]}"
 
     def edge_name(self, pair: Edge) -> str:
         return "~".join(self.measured.labels[i].value for i in pair) + ".correlation"
 
     def places(self, graph: VariableGraph) -> dict[str, tuple[bool, int, int]]:
         """For each name in `params`: whether it is a correlation, and its row and column."""
-        kinds = range(len(MARGINALS) if self.asymmetric else SHIFT)
+        kinds = self.shown
         named = {self.marginal_name(i, k): (False, i, k) for i in range(self.size) for k in kinds}
         return named | {self.edge_name(pair): (True, *pair) for pair in sorted(graph.edges)}
 
@@ -191,12 +224,15 @@ def state_of(row: FloatArray, like: GraphicalState) -> GraphicalState:
 
 
 def graphical_problem(model: "GraphicalGP", measured: MeasuredVariables) -> GraphicalProblem:
-    marginals = []
+    marginals, names = [], nugget_names(measured.scales[0].sensors)
+    kinds = VARIANCE, RANGE, NU, *nugget_kinds(len(MARGINALS) + len(names) - 1)
     for labels in measured.labels:
         kernel = settings.of_variable(model.kernel, labels.value) or Matern()
         nugget = settings.of_variable(model.nugget, labels.value)
         length = range_in_units(kernel.range, labels.space)
-        marginals.append((kernel.variance, length, kernel.nu, nugget))
+        nuggets = (fixed_noise(nugget, names).get(name, nugget) for name in names)
+        given = kernel.variance, length, kernel.nu, *nuggets
+        marginals.append(dict(zip(kinds, given, strict=True)))
     edges = settings.numbered_edges(model.graph or (), measured.names)
     shifts = None
     if isinstance(model.asymmetric, dict):

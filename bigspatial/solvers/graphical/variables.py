@@ -33,7 +33,7 @@ from bigspatial.graphs.colouring import Factor, VariableGraph
 from bigspatial.graphs.hashing import as_fraction
 from bigspatial.solvers.conditioning import sight_among
 from bigspatial.solvers.observations import Labels, Observations, attributed, for_each_variable
-from bigspatial.solvers.sites import ObservedSites, observe
+from bigspatial.solvers.sites import ObservedSites, check_same_sensors, observe
 from bigspatial.wording import listed
 
 if TYPE_CHECKING:
@@ -136,16 +136,16 @@ class MeasuredVariables:
 
 def measure(model: "GraphicalGP", observations: Observations, budget: Budget) -> MeasuredVariables:
     by_name, domain = {one.name: one for one in observations.variables}, model.domain
-    trend = model.trend.replace("auto", "constant")
 
     def sites_of(name: str) -> ObservedSites:
-        one = observe(by_name[name], observations.roles, model, budget, trend=trend)
+        one = observe(by_name[name], observations.roles, model, budget)
         gaps = f"no value of {by_name[name].labels.value!r}."  # Blanks are usual here.
         return replace(one, notes=tuple(note for note in one.notes if not note.endswith(gaps)))
 
     each = for_each_variable({name: one.labels.value for name, one in by_name.items()}, sites_of)
     for one in each:
         _check_variable(one.labels.value, one, each[0])
+    check_same_sensors(each)
 
     corners = np.vstack(
         [one.partitions.boxes.reshape(-1, one.partitions.boxes.shape[2]) for one in each]

@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from scipy.special import expit
 
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
+from bigspatial.covariance.kernels import Kernel, fitted_noise
 from bigspatial.covariance.parameters import Values, standard_errors
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
@@ -126,7 +127,7 @@ class LatentField(KrigedField):
         self, problem: LatentProblem, unknowns: LatentParameters, values: Values, known: Held
     ) -> None:
         self.model, self._problem, self._layout = problem.model, problem, problem.layout
-        self._unknowns, self._values, self._known = unknowns, values, known
+        self._unknowns, self.values, self._known = unknowns, values, known
         self.labels, self.trends = problem.naming.labels, problem.layout.trends
         self.count, self.barriers = (
             problem.observed.partitions.observations,
@@ -137,6 +138,10 @@ class LatentField(KrigedField):
             float(problem.observed.scales.step or 0.0) if days is None else np.diff(days).min()
         )
         self._coefficient: Query | None = None  # What is predicted, if not the responses.
+
+    @property
+    def kernel(self) -> Kernel:
+        return self._unknowns.kernel
 
     @property
     @abstractmethod
@@ -159,7 +164,7 @@ class LatentField(KrigedField):
 
     @property
     def params(self) -> Params:
-        return {**self._values, **self._by_response(self._beta)}
+        return {**self.values, **self._by_response(self._beta)}
 
     @property
     def link(self) -> str:
@@ -174,7 +179,7 @@ class LatentField(KrigedField):
             given = {key: given_coefficients(b, own[key].index, key) for key, b in given.items()}
             matrix, offset = problem.layout.to_user_units()
             beta = np.linalg.solve(matrix, np.concatenate([*(own | given).values()]) - offset)
-        values = overridden(self._values, overrides, self.labels[0].space)
+        values = overridden(self.values, overrides, self.labels[0].space)
         setting = self._unknowns.setting(values, firm=False)
         if problem.layout.family != "gaussian" and setting.nuggets.any():
             raise DataError("Counts have no nugget. Leave it at 0.")
@@ -184,14 +189,15 @@ class LatentField(KrigedField):
 
     def covariance(self) -> FloatArray:
         """For counts, that of the linear predictor."""
-        setting = self._unknowns.setting(self._values, firm=False)
+        setting = self._unknowns.setting(self.values, firm=False)
         return compute([task(dense_covariance, self._problem.whole(), setting=setting)])[0]
 
     def fixed_model(self) -> "NeighborModel":
-        (field, *others), values = self._unknowns.fields, self._values
+        (field, *others), values = self._unknowns.fields, self.values
         if others:
             raise DataError("Only a fit of one field can give its model back, with all fixed.")
-        nugget = values["nugget"] if self._problem.layout.family == "gaussian" else None
+        is_noisy = self._layout.family == "gaussian"
+        nugget = fitted_noise(field.parameters.nuggets, values) if is_noisy else None
         return with_settings(
             self.model, kernel=fixed_kernel(field.parameters, values), nugget=nugget
         )
@@ -239,8 +245,8 @@ class LatentField(KrigedField):
         return self._coefficient or Query(self._layout, variable)
 
     def nuggets(self, variable: int) -> tuple[float, ...]:
-        response = self._query(variable).response
-        return tuple(float(setting.nuggets[response]) for setting in self._ensemble.settings)
+        first = self._query(variable).response * self._layout.nuggets
+        return tuple(float(setting.nuggets[first]) for setting in self._ensemble.settings)
 
     def predict(
         self,
@@ -299,7 +305,7 @@ class LatentField(KrigedField):
         return self._held(problem) if model is None else fit_latent(problem)
 
     def _held(self, problem: LatentProblem) -> "LaplaceField":
-        estimate = LatentEstimate(self._values, {}, math.nan, True, 0)
+        estimate = LatentEstimate(self.values, {}, math.nan, True, 0)
         return LaplaceField(problem, self._unknowns, estimate)
 
     def leave_one_out(self, observations: ObservationTable) -> Moments:
@@ -330,7 +336,8 @@ class LatentField(KrigedField):
     def noise(self, observations: ObservationTable) -> FloatArray:
         if self._layout.family != "gaussian":
             return np.zeros(len(observations))
-        return observations.errors + self._setting.nuggets[observations.variables]
+        own = self._layout.nugget_of(observations.variables, observations.covariates)
+        return observations.errors + self._setting.nuggets[own]
 
     def _design(self, some: ObservationTable) -> tuple[Design, FloatArray]:
         return self._layout.design(some.positions, some.covariates, some.variables, some.groups)
@@ -369,7 +376,7 @@ class LatentField(KrigedField):
         ]
         observed = self._observed_alone(variable, timed=layout.elapsed is None)
         conditioning = self._problem.model._conditioning(observed)
-        covariance = Covariance(tuple(terms), float(setting.nuggets[variable]))
+        covariance = Covariance(tuple(terms), float(setting.nuggets[variable * layout.nuggets]))
         return conditioning, bare_field(conditioning, covariance)
 
     def time_span(self) -> tuple[float, float]:
@@ -420,7 +427,7 @@ def fit_latent(problem: LatentProblem, checkpoint: Checkpoint | None = None) -> 
     for kernel in problem.kernels():
         surface = LaplaceOptimizer([problem.whole()], problem.unknowns(kernel))
         surface.checkpoint = checkpoint and checkpoint.labelled(repr(kernel))
-        near = surface.climb(surface.best_start(), _ROUGHLY)
+        near = surface.climb(surface.best_start(problem.start and problem.start.values), _ROUGHLY)
         if problem.small or not _nearly_exact(surface, near):
             surface.moral = moral
         else:
@@ -553,7 +560,7 @@ class LatentPosterior(SampledField, LatentField):
             ("chain", "draw"),
             self._problem.coefficient_names(),
         )
-        arrays = {name: (dims, values[..., i].copy()) for i, name in enumerate(self._values)}
+        arrays = {name: (dims, values[..., i].copy()) for i, name in enumerate(self.values)}
         parts = zip(keys, np.split(self._beta_draws.copy(), len(keys), axis=2), strict=True)
         coords = dict(zip(dims, map(np.arange, values.shape), strict=False))
         return xr.Dataset(
@@ -567,7 +574,7 @@ class LatentPosterior(SampledField, LatentField):
     def summary(self) -> Summary:
         firmness, sample = self._unknowns.firmness, self._sample
         of_beta = f"norm(0, {firmness**-0.5:g}), for standardised columns" if firmness else "flat"
-        sections = posterior_sections(self.table, self._values, self.priors, of_beta)
+        sections = posterior_sections(self.table, self.values, self.priors, of_beta)
         kept = f"Latent model, {sample.sampler} sampler; {len(sample.kept)} fields kept to predict"
         return self._summary([kept, draws_line(sample.values.shape)], sections)
 

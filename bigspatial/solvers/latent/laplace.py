@@ -1,6 +1,7 @@
 """The top of the likelihood with the fields integrated out, by differences and scoring."""
 
 import itertools
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -141,10 +142,12 @@ class LaplaceOptimizer:
         information = information * np.outer(scales, scales)
         return LaplaceLikelihood(float(totals[0]), gradient, information, converged)
 
-    def best_start(self) -> FloatArray:
+    def best_start(self, known: Mapping[str, float] | None = None) -> FloatArray:
+        """At the values that are `known`, if any are."""
         scales = self.unknowns.fields[0].parameters.scales
         reaches = np.geomspace(min(2 * scales.spacing, scales.extent / 8), scales.extent / 4, 3)
         starts = [self.unknowns.start(reach) for reach in reaches]
+        starts = [self.unknowns.encode(known, starts[1])] if known else starts
         starts = [self.priors.box.from_box(start) if self.priors else start for start in starts]
         return max(
             starts, key=lambda point: np.nan_to_num(self.heights(point[None])[0][0], nan=-np.inf)

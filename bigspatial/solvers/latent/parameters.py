@@ -18,20 +18,21 @@ from bigspatial.inference.priors import Priors
 from bigspatial.solvers.kernel_values import plain_start
 
 _STEEPEST, _STRONGEST = 30.0, 7.0  # A correlation's coordinate, and its inverse tanh.
+_HIGHEST = np.tanh(_STRONGEST)
 _DRIFT_BOUNDS = -20.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class FieldParameters:
-    """One covariance's parameters, and perhaps a response's nugget."""
+    """One covariance's parameters, and perhaps a response's nuggets."""
 
     name: str
     prefix: str
     parameters: Parameters
-    nugget: str | None = None  # Its key.
+    has_nuggets: bool = False
 
     def key(self, name: str) -> str | None:
-        return self.nugget if name == "nugget" else self.prefix + name
+        return None if name == "nugget" and not self.has_nuggets else self.prefix + name
 
     def renamed(self, values: Mapping[str, float]) -> Values:
         return {key: value for name, value in values.items() if (key := self.key(name))}
@@ -40,7 +41,7 @@ class FieldParameters:
         named = {
             k.removeprefix(self.prefix): v for k, v in values.items() if k.startswith(self.prefix)
         }
-        return named | {"nugget": values[self.nugget] if self.nugget else 0.0}
+        return named if self.has_nuggets else named | {"nugget": 0.0}
 
 
 class LatentParameters:
@@ -77,7 +78,7 @@ class LatentParameters:
     @property
     def kernel(self) -> Kernel:
         """That of the first response's field, or of a dynamic model's steps."""
-        return next(field.parameters.kernel for field in self.fields if field.nugget)
+        return next(field.parameters.kernel for field in self.fields if field.has_nuggets)
 
     @cached_property
     def names(self) -> list[str]:
@@ -99,6 +100,24 @@ class LatentParameters:
             )
         steps = zip(self.drifts.items(), np.exp(point[self.drift_slice]).tolist(), strict=True)
         return values | {name: typical * share for (name, typical), share in steps}
+
+    def encode(self, known: Mapping[str, float], otherwise: FloatArray) -> FloatArray:
+        """The nearest point within the bounds. What is not known is as at `otherwise`."""
+        values, point = self.decode(otherwise) | dict(known), otherwise.copy()
+        for field, part in zip(self.fields, self.slices, strict=True):
+            point[part] = field.parameters.encode(field.own(values))
+        if self.correlations and {*self.correlations} <= {*known}:
+            root = np.linalg.cholesky(self._correlation_matrix(values))
+            left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
+            partial = np.clip(root[self._pairs] / left[self._pairs], -_HIGHEST, _HIGHEST)
+            point[self.pair_slice] = np.arctanh(partial) / self.ratios(self.decode(point))
+        point[self.drift_slice] = np.log([values[name] / d for name, d in self.drifts.items()])
+        return np.clip(point, self.lower, self.upper)
+
+    def _correlation_matrix(self, values: Mapping[str, float]) -> FloatArray:
+        matrix = np.eye(self._mixed)
+        matrix[self._pairs] = [values[name] for name in self.correlations]
+        return _past_rounding(matrix)
 
     def ratios(self, values: Mapping[str, float]) -> FloatArray:
         """What turns each correlation's coordinate into a partial correlation's inverse tanh.
@@ -126,13 +145,15 @@ class LatentParameters:
         covariances = tuple(f.parameters.covariance(f.own(values)) for f in self.fields)
         mixing = np.ones((1, 1))
         if self.correlations:
-            matrix, sds = np.eye(self._mixed), np.sqrt([c.variance for c in covariances])
-            matrix[self._pairs] = [values[name] for name in self.correlations]
+            sds = np.sqrt([c.variance for c in covariances])
             try:  # Strong partial correlations can multiply to less than the rounding error.
-                mixing = sds[:, None] * np.linalg.cholesky(_past_rounding(matrix)) / sds
+                mixing = sds[:, None] * np.linalg.cholesky(self._correlation_matrix(values)) / sds
             except np.linalg.LinAlgError:
                 raise DataError("No fields can have these correlations. Weaken them.") from None
-        nuggets = np.array([values[field.nugget] for field in self.fields if field.nugget])
+        noisy = (field for field in self.fields if field.has_nuggets)
+        nuggets = np.array(
+            [values[f.prefix + name] for f in noisy for name in f.parameters.nuggets]
+        )
         return LatentSetting(covariances, mixing, nuggets, self.beta_precisions(values, firm))
 
     def beta_precisions(self, values: Mapping[str, float], firm: bool = True) -> FloatArray:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, widened
 from bigspatial.covariance.kernels import Kernel, Matern, SpaceTime, joined
-from bigspatial.covariance.parameters import Parameters, Scales
+from bigspatial.covariance.parameters import Parameters, Scales, Values
 from bigspatial.engine.latent.pieces import groups_of, referenced_piece, split_pieces
 from bigspatial.engine.latent.prediction import bare_partitions
 from bigspatial.engine.partitions import Partitions, partition
@@ -28,7 +28,7 @@ from bigspatial.io.read.targets import as_targets
 from bigspatial.solvers.arguments import kernel_in_units
 from bigspatial.solvers.latent.parameters import FieldParameters, LatentParameters
 from bigspatial.solvers.observations import Labels, Observations, ObservedVariable
-from bigspatial.solvers.sites import ObservedSites, observe, place_in_domain
+from bigspatial.solvers.sites import ObservedSites, check_same_sensors, observe, place_in_domain
 from bigspatial.solvers.trends import column_names
 from bigspatial.space.points import space_of
 from bigspatial.space.polygons import Polygons
@@ -57,7 +57,16 @@ class Responses:
         return f"{self.labels[response].value}." * (len(self.labels) > 1)
 
 
+class LatentStart(NamedTuple):
+    """What is taken over from an earlier fit."""
+
+    kernel: Kernel | None  # None if the model has its own.
+    values: Values
+
+
 class LatentProblem:
+    start: LatentStart | None = None
+
     def __init__(
         self,
         model: "NeighborModel",
@@ -162,6 +171,8 @@ class LatentProblem:
         given = kernel_in_units(self.model.kernel, self.observed.labels.space)
         if given is not None and given.parts:
             return [given]
+        if self.start is not None and self.start.kernel is not None:
+            return [self.start.kernel]
         usual: list[Kernel] = [Matern(nu=nu) for nu in (0.5, 1.5)[: 1 + self.small]]
         time_range = getattr(given, "time_range", None)
         return [SpaceTime(k, time_range) for k in usual] if self.observed.scales.step else usual
@@ -170,13 +181,17 @@ class LatentProblem:
         model, naming, layout = self.model, self.naming, self.layout
         nugget = model.nugget if model.family == "gaussian" else 0.0
         first, covariates = naming.scales[0], naming.labels[0].covariates
+
+        def without_noise(shape: Kernel, scales: Scales) -> Parameters:
+            return Parameters(shape, 0.0, replace(scales, sensors=()))
+
         if model.dynamic:
             trend = layout.trends[0]
             spreads = np.append(np.ones(int(trend.intercept)), trend.spreads)
             steps = zip(column_names(trend, covariates), first.variance / spreads**2, strict=True)
             fields = [
-                FieldParameters("initial", "initial.", Parameters(_unscaled(kernel), 0.0, first)),
-                FieldParameters("step", "", Parameters(kernel, nugget, first), "nugget"),
+                FieldParameters("initial", "initial.", without_noise(_unscaled(kernel), first)),
+                FieldParameters("step", "", Parameters(kernel, nugget, first), True),
             ]
             return LatentParameters(
                 fields, layout, {f"{n}.drift": float(v) for n, v in steps}, firmness
@@ -184,15 +199,13 @@ class LatentProblem:
         fields = []
         for response, (scales, trend) in enumerate(zip(naming.scales, layout.trends, strict=True)):
             prefix, own = naming.prefix(response), Parameters(kernel, nugget, scales)
-            fields.append(
-                FieldParameters(prefix[:-1] or "intercept", prefix, own, prefix + "nugget")
-            )
+            fields.append(FieldParameters(prefix[:-1] or "intercept", prefix, own, True))
             for column in layout.varying:
                 name = covariates[column]
                 per_unit = replace(scales, variance=scales.variance / trend.spreads[column] ** 2)
                 given = model.varying[name] if isinstance(model.varying, Mapping) else None
                 shape = kernel_in_units(given, self.observed.labels.space) or _unscaled(kernel)
-                slope = Parameters(shape, 0.0, per_unit)
+                slope = without_noise(shape, per_unit)
                 fields.append(FieldParameters(prefix + name, f"{prefix}{name}.", slope))
         return LatentParameters(fields, layout, {}, firmness)
 
@@ -211,14 +224,17 @@ def latent_problem(model: "NeighborModel", observations: Observations) -> Latent
     named, size = roles.covariates, roles.size
     _check_noise(model, roles.error)
     _check_fields(model, len(observations.variables))
-    trend = "constant" if model.trend == "auto" else model.trend
-    each = []
+    each, levels = [], []
     for variable in observations.variables:
         level = _level_of_counts(model, variable, size) if counted else 0.0
-        one = observe(variable, roles, model, NO_FIT, order=model.order, trend=trend)
+        one = observe(variable, roles, model, NO_FIT, order=model.order)
         if one.featureless and not counted:
             raise DataError(f"{variable.name!r} has no field to find. Use the response model.")
-        each.append(_on_link_scale(model, one, level, size) if counted else one)
+        each.append(one)
+        levels.append(level)
+    check_same_sensors(each)
+    if counted:
+        each = [_on_link_scale(model, *pair, size) for pair in zip(each, levels, strict=True)]
 
     days = _days(each[0]) if model.dynamic else None
     if model.dynamic:
@@ -306,7 +322,7 @@ def _on_link_scale(
     """With the level and the scales of the link, and the labels of the expected response."""
     value, binomial = one.labels.value, model.family == "binomial"
     level = level if one.trend.intercept else 0.0
-    scales = replace(one.scales, variance=1.0, most_variance=_MOST_LINK_VARIANCE)
+    scales = replace(one.scales, variance=1.0, most_variance=_MOST_LINK_VARIANCE, sensors=())
     what = one.labels.attrs.get("long_name", value)
     attrs = {"long_name": f"expected {what}" + f" per unit of {size}" * bool(size)}
     attrs = {"long_name": f"probability of {what}", "units": "1"} if binomial else attrs

@@ -163,7 +163,10 @@ def find_start(
     for kernel in range(len(problem.kernels())):
         priors = priors_of(problem, kernel)
         surface = LaplaceOptimizer(alone, priors.unknowns, priors)
-        top, chosen = surface.climb(surface.best_start(), _TOLERANCE), sampler
+        top, chosen = (
+            surface.climb(surface.best_start(problem.start and problem.start.values), _TOLERANCE),
+            sampler,
+        )
         if sampler == "auto":
             rough = problem.small and surface.misfit(top.point) > _WORST_MISFIT
             chosen = "collapsed" if rough else "chromatic"

@@ -26,6 +26,7 @@ from bigspatial.inference.priors import checked_priors
 from bigspatial.solvers.conditioning import MOST_NEIGHBORS
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.interface import Solver, Workload
+from bigspatial.solvers.kernel_values import taken_over
 from bigspatial.solvers.latent.chains import LatentTransition, Run, Runner, SavedRun, record
 from bigspatial.solvers.latent.field import (
     LaplaceField,
@@ -37,7 +38,7 @@ from bigspatial.solvers.latent.field import (
     medians_of,
 )
 from bigspatial.solvers.latent.parameters import LatentPriors
-from bigspatial.solvers.latent.problem import LatentProblem, Responses, latent_problem
+from bigspatial.solvers.latent.problem import LatentProblem, LatentStart, Responses, latent_problem
 from bigspatial.solvers.latent.sampler import (
     ChainStart,
     Stepper,
@@ -71,6 +72,7 @@ class LatentSolver(Solver):
     supports = frozenset(
         {
             *(Feature.SEVERAL_VALUES, Feature.COUNTS, Feature.TIME, Feature.NEIGHBOR_GRAPH),
+            *(Feature.SENSOR, Feature.AVERAGE, Feature.START),
             *(Feature.NEIGHBORS, Feature.COEFFICIENTS, Feature.SAMPLE, Feature.SAMPLER),
         }
     )
@@ -88,7 +90,9 @@ class LatentSolver(Solver):
         return sample_latent(problem, schedule, self._checkpoint(problem, task))
 
     def problem(self) -> LatentProblem:
-        problem = latent_problem(self.model, self.observations)
+        problem, start = latent_problem(self.model, self.observations), self.reuse.start
+        if isinstance(start, LatentField):
+            problem.start = LatentStart(taken_over(self.model.kernel, start.kernel), start.values)
         if self.reuse.neighbor_graph is not None:
             lend_graph(self.reuse.neighbor_graph, problem.conditioning)
         return problem
@@ -101,6 +105,8 @@ class LatentSolver(Solver):
         job = f"{self.model!r} {digests} {conditioning.identity()} {problem.groups} {task}"
         if (days := problem.layout.days) is not None:  # The rows hold only their ranks.
             job += f" {days.tolist()}"
+        if problem.start is not None:
+            job += f" {problem.start}"
         return Checkpoint.open(self.reuse.checkpoint, job)
 
     @staticmethod

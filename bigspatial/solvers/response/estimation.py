@@ -33,15 +33,13 @@ from bigspatial.solvers.response.likelihood import (
     fisher_scoring,
 )
 from bigspatial.solvers.sites import ObservedSites
-from bigspatial.solvers.trends import trend_name
+from bigspatial.solvers.trends import SLOPES_PENALTY, trend_name
 
 PILOT_TOLERANCE = 0.05
 
 # Fewer sites than this cannot tell a smoothness, a second scale or a direction.
 _FEWEST_TO_CHOOSE = 50
 _MOST_VARIANCE = 10.0
-# Slopes are carried far beyond the data, so they must win by what counts as very strong evidence.
-_SLOPES_PENALTY = 10.0
 
 _TOLERANCE = 1e-4  # In log-likelihood: about a hundredth of a standard error.
 
@@ -123,7 +121,7 @@ def choose(
         for trend in trends:
             log_likelihood = profile(sums, trend.size).log_likelihood
             penalty = (len(choice.parameters.free) + trend.size) * math.log(sums.count)
-            penalty += _SLOPES_PENALTY * (trend is not trends[0])
+            penalty += SLOPES_PENALTY * (trend is not trends[0])
             name = repr(choice.parameters.kernel)
             line = Candidate(name, trend_name(trend), log_likelihood, penalty - 2 * log_likelihood)
             scored.append((line, replace(choice, trend=trend)))

@@ -53,6 +53,7 @@ if TYPE_CHECKING:
 
 class ResponseSolver(Solver):
     model: "ConditionalModel"
+    chooses_trend = True  # Together with the kernel, from the same sums.
     supports = frozenset(
         {
             *(Feature.TIME, Feature.WINDOW, Feature.SENSOR, Feature.SHARED_ERROR, Feature.AVERAGE),

@@ -1,0 +1,69 @@
+"""`trend="auto"` for any solver: a constant or a plane, by the model's own likelihood."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from bigspatial.arrays import BoolArray
+from bigspatial.errors import DataError, Notes
+from bigspatial.graphs.hashing import as_fraction, hash_rows
+from bigspatial.solvers.arguments import with_settings
+from bigspatial.solvers.features import Feature
+from bigspatial.solvers.interface import Field, Reuse
+from bigspatial.solvers.observations import Observations, ObservedVariable
+from bigspatial.solvers.trends import FEWEST_FOR_SLOPES, SLOPES_PENALTY, trend_name
+from bigspatial.space.points import POINT, key_of, with_columns, without_rows
+
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
+
+_SAMPLE = 1000  # Of each variable. The evidence for a slope is in the data's reach, not density.
+
+
+def with_chosen_trend(
+    model: "Model", observations: Observations, start: Field | None
+) -> tuple["Model", Observations]:
+    """The observations come back with a note of the choice."""
+    if start is not None:
+        trend, why = trend_name(start.trends[0]), "as in the fit that this one started from"
+    else:
+        trend = "linear" if _has_slopes(model._trend_judge(), observations) else "constant"
+        why = "by BIC" if trend == "linear" else "since the data show no clear slope"
+    note = f"The trend was chosen to be {trend}, {why}."
+    noted = observations.with_points(lambda points: with_columns(points, {}, note))
+    return with_settings(model, trend=trend), noted
+
+
+def _has_slopes(model: "Model", whole: Observations) -> bool:
+    if min(one.points.sizes[POINT] for one in whole.variables) < FEWEST_FOR_SLOPES:
+        return False
+    sample = replace(whole, variables=[replace(v, points=_thinned(v)) for v in whole.variables])
+    solver = model.solver(len(sample.variables))
+    try:
+        with Notes(held=True):  # Those that matter will come from the fit to all the data.
+            level = solver(with_settings(model, trend="constant"), sample, Reuse()).maximize()
+            reuse = Reuse(level if Feature.START in solver.supports else None)
+            sloped = solver(with_settings(model, trend="linear"), sample, reuse).maximize()
+            gain = sloped.log_likelihood({}) - level.log_likelihood({})
+    except DataError:  # Sites on a line have no plane. Any other fault will recur, and be named.
+        return False
+    slopes = len(sloped.trends[0].axes)
+    sizes = (one.points.sizes[POINT] for one in sample.variables)
+    return 2 * gain > sum(slopes * math.log(size) + SLOPES_PENALTY for size in sizes)
+
+
+def _thinned(variable: ObservedVariable) -> xr.Dataset:
+    """By a hash of each row, so that neither their order nor their chunks matter."""
+    points, labels = variable.points.unify_chunks(), variable.labels
+    if (share := _SAMPLE / points.sizes[POINT]) >= 1:
+        return points
+    columns = [points[name].data for name in (*labels.space.names, key_of(points, labels.value))]
+    return without_rows(points, da.map_blocks(_passed_over, *columns, share=share, dtype=bool), "")
+
+
+def _passed_over(*columns: np.ndarray, share: float) -> BoolArray:
+    return as_fraction(hash_rows(np.column_stack(columns).astype(float))) > share
