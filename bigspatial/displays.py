@@ -4,19 +4,21 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bigspatial import progress
 from bigspatial.errors import DataError
-from bigspatial.markup import printable
+from bigspatial.markup import printable, render
 from bigspatial.progress import Stage
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 _SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_FRAMES = 15.0, 0.2
 _WORTH_KEEPING = 1.0  # Seconds. A notebook forgets a stage that took less.
 
 
-def show_progress(style: str | bool = "auto") -> AbstractContextManager[Any]:
+def show_progress(style: str | bool = "auto") -> AbstractContextManager[object]:
     """Show the stages of every job from now on; or, in a `with` statement, until that ends.
 
     `style` is "terminal", "notebook", "log", "auto" for whichever suits, or False for none.
@@ -75,8 +77,8 @@ class Bars:
     """A bar for each stage. They are live only while one runs, so results can go between."""
 
     def __init__(self) -> None:
-        self._tasks: dict[Stage, Any] = {}
-        self._display: Any = None
+        self._tasks: dict[Stage, TaskID] = {}
+        self._display: Progress  # Made afresh whenever a stage starts alone.
 
     def __call__(self, stage: Stage) -> None:
         if not self._tasks:
@@ -95,7 +97,7 @@ class Bars:
                 self._display.stop()
 
     @staticmethod
-    def _new_display() -> Any:
+    def _new_display() -> "Progress":
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -131,21 +133,26 @@ class NotebookTable:
             del self._times[stage]
         if not (is_new or stage.finished or now - self._drawn > _SECONDS_BETWEEN_FRAMES):
             return
-        rows = "".join(_row(one, last - first) for one, (first, last) in self._times.items())
-        self._drawn, shown = now, {"text/html": f"<table>{rows}</table>" if rows else ""}
+        rows = [_row(one, last - first) for one, (first, last) in self._times.items()]
+        self._drawn, shown = now, {"text/html": render("progress.html", rows=rows)}
         if self._output is None:
             self._output = display(shown, raw=True, display_id=True)
         else:
             self._output.update(shown, raw=True)
 
 
-def _row(stage: Stage, seconds: float) -> str:
+class _Row(NamedTuple):
+    name: str
+    share: float | None
+    seconds: float
+    status: str
+
+
+def _row(stage: Stage, seconds: float) -> _Row:
     share = stage.done / stage.total if stage.total else None
     if stage.finished:
         share = (share or 0.0) if stage.failed else 1.0
-    bar = "<progress></progress>" if share is None else f'<progress value="{share:.3f}"></progress>'
-    cells = escape(stage.name), bar, f"{seconds:.0f}&nbsp;s", escape(_status(stage))
-    return "<tr>" + "".join(f'<td style="text-align:left">{cell}</td>' for cell in cells) + "</tr>"
+    return _Row(stage.name, share, seconds, _status(stage))
 
 
 _STYLES: dict[str, Callable[[], progress.Listener]] = {

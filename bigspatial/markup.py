@@ -1,17 +1,25 @@
-"""Text for a terminal, and small pieces of HTML. Whatever they are given stays text."""
+"""Text for a terminal, and small pieces of HTML. Whatever they are given stays text.
+
+The HTML is in `templates/`, where every value is escaped unless it is `Markup`.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from html import escape
 from typing import Any
 
-# Greys with transparency suit a light theme and a dark one.
-_CARD = "border:1px solid #8885;border-radius:8px;padding:10px 14px;max-width:860px;overflow-x:auto"
-_CELL = "padding:3px 10px;border-bottom:1px solid #8883;font-variant-numeric:tabular-nums"
-_FAINT = "opacity:.7"
-_NOTE = "border-left:3px solid #d9a02b;padding:1px 10px;margin:6px 0"
-_MOST_ROWS = 25  # A longer table is folded away.
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("bigspatial"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+    auto_reload=False,
+)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -20,37 +28,35 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
-def card(title: str, lines: Iterable[str], markup: str) -> str:
-    facts = "".join(f'<div style="{_FAINT}">{escape(line)}</div>' for line in lines)
-    return f'<div style="{_CARD}"><div><strong>{escape(title)}</strong></div>{facts}{markup}</div>'
+def render(template: str, **values: object) -> str:
+    return _TEMPLATES.get_template(template).render(values)
 
 
-def table_of(header: Sequence[str], rows: Sequence[Sequence[str]], numbers: bool = True) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        sides = ["left", *["right" if numbers else "left"] * (len(cells) - 1)]
-        each = (
-            f'<{tag} style="{_CELL};text-align:{side}">{escape(cell)}</{tag}>'
-            for side, cell in zip(sides, cells, strict=True)
-        )
-        return f"<tr>{''.join(each)}</tr>"
-
-    head = f"<thead>{line('th', header)}</thead>" if header else ""
-    body = "".join(line("td", row) for row in rows)
-    table = (
-        f'<table style="border-collapse:collapse;margin:8px 0">{head}<tbody>{body}</tbody></table>'
-    )
-    if len(rows) > _MOST_ROWS:
-        return f"<details><summary>{len(rows):,} rows</summary>{table}</details>"
-    return table
+def _macro(name: str, *arguments: object) -> Markup:
+    return getattr(_TEMPLATES.get_template("cards.html").module, name)(*arguments)
 
 
-def paragraph(lines: Sequence[str]) -> str:
-    text = escape("\n".join(lines))
-    return f'<div style="{_FAINT};white-space:pre-wrap">{text}</div>'
+def card(title: str, lines: Iterable[str], *parts: Markup) -> str:
+    """A plain string, since `Markup` would escape any HTML that a user added to it."""
+    return str(_macro("card", title, lines, parts))
 
 
-def note_box(note: str) -> str:
-    return f'<div style="{_NOTE}">{escape(note)}</div>'
+def table_of(header: Sequence[str], rows: Sequence[Sequence[str]], numbers: bool = True) -> Markup:
+    """A long table is folded away."""
+    return _macro("table", header, rows, numbers)
+
+
+def paragraph(lines: Sequence[str]) -> Markup:
+    return _macro("paragraph", lines)
+
+
+def prose(text: str) -> Markup:
+    """A paragraph for each line."""
+    return _macro("prose", text)
+
+
+def note_box(note: str) -> Markup:
+    return _macro("note_box", note)
 
 
 def settings_card(model: Any) -> str:
@@ -63,11 +69,11 @@ def settings_card(model: Any) -> str:
         else:
             given.append([one.name, _brief(value)])
     about = (type(model).__doc__ or "").strip().partition("\n")[0]
-    defaults = f'<div style="{_FAINT}">By default: {escape(", ".join(usual))}</div>' * bool(usual)
-    return card(type(model).__name__, [about], table_of([], given, numbers=False) + defaults)
+    defaults = [_macro("faint", f"By default: {', '.join(usual)}")] if usual else []
+    return card(type(model).__name__, [about], table_of([], given, numbers=False), *defaults)
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = "<prior>" if hasattr(value, "logpdf") else repr(value)
     if "\n" in text:
         return f"<{type(value).__name__}>"

@@ -1,6 +1,5 @@
 """What the folds found: `Validation`, the results behind it, and the likely outliers."""
 
-import html
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,7 @@ from bigspatial.fit.fit import Fit
 from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.markup import card, table_of
+from bigspatial.markup import card, prose, table_of
 from bigspatial.space.coordinates import axis_names
 from bigspatial.space.crs import axis_attrs
 
@@ -183,7 +182,5 @@ class Validation:
     def _repr_html_(self) -> str:
         scores = self._score_table()
         rows = [[str(name), *map("{:.4g}".format, row)] for name, row in scores.iterrows()]
-        words = "".join(f"<p>{html.escape(line)}</p>" for line in self.verdict.splitlines())
-        return card(
-            "Validation", [self._outcome.method()], table_of(["", *scores.columns], rows) + words
-        )
+        table = table_of(["", *scores.columns], rows)
+        return card("Validation", [self._outcome.method()], table, prose(self.verdict))

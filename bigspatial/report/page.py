@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from html import escape
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from markupsafe import Markup
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigspatial import __version__, progress
@@ -21,20 +21,22 @@ from bigspatial.evaluate.cross_validation import suitably_validated, validate
 from bigspatial.evaluate.folds import Scheme, scheme_for
 from bigspatial.evaluate.scores import scores_of
 from bigspatial.evaluate.validation import FoldResults, likely_outliers
-from bigspatial.evaluate.verdicts import extrapolation
+from bigspatial.evaluate.verdicts import Verdict, extrapolation
 from bigspatial.fit.fit import Fit
+from bigspatial.io.storage import Place
 from bigspatial.io.write.destinations import check_destination, replacing
-from bigspatial.markup import table_of
+from bigspatial.markup import render
 from bigspatial.plot.fits import FitPlots
 from bigspatial.plot.maps import Scenes
 from bigspatial.plot.validations import ValidationPlots
 from bigspatial.solvers.features import Feature
+from bigspatial.solvers.summary import Table
 
 PathLike = str | os.PathLike[str]
+Plot = Callable[..., Axes]
 
 _MOST_DRAWN = 6  # Variables.
 _MOST_SOURCES = 3
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _GRADES = ("bad", "doubtful", "good")
 
 _MOST_OUTLIERS = 15
@@ -59,14 +61,44 @@ _CAPTIONS = {
 }
 
 
-def check_report_path(path: PathLike, overwrite: bool, inputs: Sequence[str] = ()) -> Any:
+class Score(NamedTuple):
+    title: str
+    value: str
+    about: str
+
+
+class Picture(NamedTuple):
+    """A plot that the data cannot give has no image, and its caption is the reason."""
+
+    png: str | None  # In base 64.
+    caption: str
+
+
+class Outliers(NamedTuple):
+    finding: str
+    worst: Table | None
+
+
+class Evidence(NamedTuple):
+    """All that the page shows of one variable."""
+
+    name: str
+    verdict: Verdict
+    scores: list[Score]
+    maps: list[Picture]
+    curves: list[Picture]
+    variograms: list[Picture]
+    outliers: Outliers
+
+
+def check_report_path(path: PathLike, overwrite: bool, inputs: Sequence[str] = ()) -> Place:
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix not in (".html", ".htm"):
         raise DataError(f"A report is a web page, so its name must end in .html, unlike {path!r}.")
     return check_destination(path, overwrite=overwrite, inputs=inputs)
 
 
-def report_on(fit: Fit, path: PathLike, folds: Any, by: str | None, overwrite: bool) -> Path:
+def report_on(fit: Fit, path: PathLike, folds: int | str, by: str | None, overwrite: bool) -> Path:
     check_report_path(path, overwrite)
     write_report(suitably_validated(fit, scheme_for(folds, by), by is None), path, overwrite)
     return Path(path)
@@ -85,48 +117,22 @@ def write_report(
 def page(outcome: FoldResults, sources: Sequence[str]) -> str:
     labels, summary = outcome.fitted.labels, outcome.fitted.field.summary()
     sections, verdicts = Sections(outcome), outcome.verdicts
+    several = len(labels) > 1
     title = labels[0].attrs.get("long_name", labels[0].value)
-    title = title if len(labels) == 1 else f"{len(labels)} variables"
     more = f" and {len(sources) - _MOST_SOURCES:,} more" * (len(sources) > _MOST_SOURCES)
-    origin = f"From {', '.join(sources[:_MOST_SOURCES])}{more}. " * bool(sources)
-    body = [
-        f'<header><p class="kind">Validation report</p><h1>{escape(title)}</h1>',
-        paragraph(origin + outcome.method()) + "</header>",
-    ]
-    if len(labels) == 1:
-        body += [sections.verdict(0), sections.evidence(0)]
-    else:
-        drawn = sorted(verdicts, key=lambda i: _GRADES.index(verdicts[i].grade))[:_MOST_DRAWN]
-        body += ["<h2>All the variables</h2>", sections.overview()]
-        if len(drawn) < len(verdicts):
-            body.append(paragraph(f"Only {len(drawn)} are drawn below, the doubtful ones first."))
-        for i in drawn:
-            name = f'<h1 class="variable">{escape(labels[i].value)}</h1>'
-            body += [name, sections.verdict(i), sections.evidence(i)]
-    notes = [*dict.fromkeys([*summary.notes, *outcome.notes])]
-    body += [
-        "<h2>Dropped, merged or in doubt</h2>",
-        items(notes) if notes else paragraph("Nothing."),
-        "<h2>The fit</h2>",
-        replace(summary, notes=()).html(),
-        f"<footer>Made by bigspatial {escape(__version__)}.</footer>",
-    ]
-    style = (files(__package__) / "page.css").read_text(encoding="utf-8")
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}: validation report</title><style>{style}</style>"
+    drawn = sorted(verdicts, key=lambda i: _GRADES.index(verdicts[i].grade))[:_MOST_DRAWN]
+    return render(
+        "report.html",
+        title=f"{len(labels)} variables" if several else title,
+        origin=f"From {', '.join(sources[:_MOST_SOURCES])}{more}. " * bool(sources),
+        method=outcome.method(),
+        overview=sections.overview() if several else None,
+        graph=sections.graph() if several else None,
+        variables=[sections.evidence(i) for i in drawn],
+        notes=[*dict.fromkeys([*summary.notes, *outcome.notes])],
+        summary=Markup(replace(summary, notes=()).html()),
+        version=__version__,
     )
-    main = "\n".join(["<main>", *body, "</main>"])
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{main}</body></html>\n'
-
-
-def paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def items(texts: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>"
 
 
 def _shown(name: str, score: float) -> str:
@@ -139,18 +145,6 @@ class Sections:
         self._scenes = Scenes(self._fitted)
         self._of_fit, self._of_folds = FitPlots(self._scenes), ValidationPlots(outcome)
 
-    def verdict(self, variable: int) -> str:
-        verdict = self._outcome.verdicts[variable].doubted(self._extrapolation(variable))
-        scores = self._scores(variable)
-        tiles = "".join(
-            f"<div>{title}<b>{_shown(name, scores[name])}</b><small>{about}</small></div>"
-            for name, (title, about) in _SCORES.items()
-        )
-        return (
-            f'<section class="verdict {verdict.grade}"><strong>{escape(verdict.headline)}</strong>'
-            f'{items(verdict.findings)}</section><div class="scores">{tiles}</div>'
-        )
-
     def _extrapolation(self, variable: int) -> list[str]:
         name = self._fitted.labels[variable].value
         try:
@@ -158,40 +152,42 @@ class Sections:
         except DataError:  # The map's place on the page gives the reason.
             return []
 
-    def _scores(self, variable: int) -> Any:
-        return scores_of(self._outcome.tables[variable])
+    def _scores(self, variable: int) -> list[Score]:
+        scores = scores_of(self._outcome.tables[variable])
+        return [
+            Score(title, _shown(name, scores[name]), about)
+            for name, (title, about) in _SCORES.items()
+        ]
 
-    def overview(self) -> str:
+    def overview(self) -> Table:
         rows = []
         for i, verdict in self._outcome.verdicts.items():
-            scores = [_shown(*pair) for pair in self._scores(i)[[*_SCORES]].items()]
+            scores = [score.value for score in self._scores(i)]
             rows.append([self._fitted.labels[i].value, *scores, verdict.headline])
-        table = table_of(["", *(title for title, _ in _SCORES.values()), "Verdict"], rows)
-        if self._fitted.supports(Feature.GRAPH):
-            caption = "Variables that are not joined are independent, given the rest."
-            table += _figure(self._of_fit.graph, caption, (10, 5))
-        return f'<div class="wide">{table}</div>'
+        return Table(["", *(title for title, _ in _SCORES.values()), "Verdict"], rows)
 
-    def evidence(self, variable: int) -> str:
+    def graph(self) -> Picture | None:
+        if not self._fitted.supports(Feature.GRAPH):
+            return None
+        caption = "Variables that are not joined are independent, given the rest."
+        return _picture(self._of_fit.graph, caption, (10, 5))
+
+    def evidence(self, variable: int) -> Evidence:
         name, fit, folds = self._fitted.labels[variable].value, self._of_fit, self._of_folds
+        verdict = self._outcome.verdicts[variable].doubted(self._extrapolation(variable))
         size = 5.8, 0.7 + 4.3 * min(self._scenes.aspect(name), 1.1)
 
-        def figures(plots: Iterable[Any], size: tuple[float, float]) -> list[str]:
-            return [_figure(partial(p, variable=name), _CAPTIONS[p.__name__], size) for p in plots]
+        def pictures(plots: Iterable[Plot], size: tuple[float, float]) -> list[Picture]:
+            return [_picture(partial(p, variable=name), _CAPTIONS[p.__name__], size) for p in plots]
 
-        maps = figures([fit.data, fit.mean, fit.sd, folds.errors], size)
-        curves = figures([folds.calibration, folds.error_by_distance], (5.8, 3.8))
-        variograms = figures([fit.variogram], (5.8, 3.8) if self._fitted.step else (11.6, 3.8))
+        maps = pictures([fit.data, fit.mean, fit.sd, folds.errors], size)
+        curves = pictures([folds.calibration, folds.error_by_distance], (5.8, 3.8))
+        variograms = pictures([fit.variogram], (5.8, 3.8) if self._fitted.step else (11.6, 3.8))
         if self._fitted.step:
             in_time = partial(fit.variogram, variable=name, lag="time")
-            variograms.append(_figure(in_time, _CAPTIONS["time"], (5.8, 3.8)))
-        parts = {
-            "Maps": maps,
-            "Are the error bars true?": curves,
-            "Does the model fit?": variograms,
-        }
-        drawn = (f'<h2>{h}</h2><div class="figures">{"".join(p)}</div>' for h, p in parts.items())
-        return "".join(drawn) + "<h2>Likely outliers</h2>" + self._outliers(variable)
+            variograms.append(_picture(in_time, _CAPTIONS["time"], (5.8, 3.8)))
+        scores, outliers = self._scores(variable), self._outliers(variable)
+        return Evidence(name, verdict, scores, maps, curves, variograms, outliers)
 
     @cached_property
     def _one_by_one(self) -> FoldResults:
@@ -204,12 +200,12 @@ class Sections:
         except DataError:
             return self._outcome
 
-    def _outliers(self, variable: int) -> str:
+    def _outliers(self, variable: int) -> Outliers:
         table, threshold = likely_outliers(self._one_by_one, variable)
         count, checked = len(table), len(self._one_by_one.tables[variable])
         beyond = f"more than {threshold:.1f} sds from what the others predict"
         if not count:
-            return paragraph(f"None of the {checked:,} observations checked is {beyond}.")
+            return Outliers(f"None of the {checked:,} observations checked is {beyond}.", None)
         worst = table[:_MOST_OUTLIERS]
         columns = {
             name: c[1] for name, c in self._one_by_one.places(worst.index.to_numpy()).items()
@@ -228,11 +224,10 @@ class Sections:
         )
         said += f" These are the worst {len(worst)}." * (count > len(worst))
         rows = [*zip(*texts.values(), strict=True)]
-        return paragraph(said) + f'<div class="wide">{table_of([*texts], rows)}</div>'
+        return Outliers(said, Table([*texts], rows))
 
 
-def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float]) -> str:
-    """A plot that the data cannot give is replaced by the reason."""
+def _picture(draw: Plot, caption: str, size: tuple[float, float]) -> Picture:
     picture = io.BytesIO()
     with style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -240,8 +235,6 @@ def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float]) -
         try:
             draw(figure.subplots())
         except DataError as error:
-            return f"<figure>{paragraph(f'Not drawn. {error}')}</figure>"
+            return Picture(None, f"Not drawn. {error}")
         figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
-    data, text = base64.b64encode(picture.getvalue()).decode(), escape(caption)
-    image = f'<img alt="{text}" src="data:image/png;base64,{data}">'
-    return f"<figure>{image}<figcaption>{text}</figcaption></figure>"
+    return Picture(base64.b64encode(picture.getvalue()).decode(), caption)

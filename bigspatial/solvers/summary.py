@@ -50,7 +50,7 @@ class Summary:
 
     def html(self) -> str:
         parts = [table_of(*s) if isinstance(s, Table) else paragraph(s) for s in self.sections]
-        return card(self.title, self.facts, "".join([*parts, *map(note_box, self.notes)]))
+        return card(self.title, self.facts, *parts, *map(note_box, self.notes))
 
 
 class Convergence(Protocol):

@@ -6,6 +6,7 @@ from dataclasses import FrozenInstanceError
 from typing import Any
 
 import numpy as np
+from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from bigspatial.arrays import BoolArray, FloatArray
@@ -159,7 +160,7 @@ class Domain:
         first = [sheet for one in self._changing for sheet in one.states[0]]
         about = ["Correlation stays in the blue.", *["The first state is shown."] * bool(first)]
         settings = table_of([], [*self._settings.items()], numbers=False)
-        return card("Domain", about, settings + thumbnail([*self._sheets, *first]))
+        return card("Domain", about, settings, Markup(thumbnail([*self._sheets, *first])))
 
     def visible(self, a: ArrayLike, b: ArrayLike, *, time: Any = None) -> BoolArray:
         """Whether each row of `a` sees the same row of `b`. Touching a barrier blocks.
@@ -289,7 +290,7 @@ class SavedDomain(Domain):
         return self._description
 
     def _repr_html_(self) -> str:
-        return card("Domain of a saved fit", [self._description], "")
+        return card("Domain of a saved fit", [self._description])
 
     def visible(self, a: ArrayLike, b: ArrayLike, *, time: Any = None) -> BoolArray:
         """As for any domain, in the coordinates of the fit."""
