@@ -3,11 +3,10 @@
 The names in ``__all__`` are the public interface. Submodules are private.
 """
 
-import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bigspatial import accessor as _accessor
+from bigspatial import accessor as _accessor  # noqa: F401  (Registers `.bigspatial` with xarray.)
 from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ __all__ = [
     "write",
 ]
 
-# Imported on first use, so that `import bigspatial` and `--help` stay quick.
+# Imported on first use, so that `import bigspatial` and `--help` load neither numba nor Dask.
 _HOMES = {
     "BORAGP": "models.boragp",
     "Bisquare": "solvers.fused.components",
@@ -100,22 +99,11 @@ _HOMES = {
     "write": "io.write.output",
 }
 
-_accessor.register()
-
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'bigspatial' has no attribute {name!r}")
-    collecting = gc.isenabled()
-    gc.disable()  # Imports make no garbage, and searching for it would take a fifth of their time.
-    try:
-        globals()[name] = getattr(import_module(f"bigspatial.{_HOMES[name]}"), name)
-    finally:
-        if not gc.get_freeze_count():  # Ages what was made, so that it is not searched next.
-            gc.freeze()
-            gc.unfreeze()
-        if collecting:
-            gc.enable()
+    globals()[name] = getattr(import_module(f"bigspatial.{_HOMES[name]}"), name)
     return globals()[name]
 
 

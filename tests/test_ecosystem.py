@@ -17,16 +17,21 @@ from bigspatial.evaluate.scenes import cloudy_scene
 MODEL = bs.NNGP(bs.Matern(0.5, 1.0, 0.3), nugget=0.05, neighbors=99)
 
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        "import bigspatial, sys; assert not {'xarray', 'numpy'} & {*sys.modules}; import xarray",
-        "import xarray, bigspatial",
-    ],
-)
-def test_the_accessor_is_there_in_either_order_and_costs_no_import(code):
+@pytest.mark.parametrize("code", ["import bigspatial, xarray", "import xarray, bigspatial"])
+def test_the_accessor_is_there_in_either_order(code):
     check = "; xarray.DataArray().bigspatial.fill; xarray.Dataset().bigspatial.fit"
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code + check], check=True)
+
+
+def test_importing_adds_no_hook_and_loads_no_heavy_library():
+    code = """
+import sys, xarray
+finders = [*sys.meta_path]
+import bigspatial
+assert sys.meta_path == finders
+assert not {"dask", "numba", "scipy"} & {*sys.modules}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_accessor_gives_what_the_functions_do():

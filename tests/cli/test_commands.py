@@ -23,7 +23,7 @@ def test_help_imports_nothing_heavy():
         "import sys; from bigspatial.cli.main import main\n"
         "for command in ([], *([name] for name in main.commands)):\n"
         "    main([*command, '--help'], standalone_mode=False)\n"
-        "print({'numpy', 'dask', 'xarray', 'numba', 'pandas', 'rich'} & set(sys.modules))"
+        "print({'dask', 'matplotlib', 'numba', 'rich', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
 
