@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from bigspatial import jit
 
 
@@ -15,14 +17,20 @@ def test_cache_name_follows_the_modules_that_a_kernel_imports(tmp_path, monkeypa
     assert len(digests) == 2
 
 
-def test_a_small_fill_imports_no_library_that_it_does_not_use():
-    script = """
+# By default `fill` looks for uneven variance, with SciPy's spline, which imports scipy.spatial.
+@pytest.mark.parametrize(
+    ("model", "also_unused"),
+    [("None", set()), ("bigspatial.NNGP(uneven=False)", {"scipy.interpolate", "scipy.spatial"})],
+)
+def test_a_small_fill_imports_no_library_that_it_does_not_use(model, also_unused):
+    script = f"""
 import sys, numpy, pandas, bigspatial
 x, y, noise = numpy.random.default_rng(0).uniform(size=(3, 300))
-bigspatial.fill(pandas.DataFrame({"x": x, "y": y, "z": numpy.sin(3 * x) + noise}), "z")
+table = pandas.DataFrame(dict(x=x, y=y, z=numpy.sin(3 * x) + noise))
+bigspatial.fill(table, "z", model={model})
 print(*sys.modules)
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     unused = {"geopandas", "matplotlib", "netCDF4", "rasterio", "scipy.stats", "zarr"}
-    unused |= {"distributed", "pyproj", "scipy.ndimage", "scipy.spatial", "shapely"}
+    unused |= {"distributed", "pyproj", "scipy.ndimage", "shapely", *also_unused}
     assert unused & {*ran.stdout.split()} == set()

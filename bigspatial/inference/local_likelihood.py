@@ -20,19 +20,12 @@ _FADE_SHARE, _FADE_REACH = 0.5, 3  # A straight edge has half the information. I
 _LEAST_GAIN = 3.0  # In held-out log-likelihood.
 
 
-def spline_weights(knots: FloatArray, at: FloatArray) -> list[FloatArray]:
-    """(at, knots) weights for a not-a-knot cubic spline's value, slope and second derivative."""
-    inverse = np.linalg.inv(_truncated_powers(knots, knots)[0])
-    return [powers @ inverse for powers in _truncated_powers(knots, at)]
+def _spline_weights(at: FloatArray) -> list[FloatArray]:
+    """(at, RATIOS) weights for a not-a-knot cubic spline's value, slope and second derivative."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and only uneven fits need it.
 
-
-def _truncated_powers(knots: FloatArray, at: FloatArray) -> list[FloatArray]:
-    zero, one, past = np.zeros(len(at)), np.ones(len(at)), (at[:, None] - knots[2:-2]).clip(0)
-    return [
-        np.column_stack([one, at, at**2, at**2 * at, past**2 * past]),
-        np.column_stack([zero, one, 2 * at, 3 * at**2, 3 * past**2]),
-        np.column_stack([zero, zero, 2 * one, 6 * at, 6 * past]),
-    ]
+    basis = CubicSpline(RATIOS, np.eye(len(RATIOS)))
+    return [basis(at, derivative) for derivative in range(3)]
 
 
 def nearby_maxima(values: FloatArray, reach: int) -> FloatArray:
@@ -72,7 +65,7 @@ class _Slopes(NamedTuple):
 def _slopes(tally: MeshSums, surfaces: FloatArray) -> _Slopes:
     used = tally.counts > 0
     counts, (signal, noise) = tally.counts[used], surfaces[:, used]
-    bases = spline_weights(RATIOS, np.clip(noise - signal, RATIOS[0], RATIOS[-1]))
+    bases = _spline_weights(np.clip(noise - signal, RATIOS[0], RATIOS[-1]))
     logs, share, bend = (np.einsum("nk,nk->n", basis, tally.logs[used]) for basis in bases)
     of_squares = np.log(tally.squares[used] + 1e-300)
     level, rate = (np.einsum("nk,nk->n", basis, of_squares) for basis in bases[:2])
