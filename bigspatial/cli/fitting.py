@@ -118,7 +118,7 @@ def fill(flags: Flags) -> None:
             archive.append(_mapped(plan, flags), partial.folder, typed_command())
 
 
-def _dry_run(data: Any, flags: Flags) -> None:
+def _dry_run(data: str | list[str], flags: Flags) -> None:
     from bigspatial.jobs.dry_run import dry_run
 
     arguments = _arguments(flags) | {"out": flags["out"], "checkpoint": True}  # A command has one.

@@ -7,12 +7,15 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import bigspatial
 from bigspatial.errors import DataError
+
+if TYPE_CHECKING:
+    from bigspatial.models.model import Model
 
 _COMMON = ("neighbors", "order", "trend", "transform", "uneven")
 
@@ -96,7 +99,7 @@ append_flag = click.option(
 )
 
 
-def build_model(flags: Mapping[str, Any]) -> Any:
+def build_model(flags: Mapping[str, Any]) -> "Model":
     """The kernel and the trend are left to the data, as in `fill`, unless a flag sets them."""
     from bigspatial.fit.options import FAMILY_OF
 
@@ -136,7 +139,7 @@ def build_model(flags: Mapping[str, Any]) -> Any:
     return getattr(bigspatial, class_name)(kernel, **({"trend": "auto"} | given))
 
 
-def _fused(flags: Mapping[str, Any], given: dict[str, Any]) -> Any:
+def _fused(flags: Mapping[str, Any], given: dict[str, Any]) -> "Model":
     if flags["nu"] is not None:
         raise DataError(
             "--nu does not apply to --model fgp. For a smoother field, use --field sar."
@@ -165,15 +168,18 @@ def model_or_fit(text: str) -> str:
     return text
 
 
-def name_or_raster(text: str) -> Any:
+def name_or_raster(text: str) -> str | dict[str, str]:
     found = re.fullmatch(r"([^=/\\:]+)=(.+)", text)
     return {found[1]: found[2]} if found and not os.path.exists(text) else text
 
 
-def parse_backgrounds(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> Any:
+def parse_backgrounds(
+    _: click.Context, __: click.Parameter, given: tuple[str, ...]
+) -> str | dict[str, str] | None:
     each = [*map(name_or_raster, given)]
-    if all(isinstance(one, dict) for one in each):
-        return {name: path for one in each for name, path in one.items()} or None
+    named = [one for one in each if isinstance(one, dict)]
+    if len(named) == len(each):
+        return {name: path for one in named for name, path in one.items()} or None
     if len(each) > 1:
         raise click.BadParameter("give one FILE, or NAME=FILE for each of several values.")
     return each[0]

@@ -36,7 +36,7 @@ def expand(patterns: Sequence[str]) -> list[str]:
     return [str(path) for path in expand_paths(list(patterns))] if patterns else []
 
 
-def one_or_all(sources: list[str]) -> Any:
+def one_or_all(sources: list[str]) -> str | list[str]:
     return sources[0] if len(sources) == 1 else sources
 
 

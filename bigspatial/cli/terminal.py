@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import click
 
@@ -15,6 +15,7 @@ from bigspatial.errors import ConvergenceWarning, DataWarning
 from bigspatial.markup import printable
 
 if TYPE_CHECKING:
+    from bigspatial.cli.commands import Command
     from bigspatial.fit.fit import Fit
 
 
@@ -38,7 +39,7 @@ def say_summary(fit: "Fit") -> None:
     """With flags in place of the Python arguments that the fit's notes name."""
     from bigspatial.fit.fit import fitted_model
 
-    command: Any = click.get_current_context().command
+    command = cast("Command", click.get_current_context().command)
     summary = fitted_model(fit).field.summary()
     say(replace(summary, notes=[*map(command.reword, summary.notes)]).text())
 
