@@ -9,7 +9,7 @@ import tempfile
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,12 +18,10 @@ from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.core.runtime import rtsys
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 
 _SETTINGS: Any = numba.config
-_NEWEST_CHECKED = (0, 68)  # Of numba's releases, for `_load`. A later one loads in its own way.
-
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -51,7 +49,7 @@ def processor_tag() -> str:
     return hashlib.sha256(f"{name} {features}".encode()).hexdigest()[:6]
 
 
-def cached(function: Callable[..., Any], **options: Any) -> Any:
+def cached(function: Callable[..., Any], **options: Any) -> Dispatcher:
     """`numba.njit`, with a cache wherever one can be had."""
     kernel = _cached_in(_SETTINGS.CACHE_DIR, function, options)
     if kernel is None and (folder := _private_folder()):
@@ -59,21 +57,13 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     if kernel is None:
         return numba.njit(function, **options)
     installed = Path(function.__code__.co_filename).with_name("__pycache__")
-    _adopt(installed, Path(kernel.stats.cache_path))
-    if numba.version_info[:2] <= _NEWEST_CHECKED:
-        kernel._cache.load_overload = partial(_load, kernel._cache)
+    _adopt(installed, Path(cast(str, kernel.stats.cache_path)))
     return kernel
 
 
-def _load(store: Any, signature: Any, context: Any) -> Any:
-    """As numba does, which would first import its whole compiler: a third of a small job."""
-    rtsys.initialize(context)
-    with store._guard_against_spurious_io_errors():
-        return store._load_overload(signature, context)
-    return None
-
-
-def _cached_in(folder: str, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _cached_in(
+    folder: str, function: Callable[..., Any], options: dict[str, Any]
+) -> Dispatcher | None:
     usual, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, folder
     try:
         return numba.njit(function, cache=True, **options)
