@@ -40,7 +40,10 @@ _NODES = 13  # Leaves an error under 1e-12.
 
 
 def matern(x: FloatArray, nu: float) -> FloatArray:
-    """2^(1-nu) / Gamma(nu) x^nu K_nu(x), for x > 0."""
+    """2^(1-nu) / Gamma(nu) x^nu K_nu(x), for x > 0: the Matérn of NNGP's equation 13.
+
+    x is phi times the distance, and phi is 1 / range.
+    """
     if nu <= 3:
         return 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
     # The factors overflow for large nu; this recurrence only adds positive terms.

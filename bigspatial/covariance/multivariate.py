@@ -86,11 +86,23 @@ class CrossMatern:
         return self.nuggets(a) + self.jitter * self.marginals[a, VARIANCE]
 
     def shifted(self, a: int, positions: FloatArray) -> FloatArray:
-        """The asymmetric form is the symmetric one, with each variable's sites moved."""
+        """The asymmetric form is the symmetric one, with each variable's sites moved.
+
+        The Graphical GP's section 4.4 has C_ij(s - s' + a_i - a_j). a_i is `shift @ self.axes`.
+        """
         shift = self.marginals[a, SHIFTS]
         return positions + shift @ self.axes if shift.any() else positions
 
     def pair(self, a: int, b: int) -> Pair:
+        """The Graphical GP's equation 4, with the choices of its section S2.1.
+
+            nu_ab = (nu_a + nu_b) / 2      phi_ab^2 = (phi_a^2 + phi_b^2) / 2
+            sigma_ab = b_ab Gamma(nu_ab) / phi_ab^(2 nu_ab)
+
+        sigma_ab is `scale`, phi_ab^2 is `rate`, and phi_a is 1 / range. The paper's parameter is
+        b_ab. Here it is `correlations[a, b]` = b_ab / sqrt(b_aa b_bb), so that a variable's own
+        parameters can move without making b indefinite.
+        """
         unit = self._unit_pair(a, b)
         return unit._replace(scale=unit.scale * float(self.correlations[a, b]))
 

@@ -1,1 +1,12 @@
-"""Gaussian computations on plain arrays."""
+"""Gaussian computations on plain arrays. docs/papers.md lists the function for each equation.
+
+vecchia/        NNGP's conditional and kriging, which BORA-GP and visGP share
+latent/         NNGP's latent model: its density, Laplace's approximation and MCMC moves
+cliques/        visGP: its likelihood (equation 6), covariance selection and predictors
+fused/          FGP: its likelihood (Proposition 1) and predictions
+stitching/      The Graphical GP: its likelihood and cokriging
+dense           The full Gaussian process, for few sites
+least_squares   The trend, and the likelihood from sums over conditionals
+marginals       Means, sds, quantiles and probabilities, in the user's units
+sites           Observations grouped by site, with replicates pooled
+"""

@@ -1,4 +1,9 @@
-"""BORA-GP's Algorithms 2 and S1: neighbours round a corner, for a site that sees few or none."""
+"""BORA-GP's Algorithms 1, 2 and S1: neighbours round a corner, for a site that sees few or none.
+
+`add_second_order` is the second half of Algorithms 1 and 2, and `via_waypoint` is S1. Their
+first half is `visible_neighbors.Sight.nearest`. The whole of Algorithm 2, for targets, is
+`gaussian.vecchia.kriging.DetourRule.observations`.
+"""
 
 import numpy as np
 
@@ -22,6 +27,11 @@ def via_waypoint(
     sight: Sight, positions: FloatArray, sites: FloatArray, hidden: IntArray
 ) -> IntArray:
     """Those of each position's `hidden` sites that are seen from its nearest useful waypoint.
+
+    This is BORA-GP's Algorithm S1. Try waypoints l in order of distance from the position r, and
+    stop at the first that r sees and that sees any of r's nearest sites. Those that it sees become
+    r's neighbours. The paper's l lie on a square grid; here they lie on `_RINGS`, and only the
+    first `_MOST_CANDIDATES` of `hidden` are tried.
 
     No waypoint is further outside the data's fence than the position is, so that none leads
     round the end of a wall that parts the data.
@@ -99,8 +109,15 @@ def add_second_order(
 ) -> IntArray:
     """Fill each position's `rows` up to `count` with its neighbours' neighbours.
 
-    Those of site s are `lists[list_of_site[s]]`. A candidate is scored by how much longer its
-    shortest route is than the straight line; then by that route's length; then by its key.
+    This is BORA-GP's Algorithm 2, steps 8 to 12, and one pass of Algorithm 1, steps 11 to 16. A
+    position u reaches a candidate r2 through a neighbour r1, and takes those with the least
+
+        excess = |u - r1| + |r1 - r2| - |u - r2|
+
+    The paper's [u] is a row of `rows`, [r1] is `lists[list_of_site[r1]]`, and m is `count`.
+
+    The paper leaves two things open. A candidate with several routes is scored by the shortest,
+    and ties go to the shorter route and then to the smaller key.
     """
     filled = np.array(rows, dtype=np.int32)
     padded = in_three_columns(positions), in_three_columns(sites)

@@ -37,6 +37,8 @@ def complete(adjacent: BoolArray, most_fill: float = np.inf) -> BoolArray | None
 
     It eliminates the vertex whose neighbours lack the fewest edges, and adds those. So a chordal
     graph gains nothing, and separate components stay separate.
+
+    This is the chordal completion of visGP's section 3.1, which takes igraph's linear-time one.
     """
     count = len(adjacent)
     packed = np.packbits(adjacent, axis=1, bitorder="little")
@@ -47,7 +49,13 @@ def complete(adjacent: BoolArray, most_fill: float = np.inf) -> BoolArray | None
 
 
 def perfect_cliques(chordal: BoolArray) -> list[Clique]:
-    """By maximum cardinality search. Each separator lies within a single earlier clique."""
+    """The perfect ordering K_1, ..., K_c of visGP's section 3.1, by maximum cardinality search.
+
+        S_j = the members of K_j that are in any of K_1, ..., K_(j-1)
+
+    K_j is a `Clique`'s `members`, and S_j the first `separator` of them. Each separator lies
+    within a single earlier clique.
+    """
     count = len(chordal)
     order, earlier = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
     seen = np.zeros(count, dtype=np.int64)

@@ -122,7 +122,11 @@ class VariableGraph:
         return tuple((i, j) for i, j in places if members[j] not in self.around[members[i]])
 
     def marginals(self) -> Counter[Factor]:
-        """The powers of the joint densities of cliques and separators. No order enters them."""
+        """The powers of the joint densities of cliques and separators. No order enters them.
+
+        In the Graphical GP's equation 6, f(w) = prod_m f(w_Km) / prod_m f(w_Sm), each clique K_m
+        adds 1 to its power and each separator S_m takes 1 away.
+        """
         powers: Counter[Factor] = Counter()
         for members, given, _ in self.conditionals if self.is_decomposable else self.pieces:
             ordered = sorted(members)
@@ -150,7 +154,17 @@ class VariableGraph:
 
 
 def colour_classes(touched: Sequence[Collection[object]]) -> list[list[int]]:
-    """Batches of items in which no two touch the same thing, such as a clique."""
+    """Batches of items in which no two touch the same thing, such as a clique.
+
+    This is the Graphical GP's colouring, for its chromatic Gibbs sampler (section 3.4, Figure 2).
+    Items of one colour share no factor of equation 6, so they can be updated together:
+
+        variables i and j conflict if the graph joins them
+        edges (i, j) and (k, l) conflict if one clique holds all of i, j, k and l
+
+    An item is a variable or an edge, and `touched[item]` lists the factors that hold it. The
+    colouring is greedy, so it may use more colours than the paper's chromatic number.
+    """
     classes: list[tuple[list[int], set[object]]] = []
     for item, things in enumerate(touched):
         free = next((one for one in classes if one[1].isdisjoint(things)), None)

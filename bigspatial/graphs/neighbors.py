@@ -89,6 +89,9 @@ def nearest(
 def nearest_earlier(points: FloatArray, keys: IntArray, count: int, first: int) -> Neighbors:
     """For each of the `first` leading points, its nearest points with smaller keys.
 
+    These are the neighbour sets of NNGP's section 2.1: N(s_i) holds the m sites nearest to s_i
+    among s_1, ..., s_(i-1). m is `count`, and `keys` give the order.
+
     An early point would wade through later ones, so the later half is dropped again and again.
     """
     found = Neighbors(np.empty((first, count), dtype=np.int32), np.empty(first))

@@ -70,7 +70,13 @@ class Sight(HoldsArrays):
         before: IntArray | None,
         within: FloatArray,
     ) -> Neighbors:
-        """As `neighbors.nearest`, among the sites adjacent to each position."""
+        """As `neighbors.nearest`, among the sites adjacent to each position.
+
+        These are the first-order neighbours of BORA-GP's Algorithm 2, steps 1 to 7, and with
+        `before` those of Algorithm 1, steps 4 to 10: the m nearest sites whose straight line to the
+        position meets no barrier. m is `count`. The paper searches all the sites; this search
+        stops at the squared distances `within`.
+        """
         total = len(positions)
         found = Neighbors(np.empty((total, count), dtype=np.int32), np.empty(total))
         stretch = np.inf if is_timed(index.metric) else np.linalg.norm(index.metric, 2) * (1 + 1e-9)
@@ -96,6 +102,9 @@ class Sight(HoldsArrays):
         self, sites: FloatArray, rows: IntArray, count: int, positions: FloatArray
     ) -> IntArray:
         """Take each row in turn that is adjacent to all those taken, up to `count`.
+
+        This is visGP's Algorithm 2, the nearest clique (section S3.4), with `count` for k. The
+        paper stops at the first site that does not fit; this skips it and goes on.
 
         The `positions` whose rows these are tell which barriers stand.
         """

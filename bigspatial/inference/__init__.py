@@ -1,1 +1,1 @@
-"""Optimisers. They know no model."""
+"""Optimisers, priors and MCMC. They know no model."""

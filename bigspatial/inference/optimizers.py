@@ -177,7 +177,16 @@ def ascend(
     upper: FloatArray,
     seed: int = 0,
 ) -> FloatArray:
-    """A point near the maximum. The steps shrink to nothing, which averages out their noise."""
+    """A point near the maximum, by visGP's Algorithm 1 (graph SGD, section S3.1).
+
+        v = beta v + (1 - beta) g^2      theta = theta + alpha g / sqrt(v + epsilon)
+
+    theta is `point`, g `slope`, v `squares`, beta `_MEMORY` and alpha `_RATE`.
+
+    The paper's g is that of one clique less its separator, and its alpha is constant. Here g is
+    from a batch of terms, v is corrected for starting at zero, and the steps shrink to nothing,
+    which averages out their noise.
+    """
     point, squares = start, np.zeros(len(start))
     for step, batch in zip(range(STEPS), minibatches(terms, seed), strict=False):
         slope = estimate_gradient(gradient, point, batch, terms)

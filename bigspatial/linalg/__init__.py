@@ -1,1 +1,1 @@
-"""Small dense algebra, several matrices at a time."""
+"""Cholesky factors and solves: dense, several small ones at a time, sparse and incomplete."""

@@ -69,10 +69,16 @@ def _inverse(factor: FloatArray) -> FloatArray:
 
 
 class Selection:
-    """`matrix` is the parent with the selected covariances on the fill.
+    """Covariance selection, L = CovSel(C + tau^2 I, G): visGP's equations 1, 2 and 5.
 
-    The clique core then gives the selected model. A parent that is too near singular for that
-    raises `LinAlgError`.
+        L_ij = (C + tau^2 I)_ij    where i = j, or G joins i and j
+        (L^-1)_ij = 0              elsewhere
+
+    C + tau^2 I is `parent`, and G is `pattern`. The paper finds all of L by iterative proportional
+    scaling. Here Newton's method finishes that, and only on the fill of G's chordal completion.
+
+    `matrix` is the parent with the selected covariances on the fill. The clique core then gives
+    the selected model. A parent that is too near singular for that raises `LinAlgError`.
     """
 
     def __init__(self, parent: FloatArray, pattern: SelectionPattern) -> None:

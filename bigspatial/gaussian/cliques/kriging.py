@@ -59,6 +59,14 @@ def _most_precise(
     owners: IntArray,
     members: BoolArray,
 ) -> tuple[FloatArray, FloatArray]:
+    """visGP's maximum precision predictor (section S3.4).
+
+    Of the maximal cliques Q among a target u's neighbours, it uses the one with the least
+
+        C_uu - C_uQ C_QQ^-1 C_Qu
+
+    Each row of `members` marks a Q, and `owners` gives its u.
+    """
     cliques = np.where(members, rows[owners], -1)
     weights, variances = kriging_weights(targets[owners], positions, noise, cliques, covariance)
     best = best_of_each(owners, variances)
@@ -74,9 +82,14 @@ def _weighted(
     owners: IntArray,
     members: BoolArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """Disjoint cliques' predictions, averaged by precision.
+    """visGP's precision-weighted predictor (section S3.4), from disjoint cliques p.
 
-    Their errors are not independent, so the variance is that of the combined weights.
+        mean = sum_p K_p mu_p / sum_p K_p
+
+    mu_p is the kriging mean from clique p, and K_p, in `precisions`, is 1 over its variance.
+
+    The paper gives no variance. The cliques' errors are not independent, so this returns that of
+    the `combined` weights v: C_uu - 2 v' C_Nu + v' C_NN v.
     """
     owners, members = disjoint_cliques(owners, members)
     cliques = np.where(members, rows[owners], -1)

@@ -1,4 +1,7 @@
-"""visGP's likelihood: a product over cliques, each divided by its separator."""
+"""visGP's likelihood, equation 6: a product over cliques, each divided by its separator.
+
+`CliqueFactors.sums` states the formula, and `FactoredCliques` does its algebra.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -185,6 +188,17 @@ class CliqueFactors(HoldsArrays):
 
     @one_blas_thread()
     def sums(self, trend: Trend, covariance: Covariance, slopes: IntArray) -> Sums:
+        """These cliques' terms of visGP's equation 6, whose logarithm is equation 7.
+
+            f(Y) = prod_i N(Y(K_i) | X(K_i) beta, C(K_i, K_i) + tau^2 I)
+                   / prod_i N(Y(S_i) | X(S_i) beta, C(S_i, S_i) + tau^2 I)
+
+        K_i is a `Clique`'s `members`, and S_i the first `separator` of them. X is `trend`, and
+        `covariance` holds C and tau^2. `least_squares.profile` turns the sums into log f.
+
+        No ratio is formed. With S_i ordered first, the last rows of K_i's Cholesky factor give the
+        density of the rest of the clique given S_i, which is the same thing.
+        """
         weights = np.zeros(len(self.sites))
         for batch in self.batches:
             weights[batch.members[batch.own]] = 1.0

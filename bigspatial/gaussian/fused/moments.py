@@ -116,7 +116,20 @@ def _back(patch: CellPatch, factored: FactoredPatch, own: FloatArray, boundary: 
 def cell_moments(
     patch: CellPatch, factored: FactoredPatch, known: KnownBoundary
 ) -> tuple[FloatArray, list[KnownBoundary]]:
-    """For each own cell, of S eta + xi: the mean, the variance, and the covariances with beta."""
+    """For each own cell, of S eta + xi: the mean, the variance, and the covariances with beta.
+
+    These are the mean and diagonal of FGP's equation 3.3, less the trend. Given the data, for a
+    cell whose row of S is s:
+
+        mean = s' E[eta] + E[xi]
+        variance = s' var(eta) s + var(xi) + 2 s' cov(eta, xi)
+
+    s is a row of `basis`, E[xi] is `here.field`, and E[eta] is -`here.mix`. The three covariances
+    are in `here.covariance`, `here.inverse` and `here.crossed`.
+
+    The paper writes them with C^-1 and takes beta as known. Here they come from a selected inverse
+    of P = Q + A'V^-1 A, and include beta's uncertainty.
+    """
     here, shares = conditioned(patch, factored, known)
     assert here.inverse is not None
     own, functions = np.arange(patch.piece.own), len(patch.basis)

@@ -41,7 +41,12 @@ class Basis(HoldsArrays):
         return Basis(self.positions[cells], *chosen, members)
 
     def values(self) -> FloatArray:
-        """S, as a dense (cells, functions) array."""
+        """S of FGP's equation 2.3, as a dense (cells, functions) array of bisquares.
+
+            S_j(s) = (1 - |s - c_j|^2 / r_j^2)^2 within r_j of c_j, and 0 beyond
+
+        c is `centres` and r `radii`. The paper names these functions, but does not write them out.
+        """
         values = np.empty((len(self.positions), len(self)))
         centres = np.zeros((3, len(self)))
         centres[: self.centres.shape[1]] = self.centres.T

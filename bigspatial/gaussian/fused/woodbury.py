@@ -1,4 +1,12 @@
-"""FGP's Proposition 1: the inverse and determinant, by eliminating xi, and then eta and beta."""
+"""FGP's Proposition 1: the inverse and determinant, by eliminating xi, and then eta and beta.
+
+For the data's covariance C = S K S' + A Q^-1 A' + V, it says that
+
+    C^-1 = D - D S (K^-1 + S'D S)^-1 S'D                        (3.1)
+    log|C| = log|K^-1 + S'D S| + log|K| + log|D^-1|             (3.2)
+
+where D = (A Q^-1 A' + V)^-1. `eliminate` computes what involves D, and `Coefficients` the rest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +27,14 @@ Slope = tuple[slice, FloatArray | None]
 
 @dataclass(frozen=True)
 class FusedSetting:
-    """The field's precision Q = (I - gamma H)^order / variance, and the noise."""
+    """The field's precision Q = (I - gamma H)^order / variance, and the noise.
+
+    Order 1 is the CAR of FGP's equation 2.4, with `variance` for tau^2 and Delta = I:
+
+        xi_i | rest ~ N(gamma sum_j H_ij xi_j, tau^2)
+
+    Order 2, a SAR, is not in the paper.
+    """
 
     order: int
     variance: float
@@ -90,6 +105,16 @@ def cell_products(patch: CellPatch, weights: FloatArray) -> tuple[Any, IntArray,
 def eliminate(
     patch: CellPatch, *inputs: Eliminated, setting: FusedSetting
 ) -> tuple[FactoredPatch, Eliminated]:
+    """One patch's part of D and log|D^-1| in FGP's Proposition 1. With P = Q + A'V^-1 A:
+
+        D = V^-1 - V^-1 A P^-1 A'V^-1
+        log|D^-1| = log|P| - log|Q| + log|V|
+
+    V^-1 is `weights`, A `measured.averages` and P `posterior`. D is never formed: once the root
+    patch is done, `gram` is [S X z]' D [S X z] and `logs` is log|D^-1|.
+
+    The paper factors P whole. Here each patch eliminates its own cells, and hands the rest on.
+    """
     piece, measured, own = patch.piece, patch.measurements, patch.piece.own
     weights = 1 / np.maximum(measured.noise(setting.nuggets), setting.least_noise)
     products, slots, values = cell_products(patch, weights)
@@ -155,9 +180,16 @@ def reduce_sums(
 
 
 class Coefficients:
-    """Their distribution given the data, under eta ~ N(0, R R') and a flat prior on beta.
+    """eta and beta given the data, and the likelihood by FGP's Proposition 1.
 
-    The work is done on R^-1 eta, so that K may be singular. `roots` are the blocks of R.
+    The priors are eta ~ N(0, K), and a flat one for beta. With K = R R' and e = z - X beta,
+    equations 3.1 and 3.2 become
+
+        e' C^-1 e = e'D e - e'D S R (I + R'S'D S R)^-1 R'S'D e
+        log|C| = log|I + R'S'D S R| + log|D^-1|
+
+    These are `squares` and `logs`, at the best beta. `roots` are the blocks of R, and `top` has
+    the products under D. The paper inverts K; the work here is on R^-1 eta, so K may be singular.
     """
 
     def __init__(self, top: Eliminated, roots: Sequence[FloatArray], observations: int) -> None:

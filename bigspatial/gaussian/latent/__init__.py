@@ -1,1 +1,10 @@
-"""The latent model on plain arrays: fields with nearest-neighbour priors, seen through data."""
+"""The latent model on plain arrays: fields with nearest-neighbour priors, seen through data.
+
+pieces       The fields' structure, coregional or dynamic (NNGP's equation 12), and the data
+families     Gaussian, binomial and Poisson observations
+density      The joint density (equation 9) and its mode
+laplace      Laplace's approximation, and the sparse factor for block updates (equation 11)
+gibbs        The node-by-node Gibbs sweep (section 3.2)
+moves        A chain's moves on one piece
+prediction   Predictions from draws of the fields, or from their mode
+"""

@@ -55,7 +55,15 @@ class Density:
         return self.piece.data.design.mean @ beta + self.seen(nodes)
 
     def log_density(self, nodes: FloatArray, beta: FloatArray) -> float:
-        """But for constants, and for the logarithms of the prior's diagonal."""
+        """The factors of NNGP's equation 9 that hold the field: its prior, and the likelihood.
+
+            prod_i N(w_i | B_i w_N(i), F_i) × prod_t N(y_t | x_t' beta + z_t' w_t, D)
+
+        w is `nodes`, z_t a row of `loadings`, and `prior` the matrix F^-1/2 (I - B). For counts,
+        `family` takes the place of the second normal, as in section 4.3.
+
+        The logarithm is returned without constants, and without the terms in log F_i.
+        """
         innovations = self.prior.times(nodes)
         fit = self.family.log_kernel(self.predictor(nodes, beta)).sum()
         return float(fit - innovations @ innovations / 2)

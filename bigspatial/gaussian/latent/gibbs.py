@@ -1,4 +1,4 @@
-"""Gibbs sweeps, node by node (Datta et al. 2016, section 3.2), over two colours of the graph.
+"""Gibbs sweeps, node by node (NNGP's section 3.2), over two colours of the graph.
 
 A piece's inner nodes appear in no other piece's conditionals, so they share no moral edge with
 those pieces' inner nodes. The rest form the seam, which is swept from what the pieces send it.
@@ -60,7 +60,19 @@ def columns_of(piece: LatentPiece, chosen: BoolArray) -> Columns:
 
 
 def sweep(columns: Columns, terms: Terms, family: int, random: np.random.Generator) -> FloatArray:
-    """How much each node changes. A count's Gaussian stand-in proposes, and Metropolis decides."""
+    """How much each node changes, when drawn from the full conditional of NNGP's section 3.2.
+
+        w_i | rest ~ N(V mu, V)
+        1 / V = z^2 / D + 1 / F_i + sum_t B_ti^2 / F_t
+        mu = z (y_i - x_i' beta) / D + B_i w_N(i) / F_i + sum_t B_ti a_ti / F_t
+
+    t runs over the sites that have i as a neighbour, and a_ti is w_t less its regression on the
+    others. `terms.entries` hold F^-1/2 (I - B), `terms.loadings` z, and `terms.precisions` 1 / D.
+    In `_sweep`, `precision` is 1 / V and `pull` is mu - w_i / V.
+
+    The paper draws all of a site's fields together; here a node is one field at one site, and it
+    may have several observations. A count's Gaussian stand-in proposes, and Metropolis decides.
+    """
     count = len(columns.spans)
     changes, luck = random.standard_normal(count), random.standard_exponential(count * (family > 0))
     _sweep(columns, terms, family, changes, luck)

@@ -59,6 +59,12 @@ class MoralGraph(HoldsArrays):
         )
 
     def __call__(self, density: Density, precisions: FloatArray) -> ExactRoot:
+        """Factor the nodes' precision given the data, for the block update of NNGP's equation 11.
+
+            w | rest ~ N(V Z' D^-1 (y - X beta), V)      V^-1 = Z' D^-1 Z + (I - B)' F^-1 (I - B)
+
+        D^-1 is `precisions`. The two terms of V^-1 are `from_data` and `products`.
+        """
         prior = density.prior
         products = _products(
             self._columns, prior.parents, prior.entries, self._starts, self._others

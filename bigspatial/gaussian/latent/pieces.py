@@ -99,7 +99,13 @@ class Coregional(NodeStructure):
 
 
 class Dynamic(NodeStructure):
-    """A first field, to which each later time adds an independent one."""
+    """A first field, to which each later time adds an independent one: NNGP's equation 12.
+
+        u_t(s) = u_(t-1)(s) + w_t(s)      w_t ~ NNGP(0, C)
+
+    The nodes are the u_t. The paper gives each w_t its own parameters. Here they share one C,
+    multiplied by the time between the two layers, and the first field has another.
+    """
 
     covariances, width = 2, 1
 

@@ -89,7 +89,11 @@ def _informative(
 
 
 class Cokriger:
-    """It uses `count` of the variable's sites and half as many of each other's; or else all."""
+    """It uses `count` of the variable's sites and half as many of each other's; or else all.
+
+    This departs from the Graphical GP's equations 2 and 5, which krige a variable from its own
+    field alone, by C_ii(s, L) C_ii(L, L)^-1 w_i(L). Here its neighbours in the graph count too.
+    """
 
     def __init__(
         self, variables: Sequence[Variable], outlook: CokrigingModel, rule: Rule, count: int | None

@@ -426,7 +426,12 @@ def _conditional_share(request: ShareRequest, found: Regressed) -> Share:
 def neighbor_share(
     variables: Sequence[Variable], request: ShareRequest, rows: IntArray, lists: Sequence[IntArray]
 ) -> Share:
-    """That of some `rows` of the last member, given one list of neighbours for each member."""
+    """That of some `rows` of the last member, given one list of neighbours for each member.
+
+    This form is not in the paper. Nearest-neighbour densities in the Graphical GP's equation 6
+    would not integrate to one, so each value is instead conditioned on near values of its own
+    variable and of that variable's parents.
+    """
     if not is_positive_definite(request.cross.correlations):
         return Share.refused(request)
     stacked = Stacked(variables, request)

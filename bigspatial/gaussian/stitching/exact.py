@@ -108,7 +108,16 @@ class _Step(NamedTuple):
 
 
 class BlockSelection:
-    """Overwrites the gaps of a positive definite matrix, so that its inverse is zero there."""
+    """Overwrites the gaps of a positive definite matrix, so that its inverse is zero there.
+
+    This is the stitching of the Graphical GP's section 2.2, conditions (a) to (c) and Lemma 1:
+
+        M_ij = C_ij       where i = j, or the graph joins the variables i and j
+        (M^-1)_ij = 0     elsewhere
+
+    `matrix` comes as C and ends as M. Block (i, j) is at `spans[i]` and `spans[j]`. The paper
+    suggests proportional scaling; this regresses each variable on its neighbours, in turn.
+    """
 
     def __init__(self, matrix: FloatArray, spans: Sequence[slice], gaps: Sequence[Edge]) -> None:
         self.matrix, self._steps = matrix, []
@@ -212,6 +221,17 @@ class Stitched:
 
 @one_blas_thread()
 def exact_share(variables: Sequence[Variable], request: ShareRequest) -> Share:
+    """One factor of the Graphical GP's equation 6 (Corollary 1), as a log-density.
+
+        f_M(w) = prod_m f_C(w_Km) / prod_m f_C(w_Sm)
+
+    f_C is the normal density under the multivariate Matérn, `request.cross`. The clique K_m is
+    `request.factor.members`, and its separator S_m the first `given` of them. The share is
+    log f_C(w_Km) - log f_C(w_Sm).
+
+    This is the response model of section 4.5: w is the data less the trend, and C includes the
+    nuggets. The paper has every variable at one set of sites; here each keeps its own.
+    """
     stacked = Stacked(variables, request)
     positions = [variable.sites.positions for variable in variables]
     first = stacked.spans[request.factor.given].start
@@ -289,7 +309,14 @@ def stitched_times(
     noise: Sequence[FloatArray],
     right: FloatArray,
 ) -> FloatArray:
-    """The stitched covariance of all the sites, variable after variable, times some columns."""
+    """The stitched covariance of all the sites, variable after variable, times some columns.
+
+    That covariance is the M of the Graphical GP's equation 7, here with `noise` in C:
+
+        M^-1 = sum_m [C_Km^-1] - sum_m [C_Sm^-1]
+
+    [.] pads with zeros, and each of `pieces` is a clique K_m given its separator S_m.
+    """
     rows = [np.arange(s.start, s.stop) for s in spans([len(one) for one in positions])]
     factored = []
     for members, given, gaps in pieces:
@@ -333,7 +360,11 @@ def _root(cross: CrossMatern, positions: FloatArray) -> FloatArray:
 
 @one_blas_thread()
 def field_density(cross: CrossMatern, positions: FloatArray, fields: FloatArray) -> float:
-    """The joint log-density of a clique's (variables, sites) fields."""
+    """The joint log-density of a clique's (variables, sites) fields.
+
+    This is log f_C(w_K(L)) in the Graphical GP's equation 6, for the latent model. C is `cross`
+    with `FIELD_JITTER` added, the reference set L is `positions`, and w_K(L) is `fields`.
+    """
     try:
         root = _root(cross, positions)
     except np.linalg.LinAlgError:
@@ -353,6 +384,17 @@ class VariableClique(NamedTuple):
 
 class FieldPosterior:
     """One variable's field and coefficients, given its data and its neighbours' fields.
+
+    The field's full conditional is that of the Graphical GP's section S2.1:
+
+        w_i | rest ~ N(P^-1 mu, P^-1)
+        P = diag(o) / tau^2 + sum_K M_(i|K)^-1 - sum_S M_(i|S)^-1
+        mu = o (y - X beta) / tau^2 + sum_K M_(i|K)^-1 m_(i|K) - sum_S M_(i|S)^-1 m_(i|S)
+
+    K and S are the cliques and separators that hold i, whose `power` gives the sign, and o marks
+    the observed sites. m_(i|K) and M_(i|K) are the mean and covariance of w_i given the rest of K.
+    P is `precision`, m `mean`, and `own` is the inverse of a root of M. The paper draws beta
+    given the field; here the two are drawn together.
 
     `evidence` is the log-density with both integrated out, but for terms that do not depend on
     the variable's own parameters. Those can thus move without the field holding them back.

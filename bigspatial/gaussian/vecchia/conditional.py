@@ -1,4 +1,7 @@
-"""NNGP's conditional: each value regressed on a few neighbours, one site to a lane."""
+"""NNGP's conditional: each value regressed on a few neighbours, one site to a lane.
+
+`conditional_sums` states the formula, NNGP's equation 3. The rest is its vectorised loop.
+"""
 
 import math
 from typing import NamedTuple
@@ -233,6 +236,19 @@ def conditional_sums(
     slopes: IntArray,
 ) -> Sums:
     """Add up the conditional densities of `sites`, each counted `site_weights` times.
+
+    This is NNGP's conditional, equation 3, and BORA-GP's equation 1 on other neighbours:
+
+        p(w) = prod_i N(w_i | B_i w_N, F_i)
+        B_i = C_iN C_NN^-1
+        F_i = C_ii - C_iN C_NN^-1 C_Ni
+
+    N is `neighbors[i]`, and w is each of `nodes.columns`. With e_i = (w_i - B_i w_N) / sqrt(F_i),
+    the result's `log_determinant` is the sum of log F_i, and its `gram` that of e_i e_i'.
+    `least_squares.profile` turns those into the log-likelihood.
+
+    C is `covariance` plus `nodes.noise` on the diagonal, so this is the response model of NNGP's
+    section 4.2. The same pass gives the derivatives, which the paper does not use.
 
     Row i of `neighbors` holds the nodes that `sites[i]` is conditioned on, padded with -1.
     `slopes` is (derivatives, 4); see `Slope`.

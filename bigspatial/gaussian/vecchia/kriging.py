@@ -26,6 +26,13 @@ def kriging_weights(
 ) -> tuple[FloatArray, FloatArray]:
     """Regress the noise-free field at each target on noisy values at its neighbours.
 
+    These are the B and F of NNGP's equations 3 and 6, and of visGP's equation 3:
+
+        w(u) | w_N ~ N(B w_N, F)      B = C_uN C_NN^-1      F = C_uu - C_uN C_NN^-1 C_Nu
+
+    u is a row of `targets` and N its `neighbors`; B is `weights` and F `variances`. Here C_NN has
+    `noise` on its diagonal, so that w_N may be observations.
+
     Parameters
     ----------
     targets : (t, d) float64
@@ -196,6 +203,17 @@ class DetourRule(VisibleRule):
         return super().furthest(reach) + self.sight.search_radius
 
     def observations(self, index: Index, targets: FloatArray, count: int) -> Neighbors:
+        """BORA-GP's Algorithm 2: the neighbours [u] of each target u.
+
+        Steps 1 to 7 take the nearest sites that u sees (`in_sight`). If those are fewer than m,
+        steps 8 to 12 add the neighbours' neighbours that need the least detour
+        (`add_second_order`). [u] is a row of `rows`. m is `count` in the first part, and `least`
+        in the second.
+
+        Step 10 offers each neighbour's own set and every later site that it sees. Here it offers
+        the nearest sites that it sees, in any order. A target that sees nothing first uses
+        Algorithm S1 (`via_waypoint`), which the paper keeps for reference sites.
+        """
         sight, sites, least = self.sight, index.positions, min(self.least, count)
         nearest = index.nearest(targets, count)
         found = self.in_sight(index, targets, nearest, None, sight.limits(nearest.reach))
