@@ -142,10 +142,11 @@ class Pooled:
         sites = self._sites
         if not sites.replicated:
             return None
-        errors, pulls = sites.error_variances, self._made_by.T * self._shares * self._precisions
-        if len(pulls) == 1 and np.array_equal(errors, self._by_row(errors[self._starts])):
+        errors = sites.error_variances
+        sensitivities = self._made_by.T * self._shares * self._precisions
+        if len(sensitivities) == 1 and np.array_equal(errors, self._by_row(errors[self._starts])):
             return None
-        return -np.hstack([self._by_site(pull[:, None] * self._scatter) for pull in pulls])
+        return -np.hstack([self._by_site(row[:, None] * self._scatter) for row in sensitivities])
 
     def scatter_sums(self, site_weights: FloatArray, slopes: IntArray) -> Sums:
         """The density of the replicates given their means, each site counted so many times."""

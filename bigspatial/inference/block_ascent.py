@@ -19,7 +19,7 @@ from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.inference.optimizers import Evaluation, secant_corrected
 
 _LEAST_DAMPING, _LONGEST_STEP, _SHORT_STEP = 1e-3, 2.0, 0.5
-_PATIENCE = 4  # Failures in a row, after which a step that promises little ends the climb.
+_PATIENCE = 4  # Failures in a row, after which a step that promises little ends the ascent.
 
 Piece = TypeVar("Piece", bound=Evaluation)
 
@@ -73,7 +73,7 @@ class BlockAscent(Generic[Piece]):
             self._try(*self._step(np.isin(self._structure.blocks, colour), self._damping))
 
     def finish(self, tolerance: float, most_rounds: int) -> bool:
-        """Whether it reached the top: where no block's step is worth `tolerance`."""
+        """Whether it converged, so that no block's step is worth `tolerance`."""
         blocks, least = self._structure.blocks, np.full(len(self.point), _LEAST_DAMPING)
         stuck = np.zeros(len(self.point), dtype=bool)
         while len(self.point):

@@ -140,8 +140,8 @@ class Metropolis:
         generators = self._generators(step)
         points, correction = self._tuning.propose(step, now[:, :size], generators)
         trials = self._states(points)
-        luck = np.array([generator.exponential() for generator in generators])
-        accepted = trials[:, size] - now[:, size] + correction > -luck
+        exponentials = np.array([generator.exponential() for generator in generators])
+        accepted = trials[:, size] - now[:, size] + correction > -exponentials
         self.history.append(np.where(accepted[:, None], trials, now))
 
 

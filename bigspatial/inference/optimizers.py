@@ -56,7 +56,7 @@ def maximize(
     tolerance: float,
     most_iterations: int,
 ) -> Optimum[Result]:
-    """Climb until a full step promises a gain below the tolerance."""
+    """Take scoring steps until a full step promises a gain below the tolerance."""
     point, here = start, evaluate(start)
     damping, iterations, failures = _LEAST_DAMPING, 0, 0
     secants: list[tuple[FloatArray, FloatArray]] = []
@@ -130,7 +130,7 @@ def secant_corrected(
 def best_step(
     gradient: FloatArray, curvature: FloatArray, damping: float, low: FloatArray, high: FloatArray
 ) -> tuple[FloatArray, float]:
-    """The top of the damped quadratic within a box, by active sets, and the gain it promises."""
+    """The damped quadratic's maximum within a box, by active sets, and the gain it promises."""
     damped = curvature + np.diag(damping + 1e-11 * np.abs(curvature.diagonal()))
     step, held = np.zeros(len(gradient)), np.zeros(len(gradient), dtype=bool)
     for _ in range(10 * len(gradient)):
@@ -146,10 +146,10 @@ def best_step(
             step[first], held[first] = wall[first], True
             continue
         step += move
-        pull = (gradient - damped @ step) * np.where(step == low, 1, -1) * held
-        if pull.max() <= 0:
+        multipliers = (gradient - damped @ step) * np.where(step == low, 1, -1) * held
+        if multipliers.max() <= 0:
             break
-        held[pull.argmax()] = False
+        held[multipliers.argmax()] = False
     return step, float(gradient @ step - step @ curvature @ step / 2)
 
 

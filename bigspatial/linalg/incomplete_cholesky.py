@@ -105,15 +105,15 @@ def _eliminate(
         own, gained = old[i, last], max(new[i, last], 0.0)
         pivot = math.sqrt(own**2 + gained) if free[i] else 0.0
         inverse = 1 / pivot if pivot > 0 else 0.0
-        of_negative, of_positive = _taming(old, i, first, end, most)
+        of_negative, of_positive = _rescaling(old, i, first, end, most)
         for k in range(last):
             j = parents[i, k]
             limit = math.sqrt(gained * max(new[j, last], 0.0)) if j != i else 0.0
             added = min(max(new[i, k], -limit), limit)
-            tamed = old[i, k]
-            if k < end:  # A neighbour's two times are tamed alike, so that they still cancel.
-                tamed *= of_negative if old[i, k + lag if k < first else k] < 0 else of_positive
-            spread[j, 0], spread[j, 1] = tamed, (own * tamed + added) * inverse
+            scaled = old[i, k]
+            if k < end:  # A neighbour's two times are scaled alike, so that they still cancel.
+                scaled *= of_negative if old[i, k + lag if k < first else k] < 0 else of_positive
+            spread[j, 0], spread[j, 1] = scaled, (own * scaled + added) * inverse
             new[i, k] = (own * old[i, k] + added) * inverse
         new[i, last] = pivot
         for k in range(last):
@@ -136,7 +136,7 @@ def _eliminate(
 
 
 @inlined
-def _taming(
+def _rescaling(
     entries: FloatArray, row: int, first: int, end: int, most: float
 ) -> tuple[float, float]:
     """Factors that keep some slots' sum, and hold their positive part to `most` times the diagonal.

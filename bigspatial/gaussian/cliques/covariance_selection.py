@@ -106,12 +106,12 @@ class Selection:
 
     def slope(self, derivative: FloatArray) -> FloatArray:
         """The derivative of `matrix`, given the parent's: the precision stays zero on the fill."""
-        pull = np.zeros(self._pattern.fill.shape[1])
+        right = np.zeros(self._pattern.fill.shape[1])
         for members, edges, ends, earlier, gained in self._precisions():
             block = derivative[np.ix_(members, members)]
             half = gained @ block @ (earlier + gained / 2)
-            pull[edges] += (half + half.T)[*ends]
-        values = derivative[*self._pattern.fill] - self._solve(pull)
+            right[edges] += (half + half.T)[*ends]
+        values = derivative[*self._pattern.fill] - self._solve(right)
         return self._pattern.with_fill(derivative, values)
 
     def _solve(self, right: FloatArray) -> FloatArray:

@@ -178,14 +178,14 @@ class Curvature:
         )
         for shift, column in zip(shifts, columns, strict=True):
             if start is None:
-                pull = density.passed_back(self.precisions * column)
+                right = density.passed_back(self.precisions * column)
             else:
-                pull = density.gradient(shift, self.precisions * (column - density.seen(shift)))
+                right = density.gradient(shift, self.precisions * (column - density.seen(shift)))
             if share is None:
-                shift += self.nearly_solve(pull)
+                shift += self.nearly_solve(right)
             else:
-                pull *= density.piece.free
-                shift += conjugate_gradients(self._times, self.nearly_solve, pull, share)[0]
+                right *= density.piece.free
+                shift += conjugate_gradients(self._times, self.nearly_solve, right, share)[0]
         return shifts
 
 
@@ -219,22 +219,27 @@ def find_mode(
     """With `factorize`, the exact root takes over any step that the incomplete one cannot solve."""
     nodes, beta, linear = start.nodes, start.beta, density.family.code == 0
 
-    def height(nodes: FloatArray, beta: FloatArray) -> float:
+    def log_posterior(nodes: FloatArray, beta: FloatArray) -> float:
         penalty = float(density.setting.beta_precisions @ beta**2) / 2
         return density.log_density(nodes, beta) - penalty
 
     for _ in range(_MOST_NEWTON_STEPS):
-        step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, None)
+        step, beta_step, promised, solved = _newton_step(density, nodes, beta, hold_beta, None)
         if factorize is not None and not solved:
-            step, turn, promised, solved = _newton_step(density, nodes, beta, hold_beta, factorize)
+            step, beta_step, promised, solved = _newton_step(
+                density, nodes, beta, hold_beta, factorize
+            )
         if promised < _NEAR_ENOUGH or linear:
-            return Mode(nodes + step, beta + turn, solved)
-        length, here = 1.0, height(nodes, beta)
-        while length > 1e-6 and not height(nodes + length * step, beta + length * turn) > here:
+            return Mode(nodes + step, beta + beta_step, solved)
+        length, here = 1.0, log_posterior(nodes, beta)
+        while (
+            length > 1e-6
+            and not log_posterior(nodes + length * step, beta + length * beta_step) > here
+        ):
             length /= 2
         if length <= 1e-6:  # Only rounding error is left.
             return Mode(nodes, beta, promised < 1e-2)
-        nodes, beta = nodes + length * step, beta + length * turn
+        nodes, beta = nodes + length * step, beta + length * beta_step
     return Mode(nodes, beta)
 
 
@@ -249,30 +254,32 @@ def _newton_step(
     slopes, precisions = density.family.derivatives(density.predictor(nodes, beta))
     curvature = Curvature(density, precisions, factorize and factorize(density, precisions))
     free, count = density.piece.free, len(nodes)
-    columns, stiffness = density.piece.data.design.mean, density.setting.beta_precisions
+    columns, prior_precisions = density.piece.data.design.mean, density.setting.beta_precisions
     shifts: FloatArray = np.zeros((len(beta), count))
     covariance: FloatArray = np.zeros((len(beta), len(beta)))
     if not hold_beta:
         shifts = curvature.shifts()
-        information = Ridge(density, precisions, shifts).information + np.diag(stiffness)
+        information = Ridge(density, precisions, shifts).information + np.diag(prior_precisions)
         covariance = np.linalg.pinv(information, hermitian=True)
 
     def gradient(nodes: FloatArray, beta: FloatArray, slopes: FloatArray) -> FloatArray:
         in_nodes = density.gradient(nodes, slopes) * free
-        return np.concatenate([in_nodes, slopes @ columns - stiffness * beta])
+        return np.concatenate([in_nodes, slopes @ columns - prior_precisions * beta])
 
     def times(both: FloatArray) -> FloatArray:
         parts = both[:count], both[count:]
         return -gradient(*parts, -precisions * density.predictor(*parts))
 
     def precondition(both: FloatArray) -> FloatArray:
-        turn = covariance @ (both[count:] - shifts @ both[:count])
-        return np.concatenate([curvature.nearly_solve(both[:count]) - turn @ shifts, turn])
+        beta_step = covariance @ (both[count:] - shifts @ both[:count])
+        return np.concatenate(
+            [curvature.nearly_solve(both[:count]) - beta_step @ shifts, beta_step]
+        )
 
-    uphill = gradient(nodes, beta, slopes)
+    right = gradient(nodes, beta, slopes)
     share = 1e-4 if density.family.code else 1e-18
-    step, solved = conjugate_gradients(times, precondition, uphill, share)
-    return step[:count], step[count:], float(step @ uphill) / 2, solved
+    step, solved = conjugate_gradients(times, precondition, right, share)
+    return step[:count], step[count:], float(step @ right) / 2, solved
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,34 +68,35 @@ def sweep(columns: Columns, terms: Terms, family: int, random: np.random.Generat
 
     t runs over the sites that have i as a neighbour, and a_ti is w_t less its regression on the
     others. `terms.entries` hold F^-1/2 (I - B), `terms.loadings` z, and `terms.precisions` 1 / D.
-    In `_sweep`, `precision` is 1 / V and `pull` is mu - w_i / V.
+    In `_sweep`, `precision` is 1 / V and `gradient` is mu - w_i / V.
 
     The paper draws all of a site's fields together; here a node is one field at one site, and it
     may have several observations. A count's Gaussian stand-in proposes, and Metropolis decides.
     """
     count = len(columns.spans)
-    changes, luck = random.standard_normal(count), random.standard_exponential(count * (family > 0))
-    _sweep(columns, terms, family, changes, luck)
+    changes = random.standard_normal(count)
+    exponentials = random.standard_exponential(count * (family > 0))
+    _sweep(columns, terms, family, changes, exponentials)
     return changes
 
 
 @compiled
 def _sweep(
-    columns: Columns, terms: Terms, family: int, changes: FloatArray, luck: FloatArray
+    columns: Columns, terms: Terms, family: int, changes: FloatArray, exponentials: FloatArray
 ) -> None:
     starts, conditionals, places, spans = columns
     entries, innovations, loadings, predictor, precisions, targets, values, sizes = terms
     for node in range(len(changes)):
         first, last, loading = spans[node, 0], spans[node, 1], spans[node, 2]
-        precision = pull = 0.0
+        precision = gradient = 0.0
         for k in range(starts[node], starts[node + 1]):
             precision += entries[places[k]] ** 2
-            pull -= entries[places[k]] * innovations[conditionals[k]]
+            gradient -= entries[places[k]] * innovations[conditionals[k]]
         for row in range(first, last):
             weight = precisions[row] * loadings[row, loading]
             precision += weight * loadings[row, loading]
-            pull += weight * (targets[row] - predictor[row])
-        change = pull / precision + changes[node] / math.sqrt(precision)
+            gradient += weight * (targets[row] - predictor[row])
+        change = gradient / precision + changes[node] / math.sqrt(precision)
         if family:
             gain = 0.0
             for row in range(first, last):
@@ -104,7 +105,7 @@ def _sweep(
                 gain += count_kernel(family, values[row], sizes[row], new)
                 gain -= count_kernel(family, values[row], sizes[row], old)
                 gain += precisions[row] * (new - old) * ((new + old) / 2 - targets[row])
-            change = change if gain > -luck[node] else 0.0
+            change = change if gain > -exponentials[node] else 0.0
         changes[node] = change
         for k in range(starts[node], starts[node + 1]):
             innovations[conditionals[k]] += entries[places[k]] * change

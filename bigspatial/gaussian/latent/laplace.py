@@ -135,22 +135,23 @@ def laplace_mode(
 @one_blas_thread()
 def log_likelihoods_near(
     piece: LatentPiece,
-    peak: LaplaceMode,
+    base: LaplaceMode,
     factorize: Factorize | None,
     settings: Sequence[LatentSetting | None],
 ) -> FloatArray:
     """(settings, 1 + regions): the log-likelihood, then its shares, whose changes' scatter tells
     the information.
 
-    The settings are a small step from the peak's, for which None stands. Coefficients with normal
+    The settings are a small step from `base`'s, for which None stands. Coefficients with normal
     priors are integrated out. Without `factorize` the determinant is that of the incomplete root.
     """
     rows = []
     for setting in settings:
-        density = peak.density(piece, setting or peak.setting)
+        density = base.density(piece, setting or base.setting)
         moved = setting and density.family.code
-        mode = find_mode(density, peak.mode, factorize=factorize) if moved else peak.mode
-        rows.append(np.append(*_height(density, mode, factorize, integrate=not peak.beta_held)))
+        mode = find_mode(density, base.mode, factorize=factorize) if moved else base.mode
+        total, shares = _log_likelihood_at(density, mode, factorize, integrate=not base.beta_held)
+        rows.append(np.append(total, shares))
     return np.array(rows)
 
 
@@ -158,8 +159,8 @@ def log_likelihoods_near(
 def log_likelihood(
     piece: LatentPiece, factorize: Factorize, setting: LatentSetting, beta: FloatArray | None
 ) -> float:
-    peak = laplace_mode(piece, None, factorize, setting, beta)
-    return float(log_likelihoods_near(piece, peak, factorize, [None])[0, 0])
+    base = laplace_mode(piece, None, factorize, setting, beta)
+    return float(log_likelihoods_near(piece, base, factorize, [None])[0, 0])
 
 
 def _correlation(covariance: Covariance) -> tuple[object, ...]:
@@ -169,7 +170,7 @@ def _correlation(covariance: Covariance) -> tuple[object, ...]:
     )
 
 
-def _height(
+def _log_likelihood_at(
     density: Density, mode: Mode, factorize: Factorize | None, integrate: bool
 ) -> tuple[float, FloatArray]:
     family, prior, count = density.family, density.prior, len(mode.nodes)
@@ -185,11 +186,13 @@ def _height(
     terms += prior.log_diagonal() - prior.times(nodes) ** 2 / 2
     total = terms.sum() - curvature.root.log_diagonal().sum()
 
-    stiffness = density.setting.beta_precisions
-    if integrate and (random := stiffness > 0).any():
+    prior_precisions = density.setting.beta_precisions
+    if integrate and (random := prior_precisions > 0).any():
         information = Ridge(density, precisions, curvature.shifts()).information
-        volume = np.linalg.slogdet((information + np.diag(stiffness))[np.ix_(random, random)])[1]
-        total += (np.log(stiffness[random]).sum() - stiffness @ mode.beta**2 - volume) / 2
+        information = information + np.diag(prior_precisions)
+        volume = np.linalg.slogdet(information[np.ix_(random, random)])[1]
+        of_prior = np.log(prior_precisions[random]).sum() - prior_precisions @ mode.beta**2
+        total += (of_prior - volume) / 2
     regions = np.arange(count) * _REGIONS // count
     return float(total), np.bincount(regions, terms - rough).astype(float)
 
@@ -231,8 +234,8 @@ def dense_covariance(piece: LatentPiece, setting: LatentSetting) -> FloatArray:
     density, data = Density(piece, setting), piece.data
     order, matrix = np.lexsort((data.rows, data.responses)), np.empty((len(data.rows),) * 2)
     for row in range(len(order)):
-        pull = density.passed_back((np.arange(len(order)) == row).astype(float))
-        matrix[row] = density.seen(density.prior.solve(density.prior.transpose_solve(pull)))
+        right = density.passed_back((np.arange(len(order)) == row).astype(float))
+        matrix[row] = density.seen(density.prior.solve(density.prior.transpose_solve(right)))
     random = setting.beta_precisions > 0  # As a dynamic model's changes are.
     matrix += (
         data.design.mean[:, random]

@@ -45,7 +45,7 @@ class RunningSums(HoldsArrays):
         )
 
     def stand_ins(self) -> tuple[FloatArray, FloatArray]:
-        """Precisions and targets of Gaussian data that pull, on average, as the true ones did."""
+        """Precisions and targets of Gaussian data whose mean score is that of the true ones."""
         return stand_ins(*self.rows[:3] / self.count)
 
     def criteria(self, plug_in: Family) -> FloatArray:
@@ -145,10 +145,10 @@ def along_ridge(state: PieceState) -> FloatArray:
     """The log-density, its gradient along the ridge, and the information there, in one row."""
     density, ridge = state.frame.density, state.frame.ridge
     eta, innovations = density.predictor(state.nodes, state.beta), density.prior.times(state.nodes)
-    height = density.family.log_kernel(eta).sum() - innovations @ innovations / 2
+    log_density = density.family.log_kernel(eta).sum() - innovations @ innovations / 2
     gradient = ridge.predictor @ density.family.derivatives(eta)[0]
     return np.hstack(
-        [height, gradient - ridge.innovations @ innovations, ridge.information.ravel()]
+        [log_density, gradient - ridge.innovations @ innovations, ridge.information.ravel()]
     )
 
 

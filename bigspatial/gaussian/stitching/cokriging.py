@@ -67,15 +67,15 @@ class Cokriged(NamedTuple):
 def _combined(outlook: CokrigingModel, regress_on: Callable[[Members], Regression]) -> Regression:
     floor = _CERTAIN * outlook.cross.marginals[0, VARIANCE]
     own, alone = regress_on((0,))
-    precision, pull = 1 / np.maximum(alone, floor), np.zeros_like(own)
+    precision, weighted = 1 / np.maximum(alone, floor), np.zeros_like(own)
     for members, given, _ in outlook.witnesses[1:]:
         shared, before = (own, alone) if given == 1 else regress_on(members[:given])
         whole, after = regress_on(members)
         less = 1 / np.maximum(before, floor)
         more = np.maximum(1 / np.maximum(after, floor), less)
         precision += more - less
-        pull += more[:, None] * (whole - own) - less[:, None] * (shared - own)
-    return own + pull / precision[:, None], np.where(alone > floor, 1 / precision, 0.0)
+        weighted += more[:, None] * (whole - own) - less[:, None] * (shared - own)
+    return own + weighted / precision[:, None], np.where(alone > floor, 1 / precision, 0.0)
 
 
 def _informative(

@@ -267,10 +267,10 @@ def _slopes(
     given = whiten(root, np.where(np.arange(size) < first, whitened, 0.0), transposed=True)
     own = contrasts @ whitened[first:]
     vectors, halfway = np.c_[given, own], given + own / 2
-    pull = np.c_[own, halfway] @ np.c_[halfway, own].T  # Twice the slope in each entry.
-    pull -= contrasts @ contrasts.T
+    entry_slopes = np.c_[own, halfway] @ np.c_[halfway, own].T  # Twice the slope in each entry.
+    entry_slopes -= contrasts @ contrasts.T
     if stitched.selection is not None:
-        stitched.selection.pull_back(pull)
+        stitched.selection.pull_back(entry_slopes)
 
     count = len(request.slopes)
     in_gaps = [correlation_slope(len(request.cross), *gap) for gap in request.factor.gaps]
@@ -280,7 +280,7 @@ def _slopes(
         mixes = chain[pair_number(a, b)]
         if not (kinds := [kind for kind in range(KINDS) if mixes[kind].any()]):
             continue
-        block = np.ascontiguousarray(pull[rows, columns])
+        block = np.ascontiguousarray(entry_slopes[rows, columns])
         for kind, derivative in zip(kinds, stitched.derivatives(a, b, kinds), strict=True):
             gradient += mixes[kind] * np.vdot(block, derivative) / (2 if a == b else 1)
             products[rows] += np.multiply.outer(derivative @ vectors[columns], mixes[kind])
@@ -289,7 +289,7 @@ def _slopes(
     for (member, sensor), slope in stacked.nuggets.items():
         rows = stacked.spans[member]
         of_noise = stacked.nodes.noise_slope[rows, sensor]
-        gradient[slope] += pull.diagonal()[rows] @ of_noise / 2
+        gradient[slope] += entry_slopes.diagonal()[rows] @ of_noise / 2
         products[rows, :, slope] += of_noise[:, None] * vectors[rows]
 
     of_mean, of_spread = contrasts.T @ products[:, 0], contrasts.T @ products[:, 1]
@@ -405,32 +405,32 @@ class FieldPosterior:
         variable: Variable,
         positions: FloatArray,
         rows: IntArray,
-        companies: Sequence[VariableClique],
+        cliques: Sequence[VariableClique],
         beta_precision: float,
     ) -> None:
         sites, size = variable.sites, len(positions)
-        precision, pull, conditionals = np.zeros((size, size)), np.zeros(size), []
-        for power, cross, fields in companies:
+        precision, linear_term, conditionals = np.zeros((size, size)), np.zeros(size), []
+        for power, cross, fields in cliques:
             root = _root(cross, positions)
             own, mean = inverse_root(root[-size:, -size:]), np.zeros(size)
             if len(fields):
                 mean = root[-size:, :-size] @ whiten(root, np.append(fields, mean))[:-size]
             precision += power * (own.T @ own)
-            pull += power * (own @ mean) @ own
+            linear_term += power * (own @ mean) @ own
             conditionals.append((power, own, mean))
 
         at = np.repeat(rows, sites.counts)
         columns = variable.trend.with_values(positions[at], sites.values)
         columns = np.column_stack([columns[:, 0], variable.sd * columns[:, 1:]])
         count = columns.shape[1] - 1
-        weights = 1 / variable.noise(companies[0].cross.nuggets(-1))
+        weights = 1 / variable.noise(cliques[0].cross.nuggets(-1))
         precision.flat[:: size + 1] += np.bincount(at, weights, size)
         self._root = lower_root(precision, overwrite=True)
-        pulls = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T]).astype(
+        right = np.column_stack([np.bincount(at, weights * c, size) for c in columns.T]).astype(
             float
         )
-        pulls[:, 0] += pull
-        solved = whiten(self._root, whiten(self._root, pulls), transposed=True)
+        right[:, 0] += linear_term
+        solved = whiten(self._root, whiten(self._root, right), transposed=True)
         self._field, self._shifts = solved[:, 0], solved[:, 1:]  # At a beta of 0, and per unit.
 
         # Beta's information, from what the field leaves of each column. Taking the field's part

@@ -339,7 +339,7 @@ def _regress(
     around: Surroundings, at: FloatArray, rows: IntArray, radius: float, days: float, count: int
 ) -> Regression:
     nodes, covariance = around.nodes, around.fitted.covariance
-    heeded = nodes.noise < 1e-6 * _IGNORED * covariance.variance
+    kept = nodes.noise < 1e-6 * _IGNORED * covariance.variance
 
     def allowed(rows: IntArray) -> IntArray:
         gaps = [
@@ -350,7 +350,7 @@ def _regress(
             near &= np.abs(gaps[TIME_AXIS]) <= (days if radius else 0.0)
         if not radius and len(gaps) > TIME_AXIS + 1:
             near &= gaps[-1] == 0  # The same place and time, in another group, is another site.
-        rows = np.where(near | ~heeded[rows], np.int32(-1), rows)
+        rows = np.where(near | ~kept[rows], np.int32(-1), rows)
         return np.take_along_axis(rows, np.argsort(rows < 0, axis=1, kind="stable"), axis=1)
 
     rows = np.ascontiguousarray(allowed(rows)[:, :count])
@@ -378,9 +378,9 @@ def _compare(
     kept = np.ones(len(site))
     if ignored is not None and sites.replicated:
         precisions = 1 / np.maximum(noise, 1e-12 * fitted.covariance.variance)
-        told = np.where(np.isin(sites.rows, ignored), 0.0, precisions)[:, None]
-        told = np.hstack([told, told * misses])
-        others = np.add.reduceat(told, sites.starts, axis=0)[site] - told
+        weighted = np.where(np.isin(sites.rows, ignored), 0.0, precisions)[:, None]
+        weighted = np.hstack([weighted, weighted * misses])
+        others = np.add.reduceat(weighted, sites.starts, axis=0)[site] - weighted
         kept = 1 / (1 + unknown * others[:, 0])
         misses = misses - (unknown * kept)[:, None] * others[:, 1:]
     variances = np.maximum(unknown * kept + noise, 1e-300)
