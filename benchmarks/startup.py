@@ -43,6 +43,6 @@ def main() -> None:
     helping = timed(lambda: _run("-m", "bigspatial", "--help"), 5)[0]
     print(f"Importing xarray and Dask: {imports:.2f} s. The first fill compiles {kernels} kernels.")
     print(f"A fill of 1,000 points: {first:.1f} s at first, then {whole:.2f} s")
-    verdict("--help over those imports", helping / imports, most=1)
+    verdict("--help over those imports", helping / imports, most=1 / 3)
     verdict("The call over those imports", call / imports, most=2)
     verdict("Its whole process over those imports", whole / imports, most=2)
