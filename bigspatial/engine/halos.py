@@ -46,7 +46,7 @@ class _Draft(HoldsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class _Question(HoldsArrays):
+class _HaloQuestion(HoldsArrays):
     points: FloatArray
     keys: IntArray
     reach: FloatArray
@@ -106,7 +106,7 @@ def _draft(own: Sites, shared: _Shared, index: int) -> Parcels:
     questions, asks = {}, np.zeros(len(own), dtype=bool)
     for other, places in balls_by_box(points[late], found.reach[late], shared.boxes).items():
         if other != index and len(rows := late[places][own.keys[late[places]] > firsts[other]]):
-            questions[other] = _Question(points[rows], own.keys[rows], found.reach[rows])
+            questions[other] = _HaloQuestion(points[rows], own.keys[rows], found.reach[rows])
             asks[rows] = True
     fine = np.flatnonzero(own.keys >= firsts[index]).astype(np.int32)
     tree = build_tree(points[fine], own.keys[fine])
@@ -133,7 +133,7 @@ def _coarse_within_reach(shared: _Shared, index: int) -> IntArray:
     return np.flatnonzero(wanted[:-1])
 
 
-def _answer(draft: _Draft, question: _Question) -> Sites:
+def _answer(draft: _Draft, question: _HaloQuestion) -> Sites:
     count = draft.found.rows.shape[1]
     rows = nearest(draft.tree, question.points, count, question.keys, question.reach).rows
     return draft.sites.take(np.unique(rows[rows >= 0]))

@@ -79,7 +79,7 @@ class NeighborSource:
 
 
 @dataclass(frozen=True, eq=False)
-class _Question(HoldsArrays):
+class _CrossQuestion(HoldsArrays):
     positions: FloatArray
     keys: IntArray
     radii: FloatArray
@@ -145,10 +145,14 @@ def _ask(queries: Sites, early: Index, boxes: FloatArray, rule: Rule, count: int
     reach = np.sqrt(early.nearest(at[::step], count).reach)[probes]
     radii = _ROOM * rule.furthest(reach + np.linalg.norm(at - at[::step][probes], axis=1))
     asking = balls_by_box(at, radii**2, boxes).items()
-    return Parcels({i: _Question(at[rows], queries.keys[rows], radii[rows]) for i, rows in asking})
+    return Parcels(
+        {i: _CrossQuestion(at[rows], queries.keys[rows], radii[rows]) for i, rows in asking}
+    )
 
 
-def _answer(sites: Sites, question: _Question, rule: Rule, count: int, first_late: int) -> IntArray:
+def _answer(
+    sites: Sites, question: _CrossQuestion, rule: Rule, count: int, first_late: int
+) -> IntArray:
     at, radii = question.positions, question.radii
     box = np.array([(at - radii[:, None]).min(axis=0), (at + radii[:, None]).max(axis=0)])
     inside = squared_distance_to_box(sites.positions, box) == 0
@@ -163,7 +167,7 @@ def _answer(sites: Sites, question: _Question, rule: Rule, count: int, first_lat
     return rows[used[:-1]]
 
 
-def _answered(sites: Sites, question: _Question, rule: Rule, **settings: int) -> Sites:
+def _answered(sites: Sites, question: _CrossQuestion, rule: Rule, **settings: int) -> Sites:
     return sites.take(_answer(sites, question, rule, **settings))
 
 

@@ -55,7 +55,7 @@ class _Doubts(HoldsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class _Question(HoldsArrays):
+class _SightQuestion(HoldsArrays):
     positions: FloatArray
     keys: IntArray
     limits: FloatArray
@@ -122,12 +122,12 @@ def _inspect(
         places = places[own.keys[rows[places]] > others.earliest[other]]
         if other != index and len(places):
             asking[other], some = places, rows[places]
-            questions[other] = _Question(own.positions[some], own.keys[some], limits[places])
+            questions[other] = _SightQuestion(own.positions[some], own.keys[some], limits[places])
     doubts = _Doubts(patch, own, rows, np.where(seen < 0, -1, patch.own[seen]), asking)
     return Parcels({OWN: doubts} | questions)
 
 
-def _answer(doubts: _Doubts, question: _Question, rule: VisibleRule, count: int) -> _Answer:
+def _answer(doubts: _Doubts, question: _SightQuestion, rule: VisibleRule, count: int) -> _Answer:
     found = rule.sight.nearest(
         doubts.index, question.positions, count, question.keys, question.limits
     )
