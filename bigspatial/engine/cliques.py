@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.gaussian.cliques.covariance_selection import SelectionPattern
 from bigspatial.gaussian.cliques.likelihood import CliqueFactors, in_batches
 from bigspatial.gaussian.vecchia.likelihood import Patch
@@ -39,20 +39,20 @@ class CliqueGraph:
     `completion` is None if that takes more fill, or more edges in all, than is allowed.
     """
 
-    def __init__(self, graph: Held, exact: bool, most_fill: int, most_edges: int) -> None:
+    def __init__(self, graph: Persisted, exact: bool, most_fill: int, most_edges: int) -> None:
         limits = {"most_fill": most_fill, "most_edges": most_edges}
-        self._whole = Held(partial(_tasks, graph, exact=exact, **limits), "Finding cliques")
+        self._whole = Persisted(partial(_tasks, graph, exact=exact, **limits), "Finding cliques")
         self.completion: Completion | None = compute([task(_completion, *self._whole.tasks())])[0]
         shares = 1
         if self.completion and not (exact and self.completion.fill):
             shares = int(np.clip(self.completion.work / _TASK_WORK, 1, _MOST_TASKS))
-        self.factors = Held(partial(_shares, self._whole, shares))
+        self.factors = Persisted(partial(_shares, self._whole, shares))
 
     def covariance(self, field: FittedField, times: FloatArray | None) -> FloatArray:
         return compute([task(_covariance, *self._whole.tasks(), field=field, times=times)])[0]
 
 
-def _tasks(graph: Held, **settings: int) -> list[Delayed]:
+def _tasks(graph: Persisted, **settings: int) -> list[Delayed]:
     return [task(_find_cliques, *graph.tasks(), **settings)]
 
 
@@ -76,7 +76,7 @@ def _completion(whole: _Whole | None) -> Completion | None:
     return None if whole is None else whole.completion
 
 
-def _shares(whole: Held, count: int) -> list[Delayed]:
+def _shares(whole: Persisted, count: int) -> list[Delayed]:
     count = min(count, compute([task(_count_batches, *whole.tasks())])[0])
     return [task(_share, *whole.tasks(), index=i, count=count) for i in range(count)]
 

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.scratch import OWN, Parcels
-from bigspatial.engine.tasks import Held, Shared, compute, inline, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.gaussian.dense import node_covariance
 from bigspatial.gaussian.sites import Pooled, Sites
 from bigspatial.gaussian.vecchia.joint_errors import ChainedErrors
@@ -52,15 +52,15 @@ class _HaloQuestion(HoldsArrays):
     reach: FloatArray
 
 
-def neighbor_patches(partitions: Partitions, count: int, metric: FloatArray) -> Held:
+def neighbor_patches(partitions: Partitions, count: int, metric: FloatArray) -> Persisted:
     """One `Patch` a partition, with `count` neighbours a site, nearest in |metric @ difference|."""
     make = partial(nearest_patches, partitions, count, metric)
     return partitions.hold(make, f"neighbors {count} {metric.tolist()}")
 
 
-def complete_patch(partitions: Partitions) -> Held:
+def complete_patch(partitions: Partitions) -> Persisted:
     """A single `Patch` in which every site has all earlier ones as neighbours."""
-    return Held(partial(_complete_tasks, partitions))
+    return Persisted(partial(_complete_tasks, partitions))
 
 
 def _complete_tasks(partitions: Partitions) -> list[Delayed]:
@@ -77,7 +77,9 @@ def nearest_patches(partitions: Partitions, count: int, metric: FloatArray) -> l
     outlines, coarse, keeper = partitions.outlines, partitions.coarse, partitions.keeper
     shared = task(
         _share,
-        Shared(coarse).task() if len(outlines) > _FEW_PARTITIONS else inline(Sites, **vars(coarse)),
+        Broadcast(coarse).task()
+        if len(outlines) > _FEW_PARTITIONS
+        else inline(Sites, **vars(coarse)),
         metric=metric,
         starts=np.cumsum([0, *(len(one.coarse) for one in outlines)]),
         boxes=mapped_boxes(partitions.boxes, metric),
@@ -154,9 +156,9 @@ def _settle(draft: _Draft, *halo: Sites, metric: FloatArray) -> Patch:
     return Patch.trimmed(sites, np.arange(draft.own), neighbors, np.ones(draft.own))
 
 
-def thin_patch(partitions: Partitions, count: int) -> Held:
+def thin_patch(partitions: Partitions, count: int) -> Persisted:
     """A single `Patch` of about `count` sites, each with all earlier ones as neighbours."""
-    return Held(partial(_tasks, partitions, count / partitions.sites))
+    return Persisted(partial(_tasks, partitions, count / partitions.sites))
 
 
 def _tasks(partitions: Partitions, rate: float) -> list[Delayed]:
@@ -167,7 +169,7 @@ def _thin(sites: Sites, rate: float) -> Sites:
     return sites.take(np.flatnonzero(as_fraction(hash_rows(sites.keys[:, None], seed=2)) < rate))
 
 
-def whole_graph(graph: Held) -> tuple[Sites, IntArray | None]:
+def whole_graph(graph: Persisted) -> tuple[Sites, IntArray | None]:
     """All sites by key, and their neighbours as places in that order; None for all earlier."""
     patches: list[Patch] = compute(graph.tasks())
     sites = Sites.join([patch.sites.take(patch.own) for patch in patches])
@@ -182,7 +184,7 @@ def whole_graph(graph: Held) -> tuple[Sites, IntArray | None]:
 
 
 def implied_covariance(
-    graph: Held, field: FittedField, times: FloatArray | None = None
+    graph: Persisted, field: FittedField, times: FloatArray | None = None
 ) -> FloatArray:
     """Among the sites' pooled observations in the order of their keys, or that times a vector."""
     sites, neighbors = whole_graph(graph)

@@ -13,7 +13,7 @@ from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Held, compute, ordered_sum, task, total
+from bigspatial.engine.tasks import Persisted, compute, ordered_sum, task, total
 from bigspatial.errors import DataError
 from bigspatial.gaussian.least_squares import Sums, Trend
 from bigspatial.gaussian.sites import Pooled, Sites
@@ -36,7 +36,7 @@ MOST_GROUPS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    factors: Held  # Of `Factors`.
+    factors: Persisted  # Of `Factors`.
     trend: Trend
     checkpoint: Checkpoint | None = None
 
@@ -73,17 +73,17 @@ def _likelihood_sums(
     return factors.sums(trend, covariance, slopes)
 
 
-def subsample(patches: Held, partitions: Partitions) -> Held:
+def subsample(patches: Persisted, partitions: Partitions) -> Persisted:
     """Some of the conditionals, weighted so that their sums estimate those of all.
 
     Thinning the sites instead would lose the short distances, which tell nugget and smoothness.
     """
     if partitions.sites <= 2 * _EVENLY:
         return patches
-    return Held(partial(_subsamples, patches, partitions.sites, partitions.order))
+    return Persisted(partial(_subsamples, patches, partitions.sites, partitions.order))
 
 
-def _subsamples(patches: Held, sites: int, order: str) -> list[Delayed]:
+def _subsamples(patches: Persisted, sites: int, order: str) -> list[Delayed]:
     thinned = [task(_thin, patch, sites=sites, order=order) for patch in patches.tasks()]
     if len(thinned) <= _MOST_PATCHES:
         return thinned
@@ -113,16 +113,16 @@ def _thin(patch: Patch, sites: int, order: str) -> Patch:
 
 
 class FactorIndex:
-    def __init__(self, factors: Held) -> None:
+    def __init__(self, factors: Persisted) -> None:
         self._factors = factors
         self._starts = np.cumsum([0, *compute([task(_size, part) for part in factors.tasks()])])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
 
-    def pick(self, places: IntArray) -> Held:
+    def pick(self, places: IntArray) -> Persisted:
         """`places` must be sorted."""
-        return Held(partial(self._tasks, places))
+        return Persisted(partial(self._tasks, places))
 
     def _tasks(self, places: IntArray) -> list[Delayed]:
         by_part = np.split(places, np.searchsorted(places, self._starts[1:-1]))
@@ -157,7 +157,7 @@ def _codes(sites: Sites) -> FloatArray:
     return np.unique(sites.positions[:, GROUP_AXIS])
 
 
-def with_offsets(field: FittedField, graph: Held, codes: FloatArray) -> FittedField:
+def with_offsets(field: FittedField, graph: Persisted, codes: FloatArray) -> FittedField:
     """The same field, with the shared error moved from its covariance to its mean."""
     trend, covariance = field.trend, replace(field.covariance, shared=0.0)
     sums, jitter = Likelihood(graph, trend).sums(covariance)

@@ -15,7 +15,7 @@ from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
 from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.sizing import NO_FIT, Budget, boxes_in_bin, keeper_for, partition_count
 from bigspatial.engine.survey import STEADY_SAMPLE, Rows, Survey, check_unchanged, survey
-from bigspatial.engine.tasks import Held, compute, inline, ordered_sum, task
+from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.least_squares import Trend, seasonal_columns
 from bigspatial.gaussian.sites import Sites
@@ -105,7 +105,7 @@ class Partitions:
     """The observations on the workers, and the client's outline of them."""
 
     def __init__(
-        self, held: Held, order: str, keeper: Keeper | None = None, name: str = ""
+        self, held: Persisted, order: str, keeper: Keeper | None = None, name: str = ""
     ) -> None:
         """`name` tells these observations from any others that the keeper may have seen."""
         self._held, self.order, self._keeper, self._name = held, order, keeper, name
@@ -140,7 +140,7 @@ class Partitions:
 
     def hold(
         self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None = None
-    ) -> Held:
+    ) -> Persisted:
         """As `Keeper.hold`, for results that follow from these partitions and the name."""
         return self.keeper.hold(make, f"{name} {self._name}", stage)
 

@@ -22,7 +22,7 @@ from bigspatial.engine.routing import Bounds, Gatherer, Rectangle, part_of, spat
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.sizing import Budget, capacity, check_client_holds, keeper_for
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Held, Shared, compute, fused, inline, ordered_sum, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, fused, inline, ordered_sum, task
 from bigspatial.gaussian.criteria import criteria_sums
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import Sites, noise_variances
@@ -59,7 +59,7 @@ class BlockPredictor(ABC):
     """What predicts a table or a lattice block by block."""
 
     def __init__(
-        self, partitions: Partitions, rule: Shared[Rule], metric: FloatArray, gatherer: Gatherer
+        self, partitions: Partitions, rule: Broadcast[Rule], metric: FloatArray, gatherer: Gatherer
     ) -> None:
         self.partitions, self.rule, self.metric, self.gatherer = partitions, rule, metric, gatherer
 
@@ -81,7 +81,7 @@ class Predictor(BlockPredictor):
     def __init__(
         self,
         partitions: Partitions,
-        rule: Shared[Rule],
+        rule: Broadcast[Rule],
         fitted: FittedField,
         neighbors: int,
         dense: bool,
@@ -93,7 +93,7 @@ class Predictor(BlockPredictor):
         metrics = fitted.metric, fitted.second_metric
         gatherer = gatherer or Gatherer(partitions, neighbors, rule.value, *metrics)
         super().__init__(partitions, rule, fitted.metric, gatherer)
-        self._anchors = Held(self._predict_anchors)
+        self._anchors = Persisted(self._predict_anchors)
         self.members: list[Predictor] = []
 
     def averaging(self, fields: Sequence[FittedField]) -> "Predictor":

@@ -13,7 +13,7 @@ from dask.utils import format_bytes
 from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.sizing import SEARCH_BYTES, capacity
-from bigspatial.engine.tasks import Held, inline, task
+from bigspatial.engine.tasks import Persisted, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.kriging import Rule
@@ -260,7 +260,7 @@ class Gatherer:
         second_metric: FloatArray | None = None,
         *,
         along: Sequence["Gatherer"] = (),
-        parts: Held | None = None,
+        parts: Persisted | None = None,
         site_bytes: int = SEARCH_BYTES,
     ) -> None:
         self._along, self._parts, self._site_bytes = along, parts or partitions, site_bytes

@@ -26,7 +26,7 @@ from dask.utils import key_split
 from bigspatial import __version__, progress
 from bigspatial.arrays import HoldsArrays
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import LEASES, Held, compute, inline, persist, task
+from bigspatial.engine.tasks import LEASES, Persisted, compute, inline, persist, task
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch
 from bigspatial.graphs.kdtree import Tree
@@ -74,9 +74,11 @@ class Keeper:
             for parcels, labels in zip(kept, compute([task(_labels, p) for p in kept]), strict=True)
         ]
 
-    def hold(self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None) -> Held:
+    def hold(
+        self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None
+    ) -> Persisted:
         """For as long as the fit lives. Whatever has the same `name` must have the same results."""
-        return Held(make, stage)
+        return Persisted(make, stage)
 
     def exchange(
         self,
@@ -313,13 +315,15 @@ class Scratch(Keeper):
             for number, labels in enumerate(written)
         ]
 
-    def hold(self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None) -> Held:
+    def hold(
+        self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None
+    ) -> Persisted:
         digest = hashlib.sha256(f"{__version__} {FORMAT_VERSION} {name}".encode()).hexdigest()
         folder = Folder(self.root / f"{name.split()[0]}-{digest[:24]}", parent=self.root)
         return _Shelved(make, stage, self, folder)
 
 
-class _Shelved(Held):
+class _Shelved(Persisted):
     """Files that a later run takes up, if the scratch lasts until then."""
 
     def __init__(
@@ -332,7 +336,7 @@ class _Shelved(Held):
         super().__init__(make, stage)
         self._scratch, self._folder = scratch, folder
         self._reads: list[Delayed] = []
-        self._loaded = Held(self._reads.copy)
+        self._loaded = Persisted(self._reads.copy)
 
     def tasks(self) -> list[Delayed]:
         if not self._scratch.is_there:

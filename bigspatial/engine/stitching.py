@@ -17,7 +17,7 @@ from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.partitions import Partitions, site_tolerance
 from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.sizing import Budget
-from bigspatial.engine.tasks import Held, Remade, Shared, compute, inline, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.stitching.conditional import (
@@ -75,7 +75,7 @@ class NeighborSource:
     def __init__(self, partitions: Partitions) -> None:
         self.partitions, coarse = partitions, partitions.coarse
         self.first_late = min(outline.first_other_key for outline in partitions.outlines)
-        self.early = Shared(coarse.take(np.flatnonzero(coarse.keys < self.first_late)))
+        self.early = Broadcast(coarse.take(np.flatnonzero(coarse.keys < self.first_late)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +192,7 @@ def equivalent_neighbors(neighbors: int) -> int:
 
 def keyed_within(partitions: Partitions, box: FloatArray) -> Partitions:
     """Given one box, a site has the same key in every variable."""
-    held = Remade(partial(_keyed_tasks, partitions, box))
+    held = Persisted(partial(_keyed_tasks, partitions, box), recompute=True)
     return Partitions(held, partitions.order, partitions.keeper)
 
 
@@ -219,11 +219,11 @@ class Variables:
         rule: Rule,
         digest: str,
     ) -> None:
-        self.partitions, self.trends, self.sds, self.rule = partitions, trends, sds, Shared(rule)
+        self.partitions, self.trends, self.sds, self.rule = partitions, trends, sds, Broadcast(rule)
         self.sites = [one.sites for one in partitions]
         self.observations = [one.observations for one in partitions]
         self.sources, self._digest = [NeighborSource(one) for one in partitions], digest
-        self._whole = Held(partial(_whole_tasks, partitions, trends, sds))
+        self._whole = Persisted(partial(_whole_tasks, partitions, trends, sds))
 
     def __len__(self) -> int:
         return len(self.sds)
@@ -385,7 +385,7 @@ class NeighborForm(Form):
 
     def __init__(self, variables: Variables, neighbors: int, sample: int | None = None) -> None:
         self.variables, self.neighbors, self._sample = variables, neighbors, sample
-        self._found: dict[tuple[_Search, int], tuple[Held, slice]] = {}
+        self._found: dict[tuple[_Search, int], tuple[Persisted, slice]] = {}
 
     def factors(self, graph: VariableGraph) -> list[Factor]:
         return graph.conditionals
@@ -394,10 +394,10 @@ class NeighborForm(Form):
         return sum(self._sizes[variable])
 
     @cached_property
-    def _samples(self) -> dict[int, Held]:
+    def _samples(self) -> dict[int, Persisted]:
         variables, size = self.variables, self._sample
         large = (i for i in variables.twins if size and variables.sites[i] > size)
-        return {i: Held(partial(_sample_tasks, variables, i, size or 0)) for i in large}
+        return {i: Persisted(partial(_sample_tasks, variables, i, size or 0)) for i in large}
 
     @cached_property
     def _sizes(self) -> list[list[int]]:
@@ -449,7 +449,7 @@ class NeighborForm(Form):
             tasks = self._patch_tasks(wanted)
             passing = {one: tasks[place] for one, place in places}
         kept = ((one, self._found[one]) for one in {*needed} - passing.keys())
-        tasks_of: Callable[[Held], list[Delayed]] = cache(lambda held: held.tasks())
+        tasks_of: Callable[[Persisted], list[Delayed]] = cache(lambda held: held.tasks())
         return passing | {one: tasks_of(held)[place] for one, (held, place) in kept}
 
     def _shares(self, requests: Sequence[ShareRequest], keep: bool) -> list[Share]:

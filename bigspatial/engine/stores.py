@@ -19,7 +19,7 @@ from dask.delayed import Delayed
 from bigspatial import __version__
 from bigspatial.deferred import zarr
 from bigspatial.engine.sizing import can_stay_in_memory
-from bigspatial.engine.tasks import Held, Unheld, compute, inline, task
+from bigspatial.engine.tasks import Persisted, compute, inline, task
 from bigspatial.errors import DataError
 from bigspatial.io.storage import Place, place, reaching, zarr_store
 from bigspatial.io.write.destinations import replacing
@@ -181,11 +181,13 @@ def damage_as_error(path: PathLike | Place) -> Iterator[None]:
         raise DataError(f"{path} is damaged ({error}). Copy or save it again.") from error
 
 
-def read_parts(path: PathLike | Place, header: Mapping[str, Any], kind: Any) -> Held:
+def read_parts(path: PathLike | Place, header: Mapping[str, Any], kind: Any) -> Persisted:
     """`kind` makes a part from its arrays, by name. Parts too many to hold are read at each use."""
     size = 10 * sum(map(sum, header["lengths"].values()))  # A row is one number, or a few.
-    held = Held if can_stay_in_memory(size) else Unheld
-    return held(partial(_read_tasks, place(path).resolve(), header["lengths"], kind))
+    reads = partial(_read_tasks, place(path).resolve(), header["lengths"], kind)
+    if can_stay_in_memory(size):
+        return Persisted(reads)
+    return Persisted(partial(list, reads()), recompute=True)  # The tasks are built only once.
 
 
 def _read_tasks(store: Place, lengths: dict[str, list[int]], kind: Any) -> list[Delayed]:

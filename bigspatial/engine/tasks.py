@@ -10,7 +10,7 @@ import uuid
 import warnings
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial, reduce
 from typing import Any, Generic, TypeVar
@@ -30,6 +30,7 @@ _LARGEST_ON_HEAP = 2**25  # As high as glibc would go by itself.
 _FAN_IN = 16
 
 Value = TypeVar("Value")
+Answer = TypeVar("Answer")
 
 
 # For each scratch in use, what keeps it from being deleted. A cluster may read it to rebuild a
@@ -163,60 +164,92 @@ def _leasing(kept: list[Delayed]) -> list[Delayed]:
     return kept
 
 
-class Held:
-    """Results kept on the workers, and made again if the Client that had them is gone.
+class Persisted(Generic[Value]):
+    """The results of `make`'s tasks, each a `Value`, persisted on the workers at their first use.
 
-    Dask rebuilds what a lost worker held; this covers a fit that outlives its whole cluster.
+    Dask rebuilds what a lost worker held. This also makes them again under a new Client, so that
+    a fit can outlive its whole cluster.
+
+    With `recompute`, nothing is persisted and each use calls `make`. That suits views of other
+    results, and results that are too large for memory.
     """
 
-    def __init__(self, make: Callable[[], Sequence[Delayed]], stage: str | None = None) -> None:
-        self._make, self._stage = make, stage
+    def __init__(
+        self: "Persisted[Any]",
+        make: Callable[[], Sequence[Delayed]],
+        stage: str | None = None,
+        *,
+        recompute: bool = False,
+    ) -> None:
+        self._make, self._stage, self._recompute = make, stage, recompute
         self._kept: list[Delayed] | None = None
         self._owner: str | None = None
+        self._empty: set[int] = set()
+
+    @staticmethod
+    def of(
+        make: Callable[..., Answer], /, *inputs: "Persisted", **constants: object
+    ) -> "Persisted[Answer]":
+        """The single result of `make(*inputs, **constants)`. Each input is a single result too."""
+        return Persisted(partial(_one_task, make, inputs, constants))
 
     def tasks(self) -> list[Delayed]:
-        owner = getattr(current_client(), "id", None)
+        every = list(self._make()) if self._recompute else self._persisted()
+        return (
+            [one for i, one in enumerate(every) if i not in self._empty] if self._empty else every
+        )
+
+    def _persisted(self) -> list[Delayed]:
+        owner = None if (client := current_client()) is None else client.id
         if self._kept is None or owner != self._owner:
             self._kept, self._owner = persist(self._make(), self._stage), owner
         return self._kept
 
-    def __getstate__(self) -> dict[str, Any]:
+    def task(self) -> Delayed:
+        """The only task, where there is a single result."""
+        return self.tasks()[0]
+
+    def ask(
+        self, question: Callable[..., Answer], /, *others: "Persisted", **constants: object
+    ) -> Answer:
+        """`question(result, *others, **constants)`, computed where the single result is."""
+        return compute(_one_task(question, (self, *others), constants))[0]
+
+    def skip_empty(self, sizes: Iterable[int]) -> None:
+        """From now on, leave out the tasks whose size is 0."""
+        self._empty = {place for place, size in enumerate(sizes) if not size}
+
+    def release(self) -> None:
+        """Free the results. Any later use recomputes them."""
+        self._kept, self._recompute = None, True
+
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_kept": None}
 
 
-class Unheld(Held):
-    """`inline` results, which each task that takes one reads for itself."""
-
-    def tasks(self) -> list[Delayed]:
-        if self._kept is None:
-            self._kept = list(self._make())
-        return self._kept
+def _one_task(
+    function: Callable[..., object], inputs: Sequence[Persisted], constants: dict[str, object]
+) -> list[Delayed]:
+    return [task(function, *(one.task() for one in inputs), **constants)]
 
 
-class Remade(Held):
-    """Views of results that something else holds."""
+class Broadcast(Persisted[Value]):
+    """A `value` that the client has and many tasks take. It is sent to the workers once.
 
-    def tasks(self) -> list[Delayed]:
-        return list(self._make())
-
-
-class Shared(Generic[Value]):
-    """A value of the client's that many tasks take. It is sent to the workers once."""
+    It travels as a task, since Dask cannot rebuild scattered data when a worker is lost.
+    """
 
     def __init__(self, value: Value) -> None:
+        super().__init__(self._send)
         self.value = value
-        self._held = Held(self._send)
 
     def _send(self) -> list[Delayed]:
         with warnings.catch_warnings():  # Its advice is to send the value once, as this does.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return persist([task(_shared, value=self.value)])
-
-    def task(self) -> Delayed:
-        return self._held.tasks()[0]
+            return persist([task(_broadcast, value=self.value)])
 
 
-def _shared(value: Value) -> Value:
+def _broadcast(value: Value) -> Value:
     return value
 
 

@@ -11,7 +11,7 @@ from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray
 from bigspatial.covariance.parameters import Scales
 from bigspatial.covariance.terms import Mesh, along
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Held, compute, inline, ordered_sum, task
+from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
 from bigspatial.gaussian.sites import Pooled, Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch, innovations
 from bigspatial.gaussian.vecchia.prediction import FittedField
@@ -63,7 +63,7 @@ class MockGaps:
 
 
 def tally_roughness(
-    patches: Held, field: FittedField, gaps: MockGaps, ratios: FloatArray
+    patches: Persisted, field: FittedField, gaps: MockGaps, ratios: FloatArray
 ) -> FloatArray:
     """(2, *mesh, 1 + 2 ratios): outside the gaps and inside, the columns of a `Tally`."""
     settings = {"field": field, "gaps": gaps, "ratios": ratios}

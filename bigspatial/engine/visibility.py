@@ -11,7 +11,7 @@ from bigspatial.engine.halos import nearest_patches
 from bigspatial.engine.partitions import Partitions, keys_by_partition, rows_of_keys
 from bigspatial.engine.prediction import Predictor
 from bigspatial.engine.scratch import OWN, Keeper, Parcels
-from bigspatial.engine.tasks import Held, Shared, compute, inline, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.gaussian.dense import field_covariance
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.kriging import DetourRule, VisibleRule
@@ -68,8 +68,8 @@ class _Answer(HoldsArrays):
 
 
 def visible_patches(
-    partitions: Partitions, count: int, metric: FloatArray, rule: Shared[VisibleRule]
-) -> Held:
+    partitions: Partitions, count: int, metric: FloatArray, rule: Broadcast[VisibleRule]
+) -> Persisted:
     """BORA-GP's graph under a `DetourRule`; otherwise visGP's, whose neighbours see one another."""
     sight = rule.value.sight
     obstacles = epochs_fingerprint(sight.barriers), sight.search_radius, sight.max_distance
@@ -78,7 +78,7 @@ def visible_patches(
 
 
 def _patches(
-    partitions: Partitions, count: int, metric: FloatArray, shared: Shared[VisibleRule]
+    partitions: Partitions, count: int, metric: FloatArray, shared: Broadcast[VisibleRule]
 ) -> list[Delayed]:
     detours = isinstance(shared.value, DetourRule)
     rule, boxes = shared.task(), mapped_boxes(partitions.boxes, metric)
@@ -169,7 +169,7 @@ def _reaches(sites: Sites, frame: FloatArray) -> FloatArray:
     return barriers.reaches(sites.positions, frame)
 
 
-def isolated_sites(patches: Held) -> tuple[int, IntArray]:
+def isolated_sites(patches: Persisted) -> tuple[int, IntArray]:
     """How many sites have no neighbours, and the rows of those that are nobody's neighbour."""
     parts = patches.tasks()
     keys, rows = map(np.concatenate, zip(*compute([task(_orphans, p) for p in parts]), strict=True))
@@ -252,12 +252,12 @@ def _extend(patch: Patch, *answers: _Lists) -> Patch:
     return Patch(sites, patch.own, neighbors, patch.weights)
 
 
-def visibility_patch(partitions: Partitions, rule: Shared[VisibleRule]) -> Held:
+def visibility_patch(partitions: Partitions, rule: Broadcast[VisibleRule]) -> Persisted:
     """A single `Patch`, in the order of its keys, that lists every earlier adjacent site."""
-    return Held(partial(_whole_graph, partitions, rule), "Testing sight")
+    return Persisted(partial(_whole_graph, partitions, rule), "Testing sight")
 
 
-def _whole_graph(partitions: Partitions, rule: Shared[VisibleRule]) -> list[Delayed]:
+def _whole_graph(partitions: Partitions, rule: Broadcast[VisibleRule]) -> list[Delayed]:
     sites = task(Sites.in_order, *partitions.tasks())
     starts = range(0, partitions.sites, _ADJACENCY_ROWS)
     blocks = [task(_adjacent_earlier, sites, rule.task(), start=start) for start in starts]

@@ -14,7 +14,7 @@ from bigspatial.arrays import FloatArray
 from bigspatial.engine.halos import thin_patch
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Held, compute
+from bigspatial.engine.tasks import Persisted, compute
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.vecchia.prediction import FittedField
 from bigspatial.solvers.sites import ObservedSites
@@ -26,7 +26,7 @@ _SPREADS = 2.0
 _OVERWHELMING = 8.0**2
 
 
-def thin_sample(partitions: Partitions) -> Held | None:
+def thin_sample(partitions: Partitions) -> Persisted | None:
     """A `Patch` to judge the mean by. None if the sites are few enough to need no judging."""
     return thin_patch(partitions, _THIN_SITES) if partitions.sites > DENSE_LIMIT else None
 

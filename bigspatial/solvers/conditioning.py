@@ -15,7 +15,7 @@ from bigspatial.engine.likelihood import group_codes, with_offsets
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.prediction import Predictor
 from bigspatial.engine.survey import rounded
-from bigspatial.engine.tasks import Held, Shared
+from bigspatial.engine.tasks import Broadcast, Persisted
 from bigspatial.engine.visibility import fence_round, isolated_sites, visible_patches
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.dense import DENSE_LIMIT
@@ -122,12 +122,12 @@ class Conditioning:
 
     def __init__(self, observed: ObservedSites, neighbors: int, rule: Rule | None = None) -> None:
         self.observed, self.partitions, self.neighbors = observed, observed.partitions, neighbors
-        self.rule: Shared[Any] = Shared(rule or Rule())
+        self.rule: Broadcast[Any] = Broadcast(rule or Rule())
         self.metric: FloatArray = observed.scales.metric
-        self._graph: Held | None = None
+        self._graph: Persisted | None = None
         self._frozen = False
 
-    def graph(self, metric: FloatArray | None = None) -> Held:
+    def graph(self, metric: FloatArray | None = None) -> Persisted:
         """Patches in which neighbours are nearest under `metric`, unless an earlier one stands."""
         if metric is not None and not self._frozen and not np.array_equal(metric, self.metric):
             self.metric, self._graph = metric, None
@@ -135,10 +135,10 @@ class Conditioning:
             self._graph = self._find_graph()
         return self._graph
 
-    def adopt(self, graph: Held, metric: FloatArray) -> None:
+    def adopt(self, graph: Persisted, metric: FloatArray) -> None:
         self._graph, self.metric, self._frozen = graph, metric, True
 
-    def factors(self, metric: FloatArray | None = None) -> Held:
+    def factors(self, metric: FloatArray | None = None) -> Persisted:
         """The `Factors` of the likelihood."""
         return self.graph(metric)
 
@@ -196,7 +196,7 @@ class Conditioning:
             return field
         return with_offsets(field, self.short_lists(), group_codes(self.partitions))
 
-    def short_lists(self) -> Held:
+    def short_lists(self) -> Persisted:
         """A graph in which every site lists its neighbours."""
         if self._count() == self.partitions.sites - 1 >= _DENSE_FROM:
             return neighbor_patches(self.partitions, _DENSE_FROM - 1, self.metric)
@@ -220,7 +220,7 @@ class Conditioning:
             )
         return count
 
-    def _find_graph(self) -> Held:
+    def _find_graph(self) -> Persisted:
         if self._count() == self.partitions.sites - 1 >= _DENSE_FROM:
             return complete_patch(self.partitions)
         return neighbor_patches(self.partitions, self._count(), self.metric)
@@ -286,8 +286,8 @@ class VisibleConditioning(Conditioning):
     def _can_be_dense(self) -> bool:
         return False
 
-    def short_lists(self) -> Held:
+    def short_lists(self) -> Persisted:
         return self.graph()
 
-    def _find_graph(self) -> Held:
+    def _find_graph(self) -> Persisted:
         return visible_patches(self.partitions, self._count(), self.metric, self.rule)

@@ -14,7 +14,7 @@ from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.polygons import predict_polygons
 from bigspatial.engine.prediction import Predictor, predict_lattice, predict_points
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
@@ -78,7 +78,7 @@ def correlation_predictor(
     )
     nothing = Trend(False, 0.0, np.empty(0), np.empty(0), field.trend.axes[:0])
     plain = replace(field, trend=nothing, beta=np.empty(0), beta_covariance=np.empty((0, 0)))
-    held = Held(partial(_one_partition, stand_ins))
+    held = Persisted(partial(_one_partition, stand_ins))
     return conditioning.predictor(plain, None, Partitions(held, partitions.order))
 
 

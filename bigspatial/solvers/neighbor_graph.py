@@ -20,7 +20,7 @@ from bigspatial.engine.stores import (
     saving,
     write_parts,
 )
-from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch
@@ -43,7 +43,7 @@ class _Outline(HoldsArrays):
 class NeighborGraph:
     """The sites that each site is conditioned on; for visGP's dense forms, that it sees."""
 
-    def __init__(self, outlines: Held, identity: dict[str, Any], metric: FloatArray) -> None:
+    def __init__(self, outlines: Persisted, identity: dict[str, Any], metric: FloatArray) -> None:
         self._outlines, self._identity, self._metric = outlines, identity, metric
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class NeighborGraph:
 
         Sites go by their first row in the data, which is also the coordinate `site`.
         """
-        sites, neighbors = whole_graph(Held(partial(_tasks, _bare_patch, self._outlines)))
+        sites, neighbors = whole_graph(Persisted(partial(_tasks, _bare_patch, self._outlines)))
         if neighbors is None:
             earlier = np.tri(len(sites), len(sites) - 1, -1)
             neighbors = np.where(earlier, np.arange(len(sites) - 1), -1)
@@ -69,7 +69,7 @@ class NeighborGraph:
 
 
 def graph_of(conditioning: Conditioning) -> NeighborGraph:
-    outlines = Held(partial(_tasks, _outline, conditioning.graph()))
+    outlines = Persisted(partial(_tasks, _outline, conditioning.graph()))
     return NeighborGraph(outlines, _identity(conditioning), conditioning.metric)
 
 
@@ -99,7 +99,7 @@ def lend_graph(graph: NeighborGraph | str | os.PathLike[str], conditioning: Cond
             "and barriers; a missing value removes its site. Fit without neighbor_graph."
         )
     refill = partial(_refill_all, graph._outlines, conditioning.partitions)
-    conditioning.adopt(Held(refill), graph._metric)
+    conditioning.adopt(Persisted(refill), graph._metric)
 
 
 def _identity(conditioning: Conditioning) -> dict[str, Any]:
@@ -108,7 +108,7 @@ def _identity(conditioning: Conditioning) -> dict[str, Any]:
     return chosen | {"sites": [partitions.sites, str(partitions.site_digest)]} | settings
 
 
-def _tasks(function: Any, held: Held) -> list[Delayed]:
+def _tasks(function: Any, held: Persisted) -> list[Delayed]:
     return [task(function, part) for part in held.tasks()]
 
 
@@ -142,7 +142,7 @@ def _bare_patch(outline: _Outline) -> Patch:
     return _as_patch(outline, Sites(outline.positions, outline.keys, *empty, outline.rows))
 
 
-def _refill_all(outlines: Held, partitions: Partitions) -> list[Delayed]:
+def _refill_all(outlines: Persisted, partitions: Partitions) -> list[Delayed]:
     """Each outline fetches its sites' new observations, however those are partitioned."""
     parts, patches = partitions.tasks(), []
     wanted = [task(_wanted, outline, boxes=partitions.boxes) for outline in outlines.tasks()]

@@ -22,7 +22,7 @@ from bigspatial.covariance.parameters import Scales
 from bigspatial.covariance.terms import Mesh, Unevenness
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.stores import read_header, read_parts, stored_headers
-from bigspatial.engine.tasks import Held, compute, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
 from bigspatial.geometry.barriers import Barriers, Epochs
@@ -62,7 +62,7 @@ class StoredRecord:
     header: Header
     barriers: Barriers | Epochs | None = None
 
-    def parts(self, make: Callable[..., object] = SimpleNamespace) -> Held:
+    def parts(self, make: Callable[..., object] = SimpleNamespace) -> Persisted:
         """`make` is given each part's arrays by name, on a worker."""
         return read_parts(self.path, self.header, make)
 

@@ -9,8 +9,7 @@ from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.engine.fused.residents import Lent, Resident
-from bigspatial.engine.tasks import compute, inline, ordered_sum, task
+from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
 from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.graphs.hashing import hash_rows
 
@@ -52,28 +51,28 @@ class Batches:
     """
 
     def __init__(self, make: Callable[[], Sequence[Delayed]], sensors: int) -> None:
-        self._lent = Lent(make)
-        tallies = compute([task(_tally, batch, sensors=sensors) for batch in self._lent.tasks()])
+        self._batches = Persisted(make)
+        tallies = compute([task(_tally, batch, sensors=sensors) for batch in self._batches.tasks()])
         sizes, widest, pairs, least_errors = map(np.array, zip(*tallies, strict=True))
-        self._lent.skip_empty(sizes)
+        self._batches.skip_empty(sizes)
         self.count = int(sizes.sum())
         self.widest, self.pairs = int(widest.max()), float(pairs.sum())  # Of cells, in footprints.
         self.least_errors = least_errors.min(axis=0)  # Each sensor's smallest known variance.
-        self.counts: Resident[IntArray] = self._summed(Measurements.counts)
-        self.ties: Resident[Any] = self._summed(Measurements.ties)
+        self.counts: Persisted[IntArray] = self._summed(Measurements.counts)
+        self.ties: Persisted[Any] = self._summed(Measurements.ties)
         self.occupied = int(self.counts.ask(np.count_nonzero)) if self.count else 0
 
     def tasks(self) -> list[Delayed]:
-        return self._lent.tasks()
+        return self._batches.tasks()
 
     def release(self) -> None:
-        self._lent.release()
+        self._batches.release()
 
-    def _summed(self, term: Callable[[Measurements], Any]) -> Resident[Any]:
-        return Resident(partial(_sum, self._lent, term))
+    def _summed(self, term: Callable[[Measurements], Any]) -> Persisted[Any]:
+        return Persisted(partial(_sum, self._batches, term))
 
 
-def _sum(batches: Lent, term: Callable[[Measurements], Any]) -> list[Delayed]:
+def _sum(batches: Persisted, term: Callable[[Measurements], Any]) -> list[Delayed]:
     return [ordered_sum([task(term, batch) for batch in batches.tasks()])]
 
 

@@ -13,11 +13,10 @@ from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import Batches, batched
-from bigspatial.engine.fused.residents import Resident
 from bigspatial.engine.partitions import shuffled
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Held, compute, inline, persist, task, total
+from bigspatial.engine.tasks import Persisted, compute, inline, persist, task, total
 from bigspatial.gaussian.fused import moments
 from bigspatial.gaussian.fused.moments import KnownBoundary, cell_draws, cell_moments
 from bigspatial.gaussian.fused.patches import CellPatch, Dissection, Measurements, load, owners
@@ -42,7 +41,7 @@ class Subdomains:
     A pass calls `step(part, *what it kept earlier, *messages)` on every part.
     """
 
-    def __init__(self, parts: Held, children: list[list[int]]) -> None:
+    def __init__(self, parts: Persisted, children: list[list[int]]) -> None:
         self._parts, self.children = parts, children
 
     def tasks(self) -> list[Delayed]:
@@ -94,14 +93,14 @@ class CellPatches(Subdomains):
     """A cell's `rank` is its place in the elimination. Patch i owns the ranks up to `ends[i]`."""
 
     def __init__(
-        self, dissection: Resident[Dissection], rank: Resident[IntArray], batches: Batches
+        self, dissection: Persisted[Dissection], rank: Persisted[IntArray], batches: Batches
     ) -> None:
         children, ends = dissection.ask(_outline)
         self.rank, self.ends, self.starts = rank, ends, np.append(0, ends[:-1])
         addressed = _addressed(batches, rank, ends)
         self.sizes: IntArray = total([task(_sizes, one, patches=len(ends)) for one in addressed])
         make = partial(_patches, dissection, rank, batches, ends, self.sizes)
-        super().__init__(Held(make, "Partitioning"), children)
+        super().__init__(Persisted(make, "Partitioning"), children)
         self.tasks()
         dissection.release()
 
@@ -170,7 +169,7 @@ class _Addressed(HoldsArrays):
         return _Addressed(positions, Measurements.join([part.measurements for part in parts]))
 
 
-def _addressed(batches: Batches, rank: Resident[IntArray], ends: IntArray) -> list[Delayed]:
+def _addressed(batches: Batches, rank: Persisted[IntArray], ends: IntArray) -> list[Delayed]:
     return [inline(_address, batch, rank.task(), ends=ends) for batch in batches.tasks()]
 
 
@@ -183,8 +182,8 @@ def _sizes(addressed: _Addressed, patches: int) -> IntArray:
 
 
 def _patches(
-    dissection: Resident[Dissection],
-    rank: Resident[IntArray],
+    dissection: Persisted[Dissection],
+    rank: Persisted[IntArray],
     batches: Batches,
     ends: IntArray,
     sizes: IntArray,
@@ -230,7 +229,7 @@ class Elimination:
 
     def __init__(self, patchwork: CellPatches, setting: FusedSetting) -> None:
         self._patchwork = patchwork
-        self._held = Held(partial(_eliminated, patchwork, setting))
+        self._held = Persisted(partial(_eliminated, patchwork, setting))
         self.top: Eliminated = compute(self._held.tasks()[-1:])[0]
 
     def _factors(self) -> list[Delayed]:

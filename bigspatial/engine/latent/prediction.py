@@ -22,7 +22,7 @@ from bigspatial.engine.simulation import (
     simulate_points,
 )
 from bigspatial.engine.sizing import SEARCH_BYTES
-from bigspatial.engine.tasks import Held, Shared, compute, persist, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, persist, task
 from bigspatial.gaussian.latent.pieces import JITTER, LatentPiece, LatentSetting
 from bigspatial.gaussian.latent.prediction import (
     DrawTerms,
@@ -58,14 +58,14 @@ def known_by_partition(
     ]
 
 
-def kept_for_good(parts: list[Delayed], size: int) -> Held:
+def kept_for_good(parts: list[Delayed], size: int) -> Persisted:
     """A chain cannot be run again as a fit's data can be read again, so a few come to the client.
 
     More than that last as long as their cluster.
     """
     if size > _MOST_ON_CLIENT:
-        return Held(partial(list, persist(parts)))
-    return Held(partial(_sent, compute(parts)))
+        return Persisted(partial(list, persist(parts)))
+    return Persisted(partial(_sent, compute(parts)))
 
 
 def _sent(parts: list[KnownNodes]) -> list[Delayed]:
@@ -87,9 +87,9 @@ class EnsembleSource:
 
     ensemble: Ensemble
     typical: LatentSetting
-    known: Held
+    known: Persisted
     sites: Partitions  # Those of `bare_partitions`.
-    rule: Shared[Rule]
+    rule: Broadcast[Rule]
     metric: FloatArray
     neighbors: int
     dense: bool
@@ -107,7 +107,7 @@ class EnsembleSource:
 
 def bare_partitions(partitions: Partitions, covariates: int) -> Partitions:
     """The same sites, each with one value of zero."""
-    return Partitions(Held(partial(_bare_tasks, partitions, covariates)), partitions.order)
+    return Partitions(Persisted(partial(_bare_tasks, partitions, covariates)), partitions.order)
 
 
 def _bare_tasks(partitions: Partitions, covariates: int) -> list[Delayed]:
@@ -129,7 +129,7 @@ class _EnsemblePredictor(BlockPredictor):
         self._source, self._moments = source, moments
 
     def mixture(self) -> Delayed:
-        return Shared(self._moments).task()
+        return Broadcast(self._moments).task()
 
     def planner(self) -> Callable[[Any], Delayed]:
         settings = {"count": self._source.neighbors, "dense": self._source.dense}

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import Batches
-from bigspatial.engine.fused.residents import Resident
+from bigspatial.engine.tasks import Persisted
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.patches import BODIES, Basis, adjacency
 from bigspatial.geometry.barriers import Barriers
@@ -60,7 +60,7 @@ class Sketch:
 
 
 class CellsAndBasis:
-    def __init__(self, cells: Resident[Cells], structure: Resident[LinksAndBasis]) -> None:
+    def __init__(self, cells: Persisted[Cells], structure: Persisted[LinksAndBasis]) -> None:
         self.cells, self.structure = cells, structure
         self.sketch = cells.ask(_sketch, structure)
 
@@ -91,7 +91,7 @@ class FittedCells:
     ground: CellsAndBasis
     free_root: FloatArray | None
 
-    def for_data_in(self, space: Space) -> Resident[Cells]:
+    def for_data_in(self, space: Space) -> Persisted[Cells]:
         if not same_space(space, self.ground.sketch.chart.space):
             raise DataError(
                 "The fitted model's cells are in other coordinates than these data. Fit a new FGP."
@@ -100,11 +100,11 @@ class FittedCells:
 
 
 def structure_for(
-    model: "FGP", cells: Resident[Cells], batches: Batches
-) -> Resident[LinksAndBasis]:
+    model: "FGP", cells: Persisted[Cells], batches: Batches
+) -> Persisted[LinksAndBasis]:
     """A fit's own model keeps that fit's basis."""
     fitted = model.cells if isinstance(model.cells, FittedCells) and model.basis else None
-    return Resident.of(
+    return Persisted.of(
         _structure,
         cells,
         batches.counts,

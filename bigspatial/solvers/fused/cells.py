@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import lowest, nearest, reduce_parts
-from bigspatial.engine.tasks import Shared, compute, inline, persist, task
+from bigspatial.engine.tasks import Broadcast, compute, inline, persist, task
 from bigspatial.errors import DataError
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening
@@ -186,7 +186,7 @@ def spread_of(batches: list[Delayed], labels: Labels, areal: bool, with_axes: bo
         finest = persist([task(_sites, batch, largest=largest) for batch in batches])
         if len(others := compute([lowest(finest, _PROBES)])[0]) > 1:
             sites, probes = finest, others
-    near = nearest(sites, Shared(probes).task(), _NEIGHBORS + 1)
+    near = nearest(sites, Broadcast(probes).task(), _NEIGHBORS + 1)
     near, *counts = compute([near, *(task(len, some) for some in sites)])
     axes = None
     if with_axes:

@@ -14,9 +14,8 @@ from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.kernels import fixed_noise, is_fixed
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.fused.batches import BATCH_ROWS, Batches
-from bigspatial.engine.fused.residents import Resident
 from bigspatial.engine.stores import PathLike
-from bigspatial.engine.tasks import task
+from bigspatial.engine.tasks import Persisted, task
 from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.gaussian.least_squares import Trend
@@ -171,12 +170,12 @@ def _windows(problem: FusedProblem) -> FusedProblem:
     ground, batches, trend = problem.ground, problem.batches, problem.trend
     if ground.sketch.cells <= _CELLS:
         return problem
-    chosen = Resident.of(_choose, ground.cells, batches.counts)
+    chosen = Persisted.of(_choose, ground.cells, batches.counts)
     batches = Batches(partial(_batches_within, batches, chosen), len(problem.nugget_names))
     if batches.count < _WINDOWS * 10:
         return problem
-    cells = Resident.of(_cells_within, ground.cells, chosen)
-    ground = CellsAndBasis(cells, Resident.of(_structure_within, ground.structure, chosen))
+    cells = Persisted.of(_cells_within, ground.cells, chosen)
+    ground = CellsAndBasis(cells, Persisted.of(_structure_within, ground.structure, chosen))
     # Least squares has taken the covariates off, and some may not vary within the windows.
     constant = Trend(True, 0.0, np.empty(0), np.empty(0), trend.axes[:0])
     return replace(problem, ground=ground, batches=batches, trend=constant)
@@ -200,7 +199,7 @@ def _structure_within(whole: LinksAndBasis, chosen: IntArray) -> LinksAndBasis:
     return LinksAndBasis(links, whole.basis.take(chosen, whole.basis.reaching(chosen)))
 
 
-def _batches_within(batches: Batches, chosen: Resident[IntArray]) -> list[Delayed]:
+def _batches_within(batches: Batches, chosen: Persisted[IntArray]) -> list[Delayed]:
     return [task(_within, batch, chosen.task()) for batch in batches.tasks()]
 
 

@@ -18,9 +18,8 @@ from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.covariance.kernels import FittedNoise, check_parameter, is_fixed
 from bigspatial.engine.fused.batches import Batches
 from bigspatial.engine.fused.elimination import CellPatches, Elimination
-from bigspatial.engine.fused.residents import Input, Resident
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Held, Shared, compute, inline, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.moments import Prior
 from bigspatial.gaussian.fused.patches import BODIES, Measurements
@@ -95,7 +94,7 @@ class FusedField(Field):
         self._setting = system.setting(estimate.values)
         self._elimination = Elimination(system.patchwork, self._setting)
         self._coefficients = self._given(self._elimination.top, estimate.values)
-        self._moments = Held(partial(self._elimination.moments, self._coefficients))
+        self._moments = Persisted(partial(self._elimination.moments, self._coefficients))
 
     def _roots(self, values: Mapping[str, float]) -> list[FloatArray]:
         free = self._estimate.free_root
@@ -229,7 +228,7 @@ class FusedField(Field):
         return Fitted(self._level(beta[:, None]), covariance, self._system.jitter(self._setting))
 
     def _area_moments(
-        self, areas: Resident[Areas], logarithm: bool
+        self, areas: Persisted[Areas], logarithm: bool
     ) -> tuple[FloatArray, FloatArray]:
         posterior = self._elimination, self._coefficients, self._moments.tasks(), self._fitted
         return area_moments(self._atlas, areas, *posterior, logarithm)
@@ -311,13 +310,16 @@ class FusedField(Field):
 
     def moments(self, observations: ObservationTable) -> Moments:
         weights = observations.footprints
-        inputs = Shared(weights.indices[weights.indptr[:-1]]), Shared(self._columns(observations))
-        found = Resident.of(_in_cells, self._patches.rank, *inputs)
+        inputs = (
+            Broadcast(weights.indices[weights.indptr[:-1]]),
+            Broadcast(self._columns(observations)),
+        )
+        found = Persisted.of(_in_cells, self._patches.rank, *inputs)
         mean, variance = self._atlas.read(
             moments_at, found, self._moments.tasks(), fitted=self._fitted
         )
         if len(wide := np.flatnonzero(np.diff(weights.indptr) > 1)):
-            cover = Shared(Cover(weights[wide], observations.covariates[wide]))
+            cover = Broadcast(Cover(weights[wide], observations.covariates[wide]))
             mean, variance = mean.copy(), variance.copy()
             mean[wide], variance[wide] = self._area_moments(find_cover(self._atlas, cover), False)
         return mean, variance
@@ -334,13 +336,13 @@ class FusedField(Field):
     def prior_mean(self, observations: ObservationTable) -> FloatArray:
         return self._fitted.level.at(self._columns(observations))[:, 0]
 
-    def _ask_prior(self, question: Any, *inputs: Input) -> FloatArray:
+    def _ask_prior(self, question: Any, *inputs: Persisted) -> FloatArray:
         return self._system.ask_prior(self._setting, self._root, question, *inputs)
 
     def prior_covariance(
         self, observations: ObservationTable, a: IntArray, b: IntArray
     ) -> FloatArray:
-        return self._ask_prior(Prior.between, *map(Shared, (observations.footprints, a, b)))
+        return self._ask_prior(Prior.between, *map(Broadcast, (observations.footprints, a, b)))
 
     def _cell(self, site: FloatArray) -> int:
         if (cell := self._cells.ask(Cells.locate, positions=site)[0]) < 0:
@@ -351,8 +353,10 @@ class FusedField(Field):
         return self._cells.ask(_linked, self._problem.ground.structure, cell=self._cell(site)), None
 
     def correlation(self, variable: int, site: FloatArray, targets: Targets) -> Array:
-        inputs = self._cells, Shared(self._cell(site))
-        return at_positions(targets, lambda at: self._ask_prior(_correlation, *inputs, Shared(at)))
+        inputs = self._cells, Broadcast(self._cell(site))
+        return at_positions(
+            targets, lambda at: self._ask_prior(_correlation, *inputs, Broadcast(at))
+        )
 
 
 class _Outcome(NamedTuple):

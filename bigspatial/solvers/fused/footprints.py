@@ -11,9 +11,8 @@ from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.fused.batches import batched
-from bigspatial.engine.fused.residents import Lent
 from bigspatial.engine.survey import Rows, row_tasks
-from bigspatial.engine.tasks import Shared, compute, inline, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.errors import DataError
 from bigspatial.io.locations import expand_paths
 from bigspatial.io.read.domain import Domain
@@ -159,13 +158,13 @@ class RowBatches:
                 f"Averaged the observations in cells of {roles.cells[0]}, each weighted by its "
                 "precision."
             )
-        self._rows = Lent(partial(list, chunks), "Reading")
+        self._rows = Persisted(partial(list, chunks), "Reading")
         self._layout = {"columns": len(names), "may_have_moved": keeps_positions}
         areas: Footprints | Widths | None = Widths(widths, len(names)) if widths else None
         if shapes is not None:
             kept = np.concatenate(compute([task(_numbers, one) for one in self._rows.tasks()]))
             areas = from_shapes(shapes, kept, space, observations.crs)
-        self._areas = Shared(areas)
+        self._areas = Broadcast(areas)
 
     def tasks(self) -> list[Delayed]:
         """One `RowBatch` each."""

@@ -14,11 +14,10 @@ from scipy import sparse
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import packed
 from bigspatial.engine.fused.elimination import CellPatches, Elimination, Stretches
-from bigspatial.engine.fused.residents import Input, Resident
 from bigspatial.engine.prediction import covariate_chunks, predict_stored, windows
 from bigspatial.engine.routing import probe_window
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Shared, compute, inline, persist, task
+from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, persist, task
 from bigspatial.errors import warn
 from bigspatial.gaussian.fused.woodbury import CellSums, Coefficients, Reduced
 from bigspatial.gaussian.least_squares import Trend
@@ -65,17 +64,19 @@ class Atlas:
         self.cells, self.patchwork, self.trend = ground.cells, patchwork, trend
         self._has_barriers = ground.sketch.barriers is not None
 
-    def find(self, targets: Scattered) -> Resident[TargetCells]:
-        where = Shared(targets.positions), Shared(targets.covariates)
-        return Resident.of(_find, self.cells, self.patchwork.rank, *where, trend=self.trend)
+    def find(self, targets: Scattered) -> Persisted[TargetCells]:
+        where = Broadcast(targets.positions), Broadcast(targets.covariates)
+        return Persisted.of(_find, self.cells, self.patchwork.rank, *where, trend=self.trend)
 
     def reading(
-        self, read: Reader, found: Resident[Any], parts: Sequence[Delayed], **how: Any
+        self, read: Reader, found: Persisted[Any], parts: Sequence[Delayed], **how: Any
     ) -> Delayed:
         field = self.patchwork.gathered(parts, self.patchwork.touched([found.task()])[0])
         return task(_read, found.task(), field, read=read, **how)
 
-    def read(self, read: Reader, found: Resident[Any], parts: Sequence[Delayed], **how: Any) -> Any:
+    def read(
+        self, read: Reader, found: Persisted[Any], parts: Sequence[Delayed], **how: Any
+    ) -> Any:
         return compute([self.reading(read, found, parts, **how)])[0]
 
     def over_lattice(
@@ -148,7 +149,7 @@ class Atlas:
         if isinstance(positions, da.Array):
             count = sum(each_chunk(_outside, self.cells.task(), positions))
         else:
-            count = self.cells.ask(_outside, Shared(positions))
+            count = self.cells.ask(_outside, Broadcast(positions))
         if count:
             some = "Some" if isinstance(targets, Lattice) else f"{count:,}"
             warn(
@@ -282,9 +283,9 @@ class Areas(TargetCells):
         return sparse.csr_array((weights, np.arange(len(weights)), self.starts), shape)
 
 
-def find_polygons(atlas: Atlas, polygons: Polygons) -> Resident[Areas]:
-    inputs = Shared(polygons.shapes), Shared(polygons.covariates)
-    cover = Resident.of(_cover, atlas.cells, *inputs, to_fit=polygons.placement.conversion)
+def find_polygons(atlas: Atlas, polygons: Polygons) -> Persisted[Areas]:
+    inputs = Broadcast(polygons.shapes), Broadcast(polygons.covariates)
+    cover = Persisted.of(_cover, atlas.cells, *inputs, to_fit=polygons.placement.conversion)
     if beyond := cover.ask(_beyond):
         warn(
             f"{beyond:,} of the polygons reach beyond the model's cells. Each gets the mean "
@@ -292,11 +293,11 @@ def find_polygons(atlas: Atlas, polygons: Polygons) -> Resident[Areas]:
         )
     if polygons.overlay is None:
         return find_cover(atlas, cover)
-    return find_cover(atlas, Shared(_overlaid(polygons, *cover.ask(_entries, atlas.cells))))
+    return find_cover(atlas, Broadcast(_overlaid(polygons, *cover.ask(_entries, atlas.cells))))
 
 
-def find_cover(atlas: Atlas, cover: Input) -> Resident[Areas]:
-    return Resident.of(_areas, cover, atlas.cells, atlas.patchwork.rank, trend=atlas.trend)
+def find_cover(atlas: Atlas, cover: Persisted) -> Persisted[Areas]:
+    return Persisted.of(_areas, cover, atlas.cells, atlas.patchwork.rank, trend=atlas.trend)
 
 
 def draw_areas(areas: Areas, own: FloatArray, level: Level, logarithm: bool) -> FloatArray:
@@ -358,7 +359,7 @@ class _Batch(CellSums):
 
 def area_moments(
     atlas: Atlas,
-    areas: Resident[Areas],
+    areas: Persisted[Areas],
     elimination: Elimination,
     coefficients: Coefficients,
     parts: Sequence[Delayed],

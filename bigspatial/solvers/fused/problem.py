@@ -14,9 +14,17 @@ from scipy import sparse
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.kernels import nugget_names
 from bigspatial.engine.fused.batches import Batches, lowest
-from bigspatial.engine.fused.residents import Lent, Resident
 from bigspatial.engine.survey import Rows, Survey, check_unchanged, survey
-from bigspatial.engine.tasks import Shared, compute, inline, ordered_sum, persist, task, total
+from bigspatial.engine.tasks import (
+    Broadcast,
+    Persisted,
+    compute,
+    inline,
+    ordered_sum,
+    persist,
+    task,
+    total,
+)
 from bigspatial.errors import DataError, warned
 from bigspatial.gaussian.fused.patches import Basis, Measurements
 from bigspatial.gaussian.least_squares import Trend
@@ -60,10 +68,10 @@ class _Tally:
     squares: float  # Of the shares. Unlike the digest, their sum bears rounding.
 
 
-class Assignment(Lent):
+class Assignment(Persisted):
     """Each task is an `Assigned`. `codes` are of the sensors that have rows, and `digest` of A."""
 
-    def __init__(self, source: RowBatches, cells: Resident[Cells], has_sensors: bool) -> None:
+    def __init__(self, source: RowBatches, cells: Persisted[Cells], has_sensors: bool) -> None:
         super().__init__(partial(_assignments, source, cells))
         self._has_sensors = has_sensors
         tallies = self._tallies(self.tasks())
@@ -93,7 +101,7 @@ def _totals(tallies: list[_Tally]) -> tuple[int, FloatArray, int, float]:
     )
 
 
-def _assignments(source: RowBatches, cells: Resident[Cells]) -> list[Delayed]:
+def _assignments(source: RowBatches, cells: Persisted[Cells]) -> list[Delayed]:
     return [task(_assign, batch, cells.task()) for batch in source.tasks()]
 
 
@@ -313,13 +321,15 @@ def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
     return FusedProblem(*parts, *scales, (*notes, *ground.sketch.notes), digest)
 
 
-def _cells(model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches) -> Resident[Cells]:
+def _cells(
+    model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches
+) -> Persisted[Cells]:
     if isinstance(model.cells, FittedCells):
         return model.cells.for_data_in(labels.space)
     levels, order = getattr(model.basis, "levels", 0), order_of(model.field) or 1
     guard = partial(check_memory, levels=levels, order=order, has_barriers=model.domain is not None)
     recipe = choose_tiling(model.cells, model.tiling, spread, labels, guard)
-    return Resident.of(Cells.made, Shared(recipe), Shared(source.barriers))
+    return Persisted.of(Cells.made, Broadcast(recipe), Broadcast(source.barriers))
 
 
 def _present(

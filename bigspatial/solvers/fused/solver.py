@@ -12,8 +12,8 @@ from dask.delayed import Delayed
 from scipy import sparse
 
 from bigspatial.engine.fused.batches import Batches
-from bigspatial.engine.fused.residents import Resident
 from bigspatial.engine.sizing import Costs
+from bigspatial.engine.tasks import Persisted
 from bigspatial.gaussian.fused.patches import Basis, Measurements
 from bigspatial.geometry.barriers import from_arrays
 from bigspatial.io.read.grids import grid
@@ -63,7 +63,7 @@ class FusedSolver(Solver):
     @staticmethod
     def restore(model: "FGP", record: StoredRecord) -> FusedField:
         said = tupled(record.header["estimate"])
-        groups: Resident[Groups] = Resident(partial(_parts, record, _grouped))
+        groups: Persisted[Groups] = Persisted(partial(_parts, record, _grouped))
         problem = _problem(record, groups)
         errors, root = restored_errors(said["standard_errors"]), groups.ask(_free_root)
         groups.release()
@@ -92,12 +92,12 @@ def _parts(record: StoredRecord, make: Callable[..., object]) -> list[Delayed]:
     return record.parts(make).tasks()
 
 
-def _problem(record: StoredRecord, groups: Resident[Groups]) -> FusedProblem:
+def _problem(record: StoredRecord, groups: Persisted[Groups]) -> FusedProblem:
     header = record.header
     labels, plain = restored_labels(header["labels"]), tupled(header["problem"])
     chart = TilingPlane(Conversion(**header["conversion"]), labels.space)
-    cells = Resident.of(_cells, groups, kind=header["tiling"], chart=chart)
-    ground = CellsAndBasis(cells, Resident.of(_structure, groups, cells))
+    cells = Persisted.of(_cells, groups, kind=header["tiling"], chart=chart)
+    ground = CellsAndBasis(cells, Persisted.of(_structure, groups, cells))
     make = partial(_parts, record.group("observations"), partial(_batch, ground.sketch.cells))
     batches = Batches(make, max(len(plain["sensors"]), 1))
     trend = restored_trend(header["trend"], ground.sketch.basis.positions.shape[1])

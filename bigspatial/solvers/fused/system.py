@@ -8,9 +8,8 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.fused.elimination import CellPatches
-from bigspatial.engine.fused.residents import Input, Resident
 from bigspatial.engine.sizing import check_worker_holds
-from bigspatial.engine.tasks import Shared, compute
+from bigspatial.engine.tasks import Broadcast, Persisted, compute
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.moments import Prior
 from bigspatial.gaussian.fused.patches import (
@@ -49,7 +48,7 @@ class System:
         ties = min(batches.pairs - batches.count, cells * min(cells, 9 * batches.widest))
         self._check_memory(ties=ties)
         inputs = ground.cells, ground.structure, batches.ties
-        self._pattern = Resident.of(_pattern, *inputs, order=self.order)
+        self._pattern = Persisted.of(_pattern, *inputs, order=self.order)
         self._factor_bytes, self._ties = self._pattern.ask(_sizes)
         self._check_memory(ties=self._ties, factor_bytes=self._factor_bytes)
 
@@ -70,8 +69,8 @@ class System:
         problem = self.problem
         inputs = self._pattern, problem.ground.structure, problem.batches.counts
         how = {"columns": problem.trend.size + 1, "subdomains": self._subdomains}
-        dissection = Resident.of(_dissect, *inputs, **how)
-        return CellPatches(dissection, Resident.of(_rank, self._pattern), problem.batches)
+        dissection = Persisted.of(_dissect, *inputs, **how)
+        return CellPatches(dissection, Persisted.of(_rank, self._pattern), problem.batches)
 
     def settle(self) -> CellPatches:
         """Make the patches, and let the workers drop what those were made from."""
@@ -116,7 +115,11 @@ class System:
         return max(self.least_noise - float(least), 0.0)
 
     def ask_prior(
-        self, setting: FusedSetting, root: FloatArray, question: Callable[..., Any], *inputs: Input
+        self,
+        setting: FusedSetting,
+        root: FloatArray,
+        question: Callable[..., Any],
+        *inputs: Persisted,
     ) -> Any:
         """`question(prior, *inputs)`, on one worker. `root` is that of K."""
         self._check_one_factor("covariances before the data", "Fit larger cells.")
@@ -127,7 +130,7 @@ class System:
         """A (S K S' + Q^-1) A' + V, in the order of the rows."""
         measured = Measurements.join(compute(self.patchwork.measurements()))
         measured = measured.take(np.argsort(measured.rows, kind="stable"))
-        field = self.ask_prior(setting, root, Prior.among, Shared(measured.averages))
+        field = self.ask_prior(setting, root, Prior.among, Broadcast(measured.averages))
         return field + np.diag(measured.noise(setting.nuggets))
 
 

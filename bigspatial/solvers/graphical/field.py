@@ -25,7 +25,7 @@ from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.stitching import ExactForm, Form, NeighborForm, all_parts
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Held, compute
+from bigspatial.engine.tasks import Persisted, compute
 from bigspatial.errors import warn
 from bigspatial.gaussian.criteria import criteria_sums
 from bigspatial.gaussian.marginals import Marginals
@@ -353,7 +353,7 @@ class GraphicalField(KrigedField):
     def without(self, hidden: BoolArray, model: "GraphicalGP | None") -> "GraphicalField":
         masks = np.split(hidden, np.cumsum(self._measured.variables.observations)[:-1])
         each = zip(self._measured.partitions, masks, strict=True)
-        left = [Partitions(Held(partial(_remaining, *pair)), "random") for pair in each]
+        left = [Partitions(Persisted(partial(_remaining, *pair)), "random") for pair in each]
         measured = replace(self._measured, partitions=left)
         problem = replace(self._problem, measured=measured)
         exact = isinstance(self._form, ExactForm)

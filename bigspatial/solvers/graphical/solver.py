@@ -12,7 +12,7 @@ from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.sizing import Budget, conditional_costs
 from bigspatial.engine.stitching import equivalent_neighbors
-from bigspatial.engine.tasks import Held, Remade
+from bigspatial.engine.tasks import Persisted
 from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.stitching.variables import spans
 from bigspatial.geometry.barriers import Epochs
@@ -197,11 +197,14 @@ class GraphicalSolver(Solver):
         return Workload(model, costs, more, is_rough=True)
 
 
-def _partitions(parts: Held, counts: list[int], variables: int) -> list[Partitions]:
+def _partitions(parts: Persisted, counts: list[int], variables: int) -> list[Partitions]:
     if len(counts) != variables or min(counts) < 1 or sum(counts) != len(parts.tasks()):
         raise ValueError("its parts are not those of its variables")
-    return [Partitions(Remade(partial(_some, parts, own)), "random") for own in spans(counts)]
+    return [
+        Partitions(Persisted(partial(_some, parts, own), recompute=True), "random")
+        for own in spans(counts)
+    ]
 
 
-def _some(parts: Held, chosen: slice) -> list[Delayed]:
+def _some(parts: Persisted, chosen: slice) -> list[Delayed]:
     return parts.tasks()[chosen]

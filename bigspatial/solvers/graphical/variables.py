@@ -22,7 +22,7 @@ from bigspatial.engine.stitching import (
     dense_work,
     keyed_within,
 )
-from bigspatial.engine.tasks import Remade, compute, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.errors import DataError, Notes, warned
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
@@ -116,7 +116,9 @@ class MeasuredVariables:
         """All their sites, as if of one variable, for what depends on positions alone."""
         finest = min(self.scales, key=lambda scales: scales.spacing)
         scales = replace(finest, extent=max(one.extent for one in self.scales))
-        partitions = Partitions(Remade(partial(all_parts, self.partitions)), "random")
+        partitions = Partitions(
+            Persisted(partial(all_parts, self.partitions), recompute=True), "random"
+        )
         first = self.labels[0], partitions, self.trends[0]
         return ObservedSites(*first, scales, 0, self.notes, False, self.barriers)
 

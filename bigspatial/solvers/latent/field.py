@@ -28,7 +28,7 @@ from bigspatial.engine.latent.prediction import (
 from bigspatial.engine.partitions import partition, spanning_instants, time_span
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.survey import Rows
-from bigspatial.engine.tasks import Held, compute, task, total
+from bigspatial.engine.tasks import Persisted, compute, task, total
 from bigspatial.errors import ConvergenceWarning, DataError, warn
 from bigspatial.gaussian.dense import field_covariance
 from bigspatial.gaussian.latent.families import BY_NAME
@@ -95,7 +95,7 @@ _NEWTON_STEPS = 20
 
 
 def doubts_of_mean(
-    problem: LatentProblem, setting: LatentSetting, known: Held, draws: int
+    problem: LatentProblem, setting: LatentSetting, known: Persisted, draws: int
 ) -> list[str]:
     """The first `draws` columns of `known` average to the fields' mean."""
     partitions, depth = problem.conditioning.partitions, problem.layout.structure.depth
@@ -124,7 +124,7 @@ class LatentField(KrigedField):
     model: "NeighborModel"
 
     def __init__(
-        self, problem: LatentProblem, unknowns: LatentParameters, values: Values, known: Held
+        self, problem: LatentProblem, unknowns: LatentParameters, values: Values, known: Persisted
     ) -> None:
         self.model, self._problem, self._layout = problem.model, problem, problem.layout
         self._unknowns, self.values, self._known = unknowns, values, known
@@ -463,10 +463,12 @@ class LaplaceField(LatentField):
         self, problem: LatentProblem, unknowns: LatentParameters, estimate: LatentEstimate
     ) -> None:
         self._estimate, setting = estimate, unknowns.setting(estimate.values)
-        spread = Held(partial(_spread_tasks, problem, setting))
+        spread = Persisted(partial(_spread_tasks, problem, setting))
         betas = compute([task(getattr, spread.tasks()[0], "betas")])[0]
         self._gaussian = Ensemble((setting,), betas)
-        super().__init__(problem, unknowns, estimate.values, Held(partial(_known, problem, spread)))
+        super().__init__(
+            problem, unknowns, estimate.values, Persisted(partial(_known, problem, spread))
+        )
 
     @property
     def _ensemble(self) -> Ensemble:
@@ -501,7 +503,7 @@ def _spread_tasks(problem: LatentProblem, setting: LatentSetting) -> list[Delaye
     return [task(laplace_approximation, problem.whole(), problem.moral(), setting=setting)]
 
 
-def _known(problem: LatentProblem, spread: Held) -> list[Delayed]:
+def _known(problem: LatentProblem, spread: Persisted) -> list[Delayed]:
     partitions, nodes = problem.conditioning.partitions, task(getattr, spread.tasks()[0], "nodes")
     return known_by_partition(
         partitions, [range(len(partitions.outlines))], [problem.whole()], [[nodes]]
@@ -531,7 +533,11 @@ def medians_of(values: FloatArray, unknowns: LatentParameters) -> Values:
 
 class LatentPosterior(SampledField, LatentField):
     def __init__(
-        self, problem: LatentProblem, unknowns: LatentParameters, draws: LatentDraws, known: Held
+        self,
+        problem: LatentProblem,
+        unknowns: LatentParameters,
+        draws: LatentDraws,
+        known: Persisted,
     ) -> None:
         super().__init__(problem, unknowns, medians_of(draws.values, unknowns), known)
         self._sample, self.priors = draws, draws.priors

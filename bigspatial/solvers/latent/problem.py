@@ -18,7 +18,7 @@ from bigspatial.engine.partitions import Partitions, partition
 from bigspatial.engine.rows import checked_totals, distinct_days, marked
 from bigspatial.engine.sizing import NO_FIT, capacity, check_cluster_holds
 from bigspatial.engine.survey import Rows, row_tasks
-from bigspatial.engine.tasks import Held, compute, ordered_sum, task
+from bigspatial.engine.tasks import Persisted, compute, ordered_sum, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.laplace import MoralGraph
 from bigspatial.gaussian.latent.pieces import FieldLayout
@@ -85,8 +85,8 @@ class LatentProblem:
         self.groups = [range(len(self.conditioning.partitions.outlines))]
         if reference is None and self._neighbors < self.sites - 1:
             self.groups = groups_of(observed.partitions, _USUAL_ENTRIES / self._entries_a_site)
-        self._whole, self._split = Held(self._make_whole), Held(self._make_split)
-        self._moral = Held(self._make_moral)
+        self._whole, self._split = Persisted(self._make_whole), Persisted(self._make_split)
+        self._moral = Persisted(self._make_moral)
         self._bare: dict[int, Partitions] = {}
 
     @cached_property

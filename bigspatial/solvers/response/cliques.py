@@ -6,7 +6,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.cliques import CliqueGraph
-from bigspatial.engine.tasks import Held, compute
+from bigspatial.engine.tasks import Persisted, compute
 from bigspatial.engine.visibility import isolated_sites, visibility_patch, visible_patches
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sites import Sites
@@ -81,16 +81,16 @@ class WholeGraphForm(VisibleConditioning):
     def identity(self) -> dict[str, Any]:
         return {"kind": self.kind, "order": self.partitions.order} | self._obstacles()
 
-    def graph(self, metric: FloatArray | None = None) -> Held:
+    def graph(self, metric: FloatArray | None = None) -> Persisted:
         """Who sees whom does not depend on the metric, which only prediction uses."""
         if metric is not None:
             self.metric = metric
         return super().graph()
 
-    def adopt(self, graph: Held, metric: FloatArray) -> None:
+    def adopt(self, graph: Persisted, metric: FloatArray) -> None:
         self._graph = graph
 
-    def factors(self, metric: FloatArray | None = None) -> Held:
+    def factors(self, metric: FloatArray | None = None) -> Persisted:
         self.graph(metric)
         return self._cliques().factors
 
@@ -116,10 +116,10 @@ class WholeGraphForm(VisibleConditioning):
             "any barrier between them, and are no longer conditionally independent."
         )
 
-    def short_lists(self) -> Held:
+    def short_lists(self) -> Persisted:
         return visible_patches(self.partitions, self._count(), self.metric, self.rule)
 
-    def _find_graph(self) -> Held:
+    def _find_graph(self) -> Persisted:
         return visibility_patch(self.partitions, self.rule)
 
     def _cliques(self) -> CliqueGraph:
