@@ -4,7 +4,8 @@ import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from types import MethodType
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import dask
@@ -20,20 +21,24 @@ from bigspatial import __version__
 from bigspatial.deferred import distributed
 from bigspatial.errors import DataError
 
+Result = TypeVar("Result")
+
 _NAMED = 3
 _REMEDY = "Install the same release everywhere, and restart the cluster."
 _LARGE_GRAPH = "distributed.admin.large-graph-warning-threshold"
 _USUALLY, _WITH_DATA = "10MB", "1GB"
-_checked: WeakSet[Any] = WeakSet()
+_checked: "WeakSet[distributed.Client]" = WeakSet()
 
 
-def current_client() -> Any:
+def current_client() -> "distributed.Client | None":
     """The Client that would run a task now, if any."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "run_on_scheduler") else None
+    get = get_scheduler()
+    if "distributed" not in sys.modules or not isinstance(get, MethodType):
+        return None
+    return get.__self__ if isinstance(get.__self__, distributed.Client) else None
 
 
-def sending_data() -> AbstractContextManager[Any]:
+def sending_data() -> AbstractContextManager[object]:
     """Data in the client's memory can only travel in a graph, so Dask need not warn of that."""
     is_usual = current_client() is not None and dask.config.get(_LARGE_GRAPH) == _USUALLY
     return dask.config.set({_LARGE_GRAPH: _WITH_DATA}) if is_usual else nullcontext()
@@ -75,7 +80,9 @@ def check_workers() -> None:
     _checked.add(client)
 
 
-def run_as(version: str, function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Any:
+def run_as(
+    version: str, function: Callable[..., Result], /, *inputs: object, **constants: object
+) -> Result:
     """Run a task that the client's `version` made. This catches a worker that joined later."""
     if version != __version__:
         raise DataError(

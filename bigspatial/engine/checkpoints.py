@@ -100,7 +100,9 @@ class Checkpoint:
         path = self.folder / f"{_digest(json.dumps([question, noise]))}.json"
         if stored := _read(path):
             stored.pop(_CHECKSUM, None)
-            arrays: Any = {k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()}
+            arrays: dict[str, Any] = {
+                k: np.reshape(v["data"], v["shape"])[()] for k, v in stored.items()
+            }
             return Sums(**arrays)
         sums = run()
         plain: dict[str, Any] = {
@@ -109,7 +111,9 @@ class Checkpoint:
         _write(path, plain | {_CHECKSUM: _digest(json.dumps([path.name, plain]))})
         return sums
 
-    def recall_arrays(self, question: str, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    def recall_arrays(
+        self, question: str, run: Callable[[], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
         path = self.folder / f"{_digest(json.dumps([self.label, question]))}.npz"
         with suppress(FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile):  # Or torn.
             return read_arrays(path)
@@ -180,5 +184,5 @@ def load_arrays(checkpoint: Checkpoint, name: str) -> dict[str, Any] | None:
         return None
 
 
-def save_arrays(checkpoint: Checkpoint, name: str, arrays: Mapping[str, Any]) -> None:
+def save_arrays(checkpoint: Checkpoint, name: str, arrays: Mapping[str, object]) -> None:
     write_arrays(checkpoint.folder / f"{name}.npz", arrays)

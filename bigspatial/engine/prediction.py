@@ -13,12 +13,14 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 
 from bigspatial import progress
+from bigspatial.aliases import Array
 from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
 from bigspatial.engine.anchors import predict_anchors
 from bigspatial.engine.partitions import Partitions, shuffled
-from bigspatial.engine.routing import Bounds, Gatherer, Rectangle, part_of, spatial_blocks
+from bigspatial.engine.routing import Block, Bounds, Gatherer, Rectangle, part_of, spatial_blocks
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.sizing import Budget, capacity, check_client_holds, keeper_for
 from bigspatial.engine.survey import Rows
@@ -64,7 +66,7 @@ class BlockPredictor(ABC):
         self.partitions, self.rule, self.metric, self.gatherer = partitions, rule, metric, gatherer
 
     @abstractmethod
-    def planner(self) -> Callable[[Any], Delayed]:
+    def planner(self) -> Callable[[Block], Delayed]:
         """Gives a `Block` what is around it, which has a `rule`."""
 
     @abstractmethod
@@ -99,8 +101,10 @@ class Predictor(BlockPredictor):
     def averaging(self, fields: Sequence[FittedField]) -> "Predictor":
         """A predictor of the equal mixture of these fields."""
         mixture = self._under(self.fitted)
-        metrics: Any = {name: getattr(self.fitted, name) for name in ("metric", "second_metric")}
-        mixture.members = [self._under(replace(field, **metrics)) for field in fields]
+        first, second = self.fitted.metric, self.fitted.second_metric
+        mixture.members = [
+            self._under(replace(field, metric=first, second_metric=second)) for field in fields
+        ]
         return mixture
 
     def _under(self, fitted: FittedField) -> "Predictor":
@@ -123,7 +127,7 @@ class Predictor(BlockPredictor):
         blocks = self.gatherer.point_blocks(positions, self.fitted.metric)
         return [predict_anchors(positions, blocks, self.fitted, self.planner())]
 
-    def planner(self) -> Callable[[Any], Delayed]:
+    def planner(self) -> Callable[[Block], Delayed]:
         """Gives a `Block` its `Surroundings`."""
         settings = {"fitted": self.fitted, "count": self.neighbors, "dense": self.dense}
         return self.gatherer.planner(_surround, self.rule.task(), **settings)
@@ -143,7 +147,7 @@ def _surround(
     return Surroundings(Sites.join(parts), rule, fitted, count, dense)
 
 
-def predict_points(predictor: BlockPredictor, targets: Scattered, marginals: Marginals) -> Any:
+def predict_points(predictor: BlockPredictor, targets: Scattered, marginals: Marginals) -> Array:
     """(targets, outputs), with NaN for a target that is not usable. Lazy if the targets are."""
     if targets.is_lazy:
         plan = partial(kriged, predictor, partial(_predict_block, marginals=marginals))
@@ -204,7 +208,7 @@ def predict_lattice(
     if measured is not None:
         arrays.append(measured[:, :, None].rechunk((*chunks, 1)))
     name, inputs = f"predict-{uuid.uuid4().hex}", {}
-    layer: dict[Any, Any] = {}
+    layer: dict[Key, object] = {}
     for (i, j), window in windows(lattice, chunks):
         parts = predictor.gatherer.window_parts(window)
         keys = [(f"part-{name}", i, j, k) for k in range(len(parts))]
@@ -298,7 +302,7 @@ def predict_stored(
         cut = plan_cuts(np.array(filled, dtype=float)[:, None], len(filled))
         dealt = shuffled(blocks, cut, max(_ROWS_A_SORT // sizes[0], 1), keeper)
         pieces = dict(zip(filled, dealt, strict=True))
-    name, layer, inputs = f"predict-{uuid.uuid4().hex}", dict[Any, Any](), []
+    name, layer, inputs = f"predict-{uuid.uuid4().hex}", dict[Key, object](), []
     for number, size in enumerate(sizes):
         where = {"start": number * sizes[0], "shape": (size, columns)}
         run, taken = fused(np.asarray, inline(_in_order, *pieces.get(number, ()), **where))
@@ -357,7 +361,9 @@ def _outline(block: Rows) -> tuple[IntArray, Bounds]:
     return edges, Bounds(low, high)
 
 
-def kriged(predictor: Any, predict: Callable[..., Any], blocks: list[Delayed]) -> list[Delayed]:
+def kriged(
+    predictor: BlockPredictor, predict: Callable[..., FloatArray], blocks: list[Delayed]
+) -> list[Delayed]:
     """The `Plan` of `predict(surroundings, mixture, positions, covariates)`."""
     around, mixture, calls = predictor.planner(), predictor.mixture(), []
 
@@ -379,7 +385,7 @@ def kriged(predictor: Any, predict: Callable[..., Any], blocks: list[Delayed]) -
 
 
 def _predicted(
-    around: Any, mixture: Any, block: Rows, part: slice, predict: Callable[..., Any]
+    around: object, mixture: object, block: Rows, part: slice, predict: Callable[..., FloatArray]
 ) -> tuple[IntArray, FloatArray]:
     return block.rows[part], predict(around, mixture, block.positions[part], block.values[part])
 

@@ -272,7 +272,7 @@ class Gatherer:
         self._latest: tuple[Block, Reach] | None = None
 
     def planner(
-        self, function: Callable[..., Any], *inputs: Delayed, **constants: Any
+        self, function: Callable[..., object], *inputs: Delayed, **constants: object
     ) -> Callable[[Block], Delayed]:
         """Gives a block `function(*inputs, *the Sites that it needs, **constants)`.
 

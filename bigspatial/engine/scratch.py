@@ -17,7 +17,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -39,7 +39,7 @@ OWN = -1  # The label of a parcel that is for its maker.
 
 FORMAT_VERSION = 2
 _MAGIC = b"bigspatial spill" + FORMAT_VERSION.to_bytes(8, "little")
-_TUPLES: dict[str, Any] = {kind.__name__: kind for kind in (Tree, Neighbors)}
+_TUPLES: dict[str, type] = {kind.__name__: kind for kind in (Tree, Neighbors)}
 # A new worker's first task may read one of these. Any other is read by its own module's tasks.
 _LASTING = (Patch, Rows, Sites)
 _WORD = np.dtype("<i8")
@@ -83,10 +83,10 @@ class Keeper:
     def exchange(
         self,
         questions: Sequence[dict[int, Delayed]],
-        answer: Callable[..., Any],
+        answer: Callable[..., object],
         holders: Sequence[Delayed],
         *shared: Delayed,
-        **constants: Any,
+        **constants: object,
     ) -> list[list[Delayed]]:
         """`questions[i][j]` is put to j, as `answer(holders[j], question, *shared, **constants)`.
 
@@ -112,23 +112,23 @@ def _labels(parcels: Parcels) -> list[int]:
     return list(parcels.by_label)
 
 
-def _parcel(parcels: Parcels, label: int) -> Any:
+def _parcel(parcels: Parcels, label: int) -> object:
     return parcels.by_label[label]
 
 
 def _answers(
-    holder: Any,
-    *inputs: Any,
+    holder: object,
+    *inputs: object,
     askers: list[int],
-    answer: Callable[..., Any],
-    constants: dict[str, Any],
+    answer: Callable[..., object],
+    constants: dict[str, object],
 ) -> Parcels:
     shared, questions = inputs[: -len(askers)], inputs[-len(askers) :]
     pairs = zip(askers, questions, strict=True)
     return Parcels({i: answer(holder, question, *shared, **constants) for i, question in pairs})
 
 
-def write_values(where: Place, values: Mapping[int, Any]) -> None:
+def write_values(where: Place, values: Mapping[int, object]) -> None:
     """The file appears whole or not at all. Its folder must be there."""
     encoded = [_encoded(value) for value in values.values()]
     sizes = [sum(map(len, pieces)) for pieces in encoded]
@@ -170,7 +170,7 @@ def read_value(where: Place, label: int) -> Any:
         return _rebuilt(json.loads(outline), file)
 
 
-def _stretch(where: Place, start: int, size: int) -> IO[bytes]:
+def _stretch(where: Place, start: int, size: int) -> io.BufferedIOBase:
     """At least those bytes. An object store is asked for them in one request."""
     if isinstance(where, RemotePath):
         system, key = file_system(where.url)
@@ -180,13 +180,13 @@ def _stretch(where: Place, start: int, size: int) -> IO[bytes]:
     return file
 
 
-def _encoded(value: Any) -> list[Any]:
-    arrays: list[Any] = []
+def _encoded(value: object) -> list[bytes | memoryview]:
+    arrays: list[memoryview] = []
     outline = json.dumps(_outline(value, arrays)).encode()
     return [np.array([len(outline), zlib.crc32(outline)], "<u4").tobytes() + outline, *arrays]
 
 
-def _outline(value: Any, arrays: list[Any]) -> Any:
+def _outline(value: object, arrays: list[memoryview]) -> object:
     if value is None or isinstance(value, int | float):
         return value
     if isinstance(value, np.ndarray):
@@ -199,7 +199,7 @@ def _outline(value: Any, arrays: list[Any]) -> Any:
     return [name, {key: _outline(one, arrays) for key, one in fields.items()}]
 
 
-def _rebuilt(outline: Any, file: Any) -> Any:
+def _rebuilt(outline: object, file: io.BufferedIOBase) -> object:
     if not isinstance(outline, list):
         return outline
     kind, content = outline
@@ -379,7 +379,7 @@ def _write_all(folder: Folder, calls: dict[int, Delayed], stage: str | None) -> 
     return compute(writes if stage is None else persist(writes, stage))
 
 
-def _write(value: Any, folder: Folder, number: int | str) -> list[int]:
+def _write(value: object, folder: Folder, number: int | str) -> list[int]:
     values = value.by_label if isinstance(value, Parcels) else {OWN: value}
     with reaching(folder.place):
         try:

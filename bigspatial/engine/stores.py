@@ -6,17 +6,17 @@ A finished store is sealed: its root lists a checksum of every file.
 
 import hashlib
 import json
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial import __version__
+from bigspatial.aliases import PathLike
 from bigspatial.deferred import zarr
 from bigspatial.engine.sizing import can_stay_in_memory
 from bigspatial.engine.tasks import Persisted, compute, inline, task
@@ -24,7 +24,8 @@ from bigspatial.errors import DataError
 from bigspatial.io.storage import Place, place, reaching, zarr_store
 from bigspatial.io.write.destinations import replacing
 
-PathLike = str | os.PathLike[str]
+Result = TypeVar("Result")
+
 
 FORMAT_VERSION = 2
 _UNSEALED_VERSION = 1
@@ -67,15 +68,15 @@ def write_parts(
         group.attrs[attribute] = json.loads(text, parse_constant=lambda _: None)  # JSON has no NaN.
 
 
-def _listed(array: Any) -> Any:
+def _listed(array: np.ndarray | np.generic) -> object:
     return array.tolist()
 
 
-def _layout(part: Any) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+def _layout(part: object) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
     return {name: (array.shape, array.dtype) for name, array in vars(part).items()}
 
 
-def _write_part(part: Any, store: Place, index: int) -> None:
+def _write_part(part: object, store: Place, index: int) -> None:
     with zarr_store(store) as target:
         group: Any = zarr.open_group(target, mode="r+", zarr_format=3)
         for name, array in vars(part).items():
@@ -181,7 +182,9 @@ def damage_as_error(path: PathLike | Place) -> Iterator[None]:
         raise DataError(f"{path} is damaged ({error}). Copy or save it again.") from error
 
 
-def read_parts(path: PathLike | Place, header: Mapping[str, Any], kind: Any) -> Persisted:
+def read_parts(
+    path: PathLike | Place, header: Mapping[str, Any], kind: Callable[..., object]
+) -> Persisted:
     """`kind` makes a part from its arrays, by name. Parts too many to hold are read at each use."""
     size = 10 * sum(map(sum, header["lengths"].values()))  # A row is one number, or a few.
     reads = partial(_read_tasks, place(path).resolve(), header["lengths"], kind)
@@ -190,7 +193,9 @@ def read_parts(path: PathLike | Place, header: Mapping[str, Any], kind: Any) -> 
     return Persisted(partial(list, reads()), recompute=True)  # The tasks are built only once.
 
 
-def _read_tasks(store: Place, lengths: dict[str, list[int]], kind: Any) -> list[Delayed]:
+def _read_tasks(
+    store: Place, lengths: dict[str, list[int]], kind: Callable[..., object]
+) -> list[Delayed]:
     parts = [
         dict(zip(lengths, sizes, strict=True)) for sizes in zip(*lengths.values(), strict=True)
     ]
@@ -199,7 +204,9 @@ def _read_tasks(store: Place, lengths: dict[str, list[int]], kind: Any) -> list[
     ]
 
 
-def _read_part(store: Place, index: int, lengths: dict[str, int], kind: Any) -> Any:
+def _read_part(
+    store: Place, index: int, lengths: dict[str, int], kind: Callable[..., Result]
+) -> Result:
     with damage_as_error(store):
         return kind(**{name: _read_rows(store, name, index, n) for name, n in lengths.items()})
 

@@ -19,6 +19,7 @@ import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 
 from bigspatial import __version__, progress
 from bigspatial.workers import check_workers, current_client, run_as, sending_data
@@ -59,17 +60,17 @@ def seconds_in_tasks() -> float:
 class _Call:
     """Nested calls as one. An argument is a further call, or None for the next input."""
 
-    def __init__(self, function: Callable[..., Any], arguments: "list[_Call | None]") -> None:
+    def __init__(self, function: Callable[..., object], arguments: "list[_Call | None]") -> None:
         self.function, self.arguments, self.version = function, arguments, __version__
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: object) -> object:
         reuse_freed_memory()
         began = time.thread_time()
         result = run_as(self.version, self._run, iter(inputs))
         _seconds[threading.get_ident()] += time.thread_time() - began
         return result
 
-    def _run(self, given: Iterator[Any]) -> Any:
+    def _run(self, given: Iterator[object]) -> object:
         return self.function(*[next(given) if a is None else a._run(given) for a in self.arguments])
 
 
@@ -77,12 +78,12 @@ class _Inline(Delayed):
     __slots__ = ("call", "inputs")
 
 
-def task(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
+def task(function: Callable[..., object], /, *inputs: object, **constants: object) -> Delayed:
     """`function(*inputs, **constants)`. Dask neither hashes nor looks inside the constants."""
     return _delayed(function, *fused(partial(function, **constants), *inputs))
 
 
-def inline(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> Delayed:
+def inline(function: Callable[..., object], /, *inputs: object, **constants: object) -> Delayed:
     """As `task`, but made afresh inside each task that takes it, and so never held or sent."""
     call, flat = fused(partial(function, **constants), *inputs)
     plain = _delayed(function, call, flat)
@@ -91,17 +92,17 @@ def inline(function: Callable[..., Any], /, *inputs: Any, **constants: Any) -> D
     return result
 
 
-def fused(function: Callable[..., Any], *inputs: Any) -> tuple[_Call, list[Any]]:
+def fused(function: Callable[..., object], *inputs: object) -> tuple[_Call, list[Any]]:
     """A function that also does the work of its `inline` inputs, and the inputs that it takes."""
     calls = [one.call if isinstance(one, _Inline) else None for one in inputs]
     flat = [leaf for one in inputs for leaf in (one.inputs if isinstance(one, _Inline) else [one])]
     return _Call(function, calls), flat
 
 
-def _delayed(named: Callable[..., Any], call: _Call, inputs: list[Any]) -> Delayed:
+def _delayed(named: Callable[..., object], call: _Call, inputs: list[Any]) -> Delayed:
     name = f"{named.__name__.strip('_')}-{uuid.uuid4().hex}"
     if all(isinstance(one, Delayed) for one in inputs):  # Much the quicker way.
-        layer: dict[Any, Any] = {name: (call, *(one.key for one in inputs))}
+        layer: dict[Key, object] = {name: (call, *(one.key for one in inputs))}
         return Delayed(name, HighLevelGraph.from_collections(name, layer, inputs))
     return dask.delayed(call, name=name)(*inputs, dask_key_name=name)
 
@@ -125,7 +126,7 @@ def _added_down_to(terms: Sequence[Delayed], most: int) -> Sequence[Delayed]:
     return terms
 
 
-def _add(*terms: Any) -> Any:
+def _add(*terms: Value) -> Value:
     return reduce(operator.add, terms)
 
 
@@ -253,7 +254,7 @@ def _broadcast(value: Value) -> Value:
     return value
 
 
-def _of_each_worker(function: Callable[[], Any]) -> list[Any]:
+def _of_each_worker(function: Callable[[], Answer]) -> list[Answer]:
     client = current_client()
     return [function()] if client is None else list(client.run(function).values())
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bigspatial.aliases import Source
 from bigspatial.arrays import BoolArray, IntArray
 from bigspatial.errors import DataError, kind_of
 from bigspatial.evaluate.folds import Scheme, hold_out, leave_one_out, noting
@@ -23,8 +24,8 @@ _FEWEST_UNDER_GAPS = 300
 
 def cross_validate(
     model: Model | Fit,
-    data: Any = None,
-    value: Any = None,
+    data: Source | None = None,
+    value: str | Sequence[str] | None = None,
     *,
     folds: int | str = 5,
     by: str = "random",
@@ -92,7 +93,7 @@ def validate(
     fitted: FittedModel,
     scheme: Scheme,
     hidden: list[BoolArray] | None,
-    model: Any = None,
+    model: Model | None = None,
     variables: str | Sequence[str] | None = None,
 ) -> FoldResults:
     """`model` is fitted in each fold. Without one, the covariance is held."""
@@ -108,7 +109,7 @@ def validate(
     return FoldResults(fitted, held, scheme, model is not None, notes)
 
 
-def to_refit(model: Any, refit: bool | None, scheme: Scheme) -> Any:
+def to_refit(model: object, refit: bool | None, scheme: Scheme) -> Model | None:
     """The model to fit in each fold, if any."""
     if not isinstance(model, Model | Fit):
         raise DataError(f"model must be like bs.NNGP(), or a fit, not {kind_of(model)}.")
@@ -118,7 +119,12 @@ def to_refit(model: Any, refit: bool | None, scheme: Scheme) -> Any:
     return None if refit is False or scheme.one_by_one else model
 
 
-def _to_validate(model: Model | Fit, data: Any, value: Any, fitting: dict[str, Any]) -> FittedModel:
+def _to_validate(
+    model: Model | Fit,
+    data: Source | None,
+    value: str | Sequence[str] | None,
+    fitting: dict[str, Any],
+) -> FittedModel:
     if isinstance(model, Fit):
         if data is not None or value is not None or fitting:
             raise DataError("A fit brings its own data. Leave them out, or pass its fit.model.")
@@ -130,8 +136,8 @@ def _to_validate(model: Model | Fit, data: Any, value: Any, fitting: dict[str, A
 
 def compare(
     models: Sequence[Model | Fit] | Mapping[str, Model | Fit],
-    data: Any = None,
-    value: Any = None,
+    data: Source | None = None,
+    value: str | Sequence[str] | None = None,
     *,
     folds: int | str = 5,
     by: str = "random",
@@ -167,7 +173,7 @@ def compare(
     return pd.concat(ranked, names=["variable"]) if len(ranked) > 1 else ranked.popitem()[1]
 
 
-def _named(models: Any) -> dict[str, Any]:
+def _named(models: object) -> dict[str, Model | Fit]:
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise DataError("models must be a list of models, or a mapping from their names.")
     if isinstance(models, Mapping):

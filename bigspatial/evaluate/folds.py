@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import shapely
@@ -18,6 +18,7 @@ from bigspatial.errors import DataError, Notes, warn
 from bigspatial.evaluate.places import Chart, Nearness, time_slices
 from bigspatial.fit.fitted import FittedModel
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.models.model import Model
 from bigspatial.solvers.arguments import check_choice, check_count
 from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.crs import to_distance
@@ -138,7 +139,7 @@ class Gaps:
 class Scheme:
     """The arguments of `cross_validate` that settle the folds."""
 
-    folds: Any = 5
+    folds: int | str = 5
     by: str = "random"
     block_size: float | str | None = None
     seed: int = 0
@@ -175,7 +176,7 @@ class Scheme:
 
     def hidden(self, fitted: FittedModel) -> list[BoolArray] | None:
         """For each fold, or None if one by one. Only gaps may overlap, or miss observations."""
-        if self.one_by_one:
+        if isinstance(self.folds, str):
             return None
         observations = fitted.observations
         if self.by == "gaps":
@@ -187,25 +188,27 @@ class Scheme:
         else:
             sites = observations.positions[:, :GROUP_AXIS]
             units = observations.places if self.by == "places" else sites
-        dealt = self._dealt(hash_rows(units + 0.0, self.seed))
+        dealt = self._dealt(hash_rows(units + 0.0, self.seed), self.folds)
         return [dealt == fold for fold in range(self.folds)]
 
-    def _dealt(self, keys: IntArray) -> IntArray:
-        """In the keys' order, into folds of about as many observations."""
+    def _dealt(self, keys: IntArray, count: int) -> IntArray:
+        """In the keys' order, into `count` folds of about as many observations."""
         _, units, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        if len(sizes) < self.folds:
+        if len(sizes) < count:
             unit = "blocks" if self.by == "blocks" else "sites"
             raise DataError(
-                f"{self.folds} folds need as many {unit}, but the data have {len(sizes)}. Use "
+                f"{count} folds need as many {unit}, but the data have {len(sizes)}. Use "
                 f"fewer folds{' or a smaller block_size' * (self.by == 'blocks')}."
             )
-        folds = ((np.cumsum(sizes) - sizes / 2) * self.folds / len(keys)).astype(np.int64)
-        if len(np.unique(folds)) < self.folds:  # One unit holds more than a fold's share.
-            folds = np.arange(len(sizes)) % self.folds
+        folds = ((np.cumsum(sizes) - sizes / 2) * count / len(keys)).astype(np.int64)
+        if len(np.unique(folds)) < count:  # One unit holds more than a fold's share.
+            folds = np.arange(len(sizes)) % count
         return folds[units]
 
 
-def scheme_for(folds: Any, by: str | None, block_size: Any = None, seed: int = 0) -> Scheme:
+def scheme_for(
+    folds: int | str, by: str | None, block_size: float | str | None = None, seed: int = 0
+) -> Scheme:
     """Without `by`, it is the one to fall back on if the data have too few gaps."""
     return Scheme(folds, by or ("random" if block_size is None else "blocks"), block_size, seed)
 
@@ -273,7 +276,7 @@ def leave_one_out(fitted: FittedModel, wanted: BoolArray) -> HeldOut:
     return _checked(held)
 
 
-def hold_out(fitted: FittedModel, folds: Sequence[BoolArray], model: Any) -> HeldOut:
+def hold_out(fitted: FittedModel, folds: Sequence[BoolArray], model: Model | None) -> HeldOut:
     """An observation is predicted in the first fold that hides it. See `Field.without`."""
     held = HeldOut.blank(fitted.count)
     folds = [spared(fitted.observations, hidden) for hidden in folds]
@@ -290,7 +293,9 @@ def hold_out(fitted: FittedModel, folds: Sequence[BoolArray], model: Any) -> Hel
     return _checked(held)
 
 
-def _all_folds(fitted: FittedModel, folds: Sequence[BoolArray], model: Any, held: HeldOut) -> None:
+def _all_folds(
+    fitted: FittedModel, folds: Sequence[BoolArray], model: Model | None, held: HeldOut
+) -> None:
     numbers = np.unique(held.folds[held.folds >= 0])
     with progress.stage("Validating folds", len(numbers)) as stage:
         pool = ThreadPoolExecutor(_folds_at_once(fitted.count))
@@ -310,7 +315,9 @@ def _folds_at_once(observations: int) -> int:
     return int(np.clip(min(room.threads, fitting), 1, _MOST_AT_ONCE))
 
 
-def _fold(fitted: FittedModel, hidden: BoolArray, model: Any, number: int, held: HeldOut) -> None:
+def _fold(
+    fitted: FittedModel, hidden: BoolArray, model: Model | None, number: int, held: HeldOut
+) -> None:
     observations = fitted.observations
     slices = time_slices(observations.days, fitted.step)[0]
     try:

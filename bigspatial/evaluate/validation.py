@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from bigspatial.arrays import BoolArray, IntArray
 from bigspatial.evaluate.folds import HeldOut, Scheme, blocks
 from bigspatial.evaluate.places import Nearness, time_slices
 from bigspatial.evaluate.scores import Predictive, scores_of
@@ -78,7 +79,7 @@ class FoldResults:
             f"{self.scheme.describe(len(np.unique(held)))}, with the covariance {covariance}."
         )
 
-    def places(self, chosen: Any) -> dict[str, Any]:
+    def places(self, chosen: BoolArray | IntArray) -> dict[str, Any]:
         """The two coordinates of these observations, as xarray takes them."""
         places, labels = self.fitted.observations.places[chosen], self.fitted.labels[0]
         space, names = labels.space, axis_names(labels.space, labels.coords, labels.value)
@@ -116,7 +117,7 @@ class Validation:
         return self._fitted.fit
 
     @property
-    def scores(self) -> Any:
+    def scores(self) -> pd.Series | pd.DataFrame:
         """The Series of `score`; with several variables, a DataFrame with a row for each."""
         labels = self._fitted.labels
         each = {labels[i].value: scores_of(table) for i, table in self._outcome.tables.items()}

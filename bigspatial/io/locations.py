@@ -10,13 +10,17 @@ import re
 import shutil
 import tempfile
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn, TypeGuard
 from urllib.parse import quote, unquote
 
 from bigspatial.errors import DataError
+
+if TYPE_CHECKING:
+    import fsspec
 
 # An address runs to the next space, less the quote that closes it and any brackets after that.
 _ADDRESS = re.compile(r"""(?<=://)\S+?(?=(['"][\]'"),;:.}]*)?(\s|$))""")
@@ -106,7 +110,7 @@ class Location:
         return _fetch(self) if self.is_remote else LocalCopy(Path(self.address))
 
 
-def is_path(source: object) -> bool:
+def is_path(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike)
 
 
@@ -116,7 +120,7 @@ def locate(name: str) -> Location:
     return Location(os.path.abspath(name), name)
 
 
-def expand_paths(source: Any) -> list[Any]:
+def expand_paths(source: object) -> Sequence[object]:
     """The items of a source, with the name of each file that a glob matches."""
     if isinstance(source, list | tuple):
         if not source:
@@ -147,7 +151,7 @@ def _remote_matches(url: str) -> list[str]:
         raise_alone(unreachable(url, error))
 
 
-def file_system(url: str) -> tuple[Any, str]:
+def file_system(url: str) -> "tuple[fsspec.AbstractFileSystem, str]":
     import fsspec
 
     try:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,10 @@ from bigspatial.io.locations import (
     raise_alone,
     without_credentials,
 )
+
+if TYPE_CHECKING:
+    import fsspec
+    from zarr.storage import FsspecStore
 
 # A folder that holds one of these is a Zarr store.
 ZARR_ROOTS = (".zgroup", ".zmetadata", "zarr.json", ".zarray")
@@ -118,7 +122,7 @@ class RemotePath:
                 system.rm_file(f"{key}/{name}")
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Any, str]]:
+    def _opened(self) -> "Iterator[tuple[fsspec.AbstractFileSystem, str]]":
         with reaching(self):
             yield file_system(self.url)
 
@@ -169,7 +173,7 @@ def reaching(where: Place) -> Iterator[None]:
         if isinstance(error, DataError):
             raise
         if isinstance(where, Path):
-            if getattr(error, "errno", None) == errno.EFBIG:
+            if isinstance(error, OSError) and error.errno == errno.EFBIG:
                 raise StorageError(
                     f"No space left to write {where}: a file is larger than is allowed. Raise the "
                     "limit (ulimit -f) or choose another disk, and run the same job again. A "
@@ -191,7 +195,7 @@ def reaching(where: Place) -> Iterator[None]:
 
 def _is_full(path: Path, error: Exception) -> bool:
     """HDF5 and GDAL do not pass on the system's reason."""
-    if getattr(error, "errno", None) in _NO_ROOM:
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
         return True
     folder = next(one for one in (path, *path.absolute().parents) if one.exists())
     return shutil.disk_usage(folder).free < _FULL_BELOW
@@ -202,7 +206,7 @@ def is_zarr_store(folder: Path) -> bool:
 
 
 @contextmanager
-def zarr_store(where: Place) -> Iterator[Any]:
+def zarr_store(where: Place) -> "Iterator[Path | FsspecStore]":
     """What Zarr and xarray take as a store, to be used within the block."""
     from zarr.storage import FsspecStore
 
@@ -227,7 +231,7 @@ def write_arrays(where: Place, arrays: Mapping[str, Any]) -> None:
     write_whole(where, packed.getvalue())
 
 
-def read_arrays(where: Place) -> dict[str, Any]:
+def read_arrays(where: Place) -> dict[str, np.ndarray]:
     with np.load(io.BytesIO(where.read_bytes()), allow_pickle=False) as arrays:
         return dict(arrays)
 

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
 from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.image import AxesImage
 from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+from numpy.typing import ArrayLike
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
@@ -45,7 +49,9 @@ def axes_for(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="compressed")[1]
 
 
-def dots(ax: Axes, points: Any, sizes: Any, colours: Any, **look: Any) -> Any:
+def dots(
+    ax: Axes, points: ArrayLike, sizes: ArrayLike, colours: ArrayLike, **look: Any
+) -> PathCollection:
     x, y = np.reshape(points, (-1, 2)).T
     return ax.scatter(x, y, sizes, colours, **look)
 
@@ -66,7 +72,7 @@ def set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, loc="left", fontsize=11, fontweight="bold", parse_math=False)
 
 
-def with_units(name: str, units: Any) -> str:
+def with_units(name: str, units: object) -> str:
     return name if units in (None, "", "1") else f"{name} ({units})"
 
 
@@ -266,14 +272,14 @@ class Canvas:
         places = self.chart.places(pixels.reshape(-1, 2))
         return widened(places, self._fitted.labels[0].width, self.day)
 
-    def image(self, ax: Axes, values: FloatArray, zorder: float = 1, **colours: Any) -> Any:
+    def image(self, ax: Axes, values: FloatArray, zorder: float = 1, **colours: Any) -> AxesImage:
         (west, south), (east, north) = self._low, self._low + self._size
         placed: dict[str, Any] = {"origin": "lower", "extent": (west, east, south, north)}
         return ax.imshow(values, interpolation="nearest", zorder=zorder, **placed, **colours)
 
     def sites(
         self, ax: Axes, places: FloatArray, values: FloatArray, thinned: bool, **colours: Any
-    ) -> Any:
+    ) -> ScalarMappable:
         """Dots; or, for a lattice or a great many, each pixel takes its nearest site's value."""
         _, first, site = np.unique(hash_rows(places), return_index=True, return_inverse=True)
         if len(first) < len(places):  # Replicates would hide one another.
@@ -297,7 +303,9 @@ class Canvas:
         rows[real] = near.tree.query(centres[real], distance_upper_bound=reach)[1]
         return self.image(ax, np.append(values, np.nan)[rows].reshape(pixels.shape[:2]), **colours)
 
-    def finish(self, ax: Axes, title: str, colours: Any = None, label: str = "") -> Axes:
+    def finish(
+        self, ax: Axes, title: str, colours: ScalarMappable | None = None, label: str = ""
+    ) -> Axes:
         """Frames the map, and adds its geography and any colour bar."""
         fitted, chart, labels = self._fitted, self.chart, self._fitted.labels[0]
         outline = self.pixels(2500).reshape(-1, 2)

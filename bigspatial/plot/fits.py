@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import FuncFormatter
 from scipy.sparse.csgraph import depth_first_order, shortest_path
 
+from bigspatial.aliases import Source, Time
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import duration_in_days
 from bigspatial.errors import DataError
@@ -31,6 +32,8 @@ _LEAST_PROBABILITY = 0.05
 _MOST_LABELLED_EDGES = 25
 _LONGEST_ROW = 8  # A graph that is longer than this, and as thin as a chain, is drawn as a ring.
 
+_SeveralAxes = Axes | Sequence[Axes] | np.ndarray
+
 
 def plots_of(fit: Fit) -> "FitPlots":
     return FitPlots(Scenes(fitted_model(fit)))
@@ -38,8 +41,13 @@ def plots_of(fit: Fit) -> "FitPlots":
 
 class FitPlots(FitMaps):
     def __call__(
-        self, ax: Any = None, *, variable: str | None = None, time: Any = None, mask: Any = None
-    ) -> Any:
+        self,
+        ax: _SeveralAxes | None = None,
+        *,
+        variable: str | None = None,
+        time: Time | None = None,
+        mask: Source | None = None,
+    ) -> _SeveralAxes:
         """`data`, `mean` and `sd`, side by side on three axes."""
         if ax is None:
             from matplotlib import pyplot
@@ -99,7 +107,9 @@ class FitPlots(FitMaps):
             raise DataError("Only a GraphicalGP has a graph of variables. Try plot.neighbors.")
         return draw_graph(self._fitted.field, ax, show)
 
-    def trace(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def trace(
+        self, names: str | Sequence[str] | None = None, ax: _SeveralAxes | None = None
+    ) -> _SeveralAxes:
         """A posterior's chains, on axes for each of `names`: by default its first 12 parameters."""
         if not isinstance(field := self._fitted.field, SampledField):
             raise DataError("Only a posterior has chains. Use the model's sample, not its fit.")
@@ -136,16 +146,17 @@ class FitPlots(FitMaps):
         return "<plots: data, mean, sd, variogram, correlation, neighbors, graph, trace>"
 
 
-def _series(posterior: SampledField) -> dict[str, Any]:
+def _series(posterior: SampledField) -> dict[str, FloatArray]:
     """(chains, draws) for each row of the posterior's table."""
     each = [np.moveaxis(np.atleast_3d(one.data), 2, 0) for one in posterior.sampled().values()]
     return dict(zip(posterior.table.index, np.concatenate(each), strict=True))
 
 
-def _several(ax: Any, count: int) -> Any:
-    if np.size(ax) != count:
-        raise DataError(f"This plot needs {count} axes, not {np.size(ax)}.")
-    return np.ravel(ax)
+def _several(ax: _SeveralAxes, count: int) -> np.ndarray:
+    axes = np.asarray(ax).ravel()
+    if len(axes) != count:
+        raise DataError(f"This plot needs {count} axes, not {len(axes)}.")
+    return axes
 
 
 def _scale(ax: Axes, table: pd.DataFrame) -> None:

@@ -8,10 +8,13 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from bigspatial.aliases import Source, Time
 from bigspatial.arrays import FloatArray, widened
 from bigspatial.errors import DataError, Notes
 from bigspatial.evaluate.places import Chart, Nearness, time_slices
@@ -40,10 +43,13 @@ _MOST_DRAWN, _MOST_WITH_TIMES = 500_000, 4_000_000
 
 _MAX_CELLS_ACROSS = 1500
 
+# The places, or None for an image; then the means and the sds.
+_Map = tuple[FloatArray | None, FloatArray, FloatArray]
+
 
 def predicted(
-    fitted: FittedModel, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
-) -> tuple[Any, FloatArray, FloatArray]:
+    fitted: FittedModel, variable: int, canvas: Canvas, now: ObservationTable, mask: Source | None
+) -> _Map:
     """Places, or None for pixels; then the means and sds."""
     labels = fitted.labels[variable]
     own = fitted.variables[variable]
@@ -91,7 +97,9 @@ class Scenes:
     def __init__(self, fitted: FittedModel) -> None:
         self.fitted = fitted
         self._samples: dict[int, ObservationTable] = {}
-        self._last: Any = None  # The latest prediction, which `mean` and `sd` share.
+        self._last: tuple[tuple[int, float], object, _Map] | None = (
+            None  # The latest prediction, which `mean` and `sd` share.
+        )
 
     def sample(self, variable: int) -> ObservationTable:
         if variable not in self._samples:
@@ -110,7 +118,7 @@ class Scenes:
     def chart(self) -> Chart:
         return Chart.around(self.sample(0).places, self.fitted.labels[0].space)
 
-    def at(self, variable: str | None, time: Any) -> tuple[int, Canvas, ObservationTable]:
+    def at(self, variable: str | None, time: Time | None) -> tuple[int, Canvas, ObservationTable]:
         """The variable's number, a canvas over all its sites, and its observations of the time."""
         own, step = self.fitted.variable(variable), self.fitted.step
         some = self.sample(own)
@@ -130,8 +138,8 @@ class Scenes:
         return self.fitted.measured(some)
 
     def predicted(
-        self, variable: int, canvas: Canvas, now: ObservationTable, mask: Any
-    ) -> tuple[Any, FloatArray, FloatArray]:
+        self, variable: int, canvas: Canvas, now: ObservationTable, mask: Source | None
+    ) -> _Map:
         key, last = (variable, canvas.day), self._last
         if last is None or last[0] != key or last[1] is not mask:
             last = self._last = key, mask, predicted(self.fitted, variable, canvas, now, mask)
@@ -155,7 +163,7 @@ class FitMaps:
         self._scenes, self._fitted = scenes, scenes.fitted
 
     def data(
-        self, ax: Axes | None = None, *, variable: str | None = None, time: Any = None
+        self, ax: Axes | None = None, *, variable: str | None = None, time: Time | None = None
     ) -> Axes:
         """The observations. Counts are shown for each trial, or each unit of exposure."""
         own, canvas, now = self._scenes.at(variable, time)
@@ -173,8 +181,8 @@ class FitMaps:
         ax: Axes | None = None,
         *,
         variable: str | None = None,
-        time: Any = None,
-        mask: Any = None,
+        time: Time | None = None,
+        mask: Source | None = None,
     ) -> Axes:
         """The predicted field; at the sites alone, if its covariates are known only there.
 
@@ -194,8 +202,8 @@ class FitMaps:
         ax: Axes | None = None,
         *,
         variable: str | None = None,
-        time: Any = None,
-        mask: Any = None,
+        time: Time | None = None,
+        mask: Source | None = None,
     ) -> Axes:
         """The standard deviation of `mean`."""
         own, canvas, now = self._scenes.at(variable, time)
@@ -211,7 +219,7 @@ class FitMaps:
         ax: Axes | None = None,
         *,
         variable: str | None = None,
-        time: Any = None,
+        time: Time | None = None,
     ) -> Axes:
         """How the field everywhere goes with the field at `site`, a pair of coordinates."""
         own, canvas, _ = self._scenes.at(variable, time)
@@ -233,7 +241,7 @@ class FitMaps:
         ax: Axes | None = None,
         *,
         variable: str | None = None,
-        time: Any = None,
+        time: Time | None = None,
     ) -> Axes:
         """The observations that predict `site`, sized by weight; for an FGP, its linked cells."""
         own, whole, now = self._scenes.at(variable, time)
@@ -257,7 +265,7 @@ class FitMaps:
         ax.legend(fontsize="small", framealpha=0.9, loc="upper right")
         return canvas.finish(ax, self._title(f"The {len(ends)} neighbours of one site", canvas))
 
-    def project(self, first: Any, second: Any) -> tuple[FloatArray, FloatArray]:
+    def project(self, first: ArrayLike, second: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """The x and y on these maps of the fit's own coordinates, to draw more on them."""
         places = self._scenes.chart.space.embed(*np.atleast_1d(*np.broadcast_arrays(first, second)))
         x, y = self._scenes.chart.flat(places.reshape(-1, places.shape[-1])).T
@@ -287,6 +295,7 @@ class FitMaps:
         **colours: Any,
     ) -> Axes:
         ax = canvas.axes(ax)
+        drawn: ScalarMappable
         if places is None:
             drawn = canvas.image(ax, values, **colours)
         else:
@@ -298,7 +307,8 @@ class FitMaps:
         labels = self._fitted.labels[0]
         if np.shape(site) != (2,):
             raise DataError(f"site is one pair of coordinates, east first, not {site!r}.")
-        targets: Any = as_targets(np.reshape(site, (1, 2)), labels.space)
+        targets = as_targets(np.reshape(site, (1, 2)), labels.space)
+        assert isinstance(targets, Scattered)
         at = widened(targets.positions, labels.width, day)
         if not np.isfinite(at).all() or self._fitted.blocked(at)[0]:
             raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")

@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -12,6 +12,10 @@ import xarray as xr
 from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+from numpy.typing import DTypeLike
+
+Result = TypeVar("Result")
 
 MOST_LOADED = 1_000_000  # Targets. More are left where they are stored.
 CHUNK_ROWS = 2**18
@@ -52,7 +56,10 @@ def by_cells(function: Callable[[np.ndarray], np.ndarray], variable: xr.Variable
 
 
 def by_rows(
-    function: Callable[..., Any], *inputs: Any, columns: int | None = None, dtype: Any = float
+    function: Callable[..., np.ndarray],
+    *inputs: object,
+    columns: int | None = None,
+    dtype: DTypeLike = float,
 ) -> Any:
     """`function(*inputs)`, which gives (rows,) or (rows, columns).
 
@@ -64,24 +71,26 @@ def by_rows(
         return function(*inputs)
     name, across = f"rows-{uuid.uuid4().hex}", [] if columns is None else [(columns,)]
     calls, needs = _calls(function, inputs)
-    layer: dict[Any, Any] = {(name, i, *[0] * len(across)): call for i, call in enumerate(calls)}
+    layer: dict[Key, object] = {(name, i, *[0] * len(across)): call for i, call in enumerate(calls)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
     meta = np.empty((0,) * (1 + len(across)), dtype)
     return da.Array(graph, name, (lead.chunks[0], *across), meta=meta)
 
 
-def each_chunk(function: Callable[..., Any], *inputs: Any) -> list[Any]:
+def each_chunk(function: Callable[..., Result], *inputs: object) -> list[Result]:
     """As `by_rows`, for a small summary of each chunk, which is computed now."""
     if not any(isinstance(one, da.Array) for one in inputs):
         return [function(*inputs)]
     name, (calls, needs) = f"summary-{uuid.uuid4().hex}", _calls(function, inputs)
-    layer: dict[Any, Any] = {(name, i): call for i, call in enumerate(calls)}
+    layer: dict[Key, object] = {(name, i): call for i, call in enumerate(calls)}
     layer[name] = (list, list(layer))
     graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
     return Delayed(name, graph).compute(optimize_graph=False)
 
 
-def _calls(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def _calls(
+    function: Callable[..., object], inputs: Sequence[object]
+) -> tuple[list[tuple[object, ...]], list[Any]]:
     """The function is one node of the graph, since it may hold a raster or a coast."""
     key = f"function-{uuid.uuid4().hex}"
     needs: list[Any] = [Delayed(key, HighLevelGraph({key: {key: function}}, {key: set()}))]
@@ -95,5 +104,5 @@ def _calls(function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[list[An
     return [(_call, key, *each) for each in zip(*arguments, strict=False)], needs
 
 
-def _call(function: Callable[..., Any], *inputs: Any) -> Any:
+def _call(function: Callable[..., Result], *inputs: object) -> Result:
     return function(*inputs)

@@ -1,8 +1,8 @@
 """Columns of any type as numbers or dates. The order of day and month is never guessed."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -121,8 +121,8 @@ def _clock(text: str) -> str | None:
     return f"{hours:02}:{minute}:{second.replace(',', '.') or '00'}{zone}"
 
 
-def is_numeric(array: Any) -> bool:
-    return getattr(array.dtype, "kind", "O") in "biuf"
+def is_numeric(array: np.ndarray | xr.Variable | xr.DataArray | pd.Series) -> bool:
+    return array.dtype.kind in "biuf"
 
 
 def looks_numeric(array: np.ndarray) -> bool:
@@ -210,7 +210,7 @@ def calendar_of(array: np.ndarray) -> str | None:
     return getattr(array.flat[0], "calendar", None) if array.size else None
 
 
-def text_entries(array: Any) -> pd.Series:
+def text_entries(array: np.ndarray | pd.Series | Sequence[object]) -> pd.Series:
     """Text without the spaces around it, and missing wherever it says so."""
     entries = array if isinstance(array, pd.Series) else pd.Series(array, dtype=object)
     entries = entries.astype("string[pyarrow]").str.strip()

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,9 @@ from bigspatial.space.units import (
     parse_length,
     unit_of_size,
 )
+
+if TYPE_CHECKING:
+    import pyproj
 
 Pair = tuple[str, str]
 
@@ -184,12 +187,13 @@ class Conversion:
 
 @lru_cache(maxsize=32)
 def _has_corners(crs: str) -> bool:
-    method = getattr(parse_crs(crs).coordinate_operation, "method_name", "").lower()
+    operation = parse_crs(crs).coordinate_operation
+    method = "" if operation is None else operation.method_name.lower()
     return any(name in method for name in ("sinu", "equal earth", "natural earth", "hammer"))
 
 
 @lru_cache(maxsize=32)
-def _transformer(source: str, target: str) -> Any:
+def _transformer(source: str, target: str) -> "pyproj.Transformer":
     import pyproj
 
     try:
@@ -205,7 +209,7 @@ def is_plane(crs: object) -> bool:
     return isinstance(crs, str) and crs.strip().lower() == PLANE
 
 
-def parse_crs(crs: object) -> Any:
+def parse_crs(crs: object) -> "pyproj.CRS":
     """The horizontal pyproj CRS for anything that pyproj understands."""
     import pyproj
 
@@ -253,23 +257,29 @@ def _space_for(crs: object) -> tuple[Space, Conversion]:
     size = parsed.axis_info[0].unit_conversion_factor
     if not parsed.is_geographic:
         return Space(False, parsed.to_wkt(), unit_of_size(size)), Conversion()
-    plain = parsed.source_crs if parsed.is_bound else parsed
-    if plain.is_derived or plain.prime_meridian.longitude or not np.isclose(size, np.pi / 180):
+    plain = _unbound(parsed)
+    is_shifted = plain.prime_meridian is not None and plain.prime_meridian.longitude
+    if plain.is_derived or is_shifted or not np.isclose(size, np.pi / 180):
         usual = parse_crs(ASSUMED_FOR_DEGREES).to_wkt()
         return Space(True, usual, "km"), Conversion(1.0, parsed.to_wkt(), usual)
     return Space(True, parsed.to_wkt(), "km"), Conversion()
 
 
+def _unbound(crs: "pyproj.CRS") -> "pyproj.CRS":
+    """Without any transformation to another datum that is attached to it."""
+    source = crs.source_crs if crs.is_bound else None
+    return crs if source is None else source
+
+
 def satellite_height(crs: str) -> float | None:
     """In metres, if this is the view of a geostationary satellite."""
-    parsed = parse_crs(crs)
-    operation = (parsed.source_crs if parsed.is_bound else parsed).coordinate_operation
+    operation = _unbound(parse_crs(crs)).coordinate_operation
     terms = (
         term
-        for term in getattr(operation, "params", ())
+        for term in (() if operation is None else operation.params)
         if term.name.lower().replace("_", " ") == "satellite height"
     )
-    return next((term.value * term.unit_conversion_factor for term in terms), None)
+    return next((float(term.value) * term.unit_conversion_factor for term in terms), None)
 
 
 def is_plain_degrees(crs: object) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.space.columns import as_numbers, is_numeric
@@ -178,7 +179,7 @@ def descriptive_attrs(variable: xr.Variable) -> dict[str, Any]:
     return {str(key): value for key, value in variable.attrs.items() if key not in _STORAGE_ATTRS}
 
 
-def numbers_in(attribute: Any) -> np.ndarray:
+def numbers_in(attribute: ArrayLike | None) -> np.ndarray:
     """Text gives integers if it is written as integers."""
     array = np.ravel(() if attribute is None else attribute)
     if array.dtype.kind in "iuf":
@@ -192,7 +193,7 @@ def numbers_in(attribute: Any) -> np.ndarray:
     return np.empty(0)
 
 
-def _number(attribute: Any, default: float) -> float:
+def _number(attribute: ArrayLike | None, default: float) -> float:
     numbers = numbers_in(attribute)
     return float(numbers[0]) if numbers.size else default
 

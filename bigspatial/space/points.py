@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.errors import DataError
 from bigspatial.space.crs import GRID_MAPPING, Space, axis_attrs, grid_mapping
@@ -30,7 +31,7 @@ ORIGIN_NAMES = (*_FILES, *_SENSORS)
 
 
 def make_points(
-    arrays: Mapping[str, Any],
+    arrays: Mapping[str, da.Array],
     attrs: Mapping[str, Mapping[str, Any]],
     space: Space,
     source_coords: Sequence[str],
@@ -130,7 +131,9 @@ def coords_of(points: xr.Dataset) -> tuple[str, str]:
     return first, second
 
 
-def origin_variable(name: str, rows: Any, origins: Sequence[Origin]) -> tuple[Any, dict[str, str]]:
+def origin_variable(
+    name: str, rows: da.Array, origins: Sequence[Origin]
+) -> tuple[da.Array, dict[str, str]]:
     """Lazy codes, and the attributes that say what they stand for."""
     texts = [label if name in _FILES else sensor for _, label, sensor in origins]
     if not origins or not all(texts):
@@ -149,7 +152,7 @@ def _look_up(rows: IntArray, starts: IntArray, codes: FloatArray) -> FloatArray:
     return codes[np.searchsorted(starts, rows, "right") - 1]
 
 
-def with_columns(points: xr.Dataset, columns: Mapping[str, Any], note: str = "") -> xr.Dataset:
+def with_columns(points: xr.Dataset, columns: Mapping[str, Array], note: str = "") -> xr.Dataset:
     """Adds lazy variables, or replaces the values of some."""
     variables = {
         name: xr.Variable(POINT, array, points[name].attrs if name in points else {})

@@ -3,12 +3,13 @@
 shapely and geopandas are imported on first use.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.deferred import shapely
 from bigspatial.errors import DataError, warn
@@ -27,8 +28,17 @@ from bigspatial.space.crs import (
 )
 from bigspatial.space.packing import is_unmistakable
 from bigspatial.space.placement import Placement, check_covariates
-from bigspatial.space.tables import GEOMETRY_NAMES, is_geo_table, is_instance, table_columns
+from bigspatial.space.tables import (
+    GEOMETRY_NAMES,
+    is_geo_series,
+    is_geo_table,
+    is_shape,
+    table_columns,
+)
 from bigspatial.space.templates import Template, as_labels
+
+if TYPE_CHECKING:
+    import geopandas
 
 NEARLY_ROUND = 300.0  # Degrees. A longer edge is seldom meant as it is written.
 _SLACK = 1e-3  # A global grid's two ends are 360 degrees apart to about this.
@@ -54,7 +64,7 @@ def unwrap_date_line(shapes: np.ndarray, longest: float = 180.0) -> np.ndarray:
     return shapes
 
 
-def _redrawn(polygon: Any, longest: float) -> Any:
+def _redrawn(polygon: "shapely.Geometry", longest: float) -> "shapely.Geometry":
     if not isinstance(polygon, shapely.Polygon) or polygon.is_empty:
         return polygon
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygon)]
@@ -94,7 +104,9 @@ def _unwrapped(ring: FloatArray) -> FloatArray:
     return ring
 
 
-def cover(polygon: Any, count: int, in_degrees: bool) -> tuple[FloatArray, FloatArray]:
+def cover(
+    polygon: "shapely.Geometry", count: int, in_degrees: bool
+) -> tuple[FloatArray, FloatArray]:
     """(count, 2) nodes inside `polygon`, and the planar areas of the pieces that they stand for.
 
     The polygon is cut in two again and again, across its longer side, and each piece's nodes
@@ -145,30 +157,27 @@ def areal_parts(shapes: np.ndarray) -> np.ndarray:
     return shapes
 
 
-def as_polygon_table(where: Any) -> Any:
+def as_polygon_table(where: object) -> "geopandas.GeoDataFrame | None":
     """`where` as a GeoDataFrame if it holds polygons, or else None."""
-    shapes = [where] if _is_shape(where) else where
+    shapes = [where] if is_shape(where) else where
     if _is_list_of_shapes(shapes):
         import geopandas
 
         where = geopandas.GeoSeries(list(shapes))
-    if is_instance(where, "geopandas", "GeoSeries"):
+    if is_geo_series(where):
         where = where.to_frame("geometry")
     if not is_geo_table(where):
         return None
     return where if where.geom_type.isin(_AREAL).any() else None
 
 
-def _is_shape(item: object) -> bool:
-    return is_instance(item, "shapely", "Geometry")
+def _is_list_of_shapes(where: object) -> "TypeGuard[Iterable[shapely.Geometry]]":
+    if not (isinstance(where, list | tuple) or (isinstance(where, np.ndarray) and where.ndim == 1)):
+        return False
+    return len(where) > 0 and all(map(is_shape, where))
 
 
-def _is_list_of_shapes(where: Any) -> bool:
-    is_list = isinstance(where, list | tuple) or (isinstance(where, np.ndarray) and where.ndim == 1)
-    return is_list and len(where) > 0 and all(map(_is_shape, where))
-
-
-def outline(table: Any) -> Any:
+def outline(table: "geopandas.GeoDataFrame") -> "geopandas.GeoDataFrame":
     """Points along the edges of polygons, close enough together to survive reprojection."""
     import geopandas
 
@@ -190,7 +199,7 @@ class Polygons:
 
     def __init__(
         self,
-        table: Any,
+        table: "geopandas.GeoDataFrame",
         space: Space,
         covariates: Sequence[str],
         coords: Sequence[str] | None,
@@ -227,7 +236,7 @@ class Polygons:
             weights = self.overlay(index, positions, weights, covariates)
         return weights / (weights.sum() or 1.0), covariates
 
-    def wrap(self, arrays: Mapping[str, Any], extra_dim: str | None = None) -> xr.Dataset:
+    def wrap(self, arrays: Mapping[str, Array], extra_dim: str | None = None) -> xr.Dataset:
         """Label (k,) arrays, or (k, draws) ones with `extra_dim` put first."""
 
         inside = shapely.point_on_surface(self.shapes)
@@ -286,7 +295,9 @@ class Polygons:
         return [float(self.placement.conversion(x, y)[axis] @ w) for x, y, w in covers]
 
 
-def _check_comparable(table: Any, own: Space, conversion: Conversion, space: Space) -> None:
+def _check_comparable(
+    table: "geopandas.GeoDataFrame", own: Space, conversion: Conversion, space: Space
+) -> None:
     if own.spherical != space.spherical and not (is_located(own) and is_located(space)):
         raise DataError(
             "Of the polygons and the fit, one is in longitude and latitude and the other on a "
@@ -297,7 +308,7 @@ def _check_comparable(table: Any, own: Space, conversion: Conversion, space: Spa
         check_degrees(("x", "y"), (west, east), (south, north))
 
 
-def _mended(table: Any, in_degrees: bool) -> np.ndarray:
+def _mended(table: "geopandas.GeoDataFrame", in_degrees: bool) -> np.ndarray:
 
     is_other = ~table.geom_type.isin(_AREAL) & table.geom_type.notna() & ~table.is_empty
     if is_other.any():

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import numpy as np
@@ -18,6 +18,10 @@ from bigspatial.space.packing import packing_of
 from bigspatial.space.points import space_of
 from bigspatial.space.units import metres_in
 from bigspatial.workers import computed
+
+if TYPE_CHECKING:
+    import pyproj
+    import shapely
 
 Bounds = tuple[float, float, float, float]
 
@@ -99,7 +103,7 @@ def lattice_extent(dataset: xr.Dataset, layout: CoordinateLayout, target: Space)
     return found
 
 
-def poles_within(box: Any, from_degrees: Conversion) -> BoolArray:
+def poles_within(box: Sequence[float] | FloatArray, from_degrees: Conversion) -> BoolArray:
     """Whether the south pole, and the north one, lie in a box of a projection."""
     (west, south, east, north), (x, y) = box, from_degrees(np.zeros(2), np.array([-90.0, 90.0]))
     return (x >= west) & (x <= east) & (y >= south) & (y <= north)
@@ -178,7 +182,7 @@ class Region:
     """`crs` is None for bare numbers, which are degrees if they can be, and else the data's own."""
 
     box: Bounds
-    shape: Any = None
+    shape: "shapely.Geometry | None" = None
     crs: str | None = None
     margin: float = 0.0
     planar: "Region | None" = None  # As it was written, if it is redrawn for the date line.
@@ -273,7 +277,7 @@ def _moved(box: Bounds, own: Space, space: Space) -> Bounds:
     return found
 
 
-def _union(shapes: Any, crs: str | None) -> Region:
+def _union(shapes: np.ndarray, crs: str | None) -> Region:
     import shapely
 
     shape = shapely.union_all(shapely.make_valid(shapes))
@@ -289,12 +293,12 @@ class WaterBody(NamedTuple):
     share: float  # Of the box.
 
     @staticmethod
-    def round(polygons: Any, crs: Any) -> "WaterBody":
+    def round(polygons: np.ndarray, crs: "pyproj.CRS | None") -> "WaterBody":
         import shapely
 
         west, south, east, north = shapely.total_bounds(polygons).tolist()
         share = float(shapely.area(polygons).sum()) / ((east - west) * (north - south))
-        return WaterBody((west, south, east, north), crs and crs.to_wkt(), share)
+        return WaterBody((west, south, east, north), None if crs is None else crs.to_wkt(), share)
 
 
 def grid_over(waters: Sequence[WaterBody], data: Space, space: Space) -> tuple[Bounds, float]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import shapely
@@ -19,7 +18,7 @@ from bigspatial.errors import DataError
 from bigspatial.space.coordinates import find_layout
 from bigspatial.space.crs import declared_crs
 
-Shapes = NDArray[Any]  # Of shapely geometries.
+Shapes = NDArray[np.object_]  # Of shapely geometries.
 
 LON_LAT = CRS.from_epsg(4326)
 

@@ -1,6 +1,6 @@
 """Targets in time: each with a time of its own, or the same ones at several times."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -75,7 +75,7 @@ class Stack:
     layers: Sequence[Any]
     days: FloatArray
     coordinate: xr.Variable
-    order: Sequence[Any] = ()
+    order: Sequence[Hashable] = ()
 
     @property
     def is_cube(self) -> bool:
@@ -197,7 +197,7 @@ class TargetTimes:
         return Stack(layers, days, self.clock.coordinate(days, dim))
 
 
-def own_time(dataset: xr.Dataset, name: Any = None) -> str | None:
+def own_time(dataset: xr.Dataset, name: object = None) -> str | None:
     """The variable of that name if there is one, or else the one that looks like a time."""
     return name if isinstance(name, str) and name in dataset.variables else time_name(dataset)
 

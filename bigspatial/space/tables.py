@@ -1,17 +1,24 @@
 """Data frames as Datasets on one dimension, so that the rest of the reader knows one form."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import Table
 from bigspatial.errors import DataError
 from bigspatial.space.coordinates import GEOMETRY_COORDS, REMARK
 from bigspatial.space.crs import GRID_MAPPING, grid_mapping, split_unit
 from bigspatial.space.points import POINT
 from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import geopandas
+    import shapely
+
 
 # For the coordinates of shapes, where the usual names are taken.
 GEOMETRY_NAMES = ("geometry_x", "geometry_y")
@@ -19,19 +26,30 @@ GEOMETRY_NAMES = ("geometry_x", "geometry_y")
 UNITS, REMARKS = "bigspatial_units", "bigspatial_remarks"
 
 
-def is_dask_table(source: object) -> bool:
+def is_dask_table(source: object) -> "TypeGuard[dd.DataFrame]":
     return is_instance(source, "dask.dataframe", "DataFrame")
 
 
-def attrs_of(table: Any) -> dict[Any, Any]:
+def attrs_of(table: Table) -> dict[Any, Any]:
     """A Dask DataFrame has none unless they were set, and would look for a column of that name."""
     return table.attrs if isinstance(table, pd.DataFrame) else vars(table).get("attrs", {})
 
 
-def is_geo_table(source: object) -> bool:
-    return is_instance(source, "geopandas", "GeoDataFrame") and (
-        getattr(source, "active_geometry_name", None) is not None
-    )
+def is_geo_table(source: object) -> "TypeGuard[geopandas.GeoDataFrame]":
+    return is_geo_frame(source) and source.active_geometry_name is not None
+
+
+def is_geo_frame(source: object) -> TypeGuard["geopandas.GeoDataFrame"]:
+    """Unlike `is_geo_table`, even if it has no column of geometry."""
+    return is_instance(source, "geopandas", "GeoDataFrame")
+
+
+def is_geo_series(source: object) -> TypeGuard["geopandas.GeoSeries"]:
+    return is_instance(source, "geopandas", "GeoSeries")
+
+
+def is_shape(source: object) -> "TypeGuard[shapely.Geometry]":
+    return is_instance(source, "shapely", "Geometry")
 
 
 def is_instance(source: object, module: str, name: str) -> bool:
@@ -119,7 +137,7 @@ def _to_array(column: pd.Series) -> np.ndarray:
     return column.to_numpy(object)
 
 
-def _point_coordinates(table: Any) -> tuple[np.ndarray, np.ndarray]:
+def _point_coordinates(table: "geopandas.GeoDataFrame") -> tuple[np.ndarray, np.ndarray]:
     import shapely
 
     geometry = table.geometry.to_numpy()
@@ -137,7 +155,10 @@ def _point_coordinates(table: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _geometry_names(
-    table: Any, columns: dict[str, np.ndarray], first: np.ndarray, second: np.ndarray
+    table: "geopandas.GeoDataFrame",
+    columns: dict[str, np.ndarray],
+    first: np.ndarray,
+    second: np.ndarray,
 ) -> tuple[str, str]:
     """Names for the geometry's coordinates that displace no column with other contents."""
 

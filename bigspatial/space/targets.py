@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.errors import DataError, warn
 from bigspatial.space.chunks import by_rows, flat_in_runs, in_runs, is_left_stored
@@ -60,7 +61,7 @@ class Lattice:
     (rows, columns, c) array, or None.
     """
 
-    background: Any = None  # Lazy (rows, columns), for a fit that has one.
+    background: da.Array | None = None  # Lazy (rows, columns), for a fit that has one.
     is_lazy = True
 
     def __init__(
@@ -88,7 +89,7 @@ class Lattice:
         axes = whole.rows[rows].copy(), whole.columns[columns].copy()
         return Window(*axes, whole.rows_are_first, whole.placement)
 
-    def wrap(self, arrays: Mapping[str, Any], extra_dim: str | None = None) -> xr.Dataset:
+    def wrap(self, arrays: Mapping[str, Array], extra_dim: str | None = None) -> xr.Dataset:
         """Label (rows, columns) arrays, or (rows, columns, k) ones with `extra_dim` put first."""
         return self._template.wrap(arrays, self.dims, extra_dim)
 
@@ -225,7 +226,7 @@ class Scattered:
         """The numbers of targets in the chunks, which are all alike but the last."""
         return da.asarray(self.positions).chunks[0] if self.is_lazy else (len(self),)
 
-    def wrap(self, arrays: Mapping[str, Any], extra_dim: str | None = None) -> xr.Dataset:
+    def wrap(self, arrays: Mapping[str, Array], extra_dim: str | None = None) -> xr.Dataset:
         """Shape (k,) arrays, or (k, draws) ones with `extra_dim` put first, like the targets."""
         sizes = self._template.sizes
         shaped = {
@@ -258,7 +259,9 @@ def _in_runs(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, in_runs(variable), variable.attrs, variable.encoding)
 
 
-def _site_coordinate(placement: Placement, axis: int, first: FloatArray, second: FloatArray) -> Any:
+def _site_coordinate(
+    placement: Placement, axis: int, first: FloatArray, second: FloatArray
+) -> FloatArray:
     return placement.conversion(first, second)[axis]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import Array
 from bigspatial.errors import DataError
 from bigspatial.space.chunks import in_runs, is_left_stored
 from bigspatial.space.coordinates import CoordinateLayout, bounds_variables, surplus_dims
@@ -45,7 +46,7 @@ class Template:
     columns: Mapping[str, xr.Variable] = field(default_factory=dict)
 
     def wrap(
-        self, arrays: Mapping[str, Any], dims: Sequence[str], extra_dim: str | None
+        self, arrays: Mapping[str, Array], dims: Sequence[str], extra_dim: str | None
     ) -> xr.Dataset:
         """Label arrays on `dims` and then `extra_dim`, adding the dimensions of length one."""
         extra = [] if extra_dim is None else [extra_dim]

@@ -3,16 +3,18 @@
 import datetime
 import math
 import re
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import Times
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import DAYS_IN, duration_in_days
 from bigspatial.errors import DataError
@@ -26,6 +28,9 @@ from bigspatial.space.columns import (
     is_numeric,
 )
 from bigspatial.space.packing import Packing, packing_of
+
+if TYPE_CHECKING:
+    import cftime
 
 MOST_TIMES = 100_000
 
@@ -89,14 +94,14 @@ class Clock:
         return Clock(None, time.attrs.get("units"), name)
 
     @staticmethod
-    def for_times(times: Any) -> "Clock":
+    def for_times(times: Times) -> "Clock":
         """For times in any form."""
         values = _decoded(times)
         return Clock(None if _is_undated(values) else calendar_of(values) or STANDARD)
 
     @property
     def year(self) -> float:
-        return _YEARS.get(_plain(self.calendar), 365.2425)
+        return _YEARS.get(_plain(self.calendar) or "", 365.2425)
 
     @property
     def has_usual_dates(self) -> bool:
@@ -106,11 +111,11 @@ class Clock:
     def unit_days(self) -> float:
         return DAYS_IN.get(str(self.units).split(" since ")[0].strip().lower(), 1.0)
 
-    def count(self, times: Any) -> Any:
+    def count(self, times: np.ndarray) -> np.ndarray:
         """Days, from times as `read` gives them. A lazy array stays lazy."""
         return (times - _EPOCH) / _DAY if times.dtype.kind == "M" else times * self.unit_days
 
-    def days(self, times: Any, name: str) -> FloatArray:
+    def days(self, times: Times, name: str) -> FloatArray:
         """From times in any form, with NaN for a missing one. They must be of this clock's kind."""
         values = _decoded(times)
         if values.size and _is_undated(values) != (self.calendar is None):
@@ -135,10 +140,16 @@ class Clock:
         like = times.dims, times.attrs, repr(times.name)
         return by_cells(partial(self._days_like, *like), times.variable)
 
-    def _days_like(self, dims: Any, attrs: Any, name: str, cells: np.ndarray) -> FloatArray:
+    def _days_like(
+        self,
+        dims: Sequence[Hashable],
+        attrs: Mapping[Hashable, object],
+        name: str,
+        cells: np.ndarray,
+    ) -> FloatArray:
         return self.days(xr.Variable(dims, cells, attrs), name)
 
-    def _date(self, text: str, name: str) -> Any:
+    def _date(self, text: str, name: str) -> "cftime.datetime":
         import cftime
 
         found = _DATE.fullmatch(text.strip())
@@ -153,7 +164,7 @@ class Clock:
                 "Write times as 2021-04-03 or 2021-04-03T12:00."
             ) from None
 
-    def instants(self, times: Any) -> FloatArray:
+    def instants(self, times: Times) -> FloatArray:
         """The days of a `times=` argument."""
         days = np.atleast_1d(self.days(times, "times="))
         if days.ndim != 1 or not len(days) or not np.isfinite(days).all():
@@ -184,7 +195,7 @@ class Clock:
         return str(value).replace("T", " ")[:19].removesuffix(" 00:00:00")
 
 
-def _plain(calendar: str | None) -> Any:
+def _plain(calendar: str | None) -> str | None:
     return _ALIASES.get(calendar or "", calendar)
 
 
@@ -192,7 +203,7 @@ def _is_undated(values: np.ndarray) -> bool:
     return is_numeric(values) or values.dtype.kind == "m"
 
 
-def _decoded(times: Any) -> np.ndarray:
+def _decoded(times: Times) -> np.ndarray:
     """As an array of numbers, durations, text or dates."""
     if isinstance(times, xr.DataArray | xr.Variable):
         return cf_decoded(xr.Variable(times.dims, times.to_numpy(), times.attrs)).to_numpy()
@@ -271,7 +282,12 @@ class Period:
         """`times` are as `read` gives them, with the calendar from their attributes."""
         return self.meets(times, times, calendar)
 
-    def meets(self, first: Any, last: Any, calendar: str | None = None) -> BoolArray:
+    def meets(
+        self,
+        first: np.ndarray | np.datetime64,
+        last: np.ndarray | np.datetime64,
+        calendar: str | None = None,
+    ) -> BoolArray:
         is_dated = first.dtype.kind == "M"
         inside = ~np.isnan(first)
         if self.start is not None:
@@ -281,7 +297,7 @@ class Period:
         return inside
 
 
-def as_period(period: Any) -> Period:
+def as_period(period: object) -> Period:
     if isinstance(period, Period):
         return period
     if isinstance(period, str):
@@ -301,7 +317,7 @@ def as_period(period: Any) -> Period:
     return Period(start, end)
 
 
-def _as_end(given: Any) -> float | str | None:
+def _as_end(given: object) -> float | str | None:
     if given is None or (isinstance(given, str) and given.strip() in ("", "..")):
         return None
     if isinstance(given, datetime.timedelta | np.timedelta64):
@@ -321,7 +337,9 @@ def _as_end(given: Any) -> float | str | None:
         ) from None
 
 
-def _placed(end: float | str, is_last: bool, shift: float, is_dated: bool, calendar: Any) -> Any:
+def _placed(
+    end: float | str, is_last: bool, shift: float, is_dated: bool, calendar: str | None
+) -> float | np.datetime64:
     """An end on the data's own axis. A date with no time of day stands for all of it."""
     if not is_dated and not calendar:
         if isinstance(end, str) and not end.isdigit():
@@ -365,7 +383,7 @@ class Frequency:
     months: int = 0
 
     @staticmethod
-    def parse(every: Any) -> "Frequency":
+    def parse(every: object) -> "Frequency":
         if isinstance(every, str) and (found := _MONTHS.fullmatch(every)):
             return Frequency(months=int(found[1] or 1))
         if (days := duration_in_days(every, "every")) <= SAME_INSTANT:
@@ -394,7 +412,7 @@ class Frequency:
         return (edges[:-1] + edges[1:]) / 2
 
 
-def as_window(window: Any) -> tuple[float, float]:
+def as_window(window: object) -> tuple[float, float]:
     """The least and greatest lag of the data, in days. Both are included."""
     if not isinstance(window, tuple | list) or len(window) != 2:
         raise DataError(f'window takes two offsets, such as ("-5D", "0D"), not {window!r}.')

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
-from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.arrays import FloatArray
 from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
 from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.graphs.hashing import hash_rows
+
+Result = TypeVar("Result")
 
 BATCH_ROWS = 500_000
 
@@ -33,14 +35,14 @@ def packed(sizes: Iterable[int], most: int) -> list[list[int]]:
 
 
 def batched(
-    parts: Sequence[Delayed], sizes: Iterable[int], join: Callable[..., Any]
+    parts: Sequence[Delayed], sizes: Iterable[int], join: Callable[..., object]
 ) -> list[Delayed]:
     """Consecutive parts, joined while they are small."""
     runs = packed(sizes, BATCH_ROWS)
     return [inline(_joined, *(parts[place] for place in run), join=join) for run in runs]
 
 
-def _joined(*parts: Any, join: Callable[..., Any]) -> Any:
+def _joined(*parts: object, join: Callable[..., Result]) -> Result:
     return join(parts)
 
 
@@ -58,8 +60,8 @@ class Batches:
         self.count = int(sizes.sum())
         self.widest, self.pairs = int(widest.max()), float(pairs.sum())  # Of cells, in footprints.
         self.least_errors = least_errors.min(axis=0)  # Each sensor's smallest known variance.
-        self.counts: Persisted[IntArray] = self._summed(Measurements.counts)
-        self.ties: Persisted[Any] = self._summed(Measurements.ties)
+        self.counts = self._summed(Measurements.counts)
+        self.ties = self._summed(Measurements.ties)
         self.occupied = int(self.counts.ask(np.count_nonzero)) if self.count else 0
 
     def tasks(self) -> list[Delayed]:
@@ -68,11 +70,11 @@ class Batches:
     def release(self) -> None:
         self._batches.release()
 
-    def _summed(self, term: Callable[[Measurements], Any]) -> Persisted[Any]:
+    def _summed(self, term: Callable[[Measurements], Result]) -> Persisted[Result]:
         return Persisted(partial(_sum, self._batches, term))
 
 
-def _sum(batches: Persisted, term: Callable[[Measurements], Any]) -> list[Delayed]:
+def _sum(batches: Persisted, term: Callable[[Measurements], object]) -> list[Delayed]:
     return [ordered_sum([task(term, batch) for batch in batches.tasks()])]
 
 
@@ -83,7 +85,7 @@ def _tally(batch: Measurements, sensors: int) -> tuple[int, int, float, FloatArr
 
 
 def reduce_parts(
-    parts: Sequence[Delayed], keep: Callable[..., Any], *shared: Delayed, **constants: Any
+    parts: Sequence[Delayed], keep: Callable[..., object], *shared: Delayed, **constants: object
 ) -> Delayed:
     """`keep(*shared, *parts, **constants)` gives what matters of some parts, in the form of one."""
     parts = [task(keep, *shared, part, **constants) for part in parts]

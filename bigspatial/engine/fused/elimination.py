@@ -48,7 +48,10 @@ class Subdomains:
         return self._parts.tasks()
 
     def up(
-        self, step: Callable[..., Any], *kept: Sequence[Any], **constants: Any
+        self,
+        step: Callable[..., tuple[object, object]],
+        *kept: Sequence[Delayed | None],
+        **constants: object,
     ) -> tuple[list[Delayed], Delayed]:
         """`step` returns what to keep, and a message. Gives the former, and the root's message."""
         results: list[Delayed] = []
@@ -60,7 +63,7 @@ class Subdomains:
             messages.append(task(getitem, both, 1))
         return results, messages[-1]
 
-    def total(self, step: Callable[..., Any], *kept: Sequence[Any]) -> Delayed:
+    def total(self, step: Callable[..., object], *kept: Sequence[Delayed | None]) -> Delayed:
         """As `up`, for a `step` that returns only its message."""
         messages: list[Delayed] = []
         for inputs, *own in zip(self.children, self.tasks(), *kept, strict=True):
@@ -68,7 +71,11 @@ class Subdomains:
         return messages[-1]
 
     def down(
-        self, step: Callable[..., Any], first: Any, *kept: Sequence[Any], **constants: Any
+        self,
+        step: Callable[..., tuple[object, Sequence[object]]],
+        first: object,
+        *kept: Sequence[Delayed | None],
+        **constants: object,
     ) -> list[Delayed]:
         """`step` returns what to keep, and a message for each input. The root gets `first`."""
         parts = list(zip(self.tasks(), *kept, strict=True))
@@ -81,11 +88,11 @@ class Subdomains:
         return results[::-1]
 
 
-def _as_given(value: Any) -> Any:
+def _as_given(value: object) -> object:
     return value
 
 
-def _message(both: tuple[Any, list[Any]], side: int) -> Any:
+def _message(both: tuple[object, Sequence[object]], side: int) -> object:
     return both[1][side]
 
 
@@ -205,7 +212,7 @@ def _patches(
     return patches
 
 
-def _preferring(workers: list[str]) -> AbstractContextManager[Any]:
+def _preferring(workers: list[str]) -> AbstractContextManager[object]:
     return dask.annotate(workers=workers, allow_other_workers=True) if workers else nullcontext()
 
 
@@ -242,7 +249,7 @@ class Elimination:
         expected = persist(
             tree.down(moments.expect, _known(coefficients, with_beta=False), factors)
         )
-        spread: list[Any] = [None] * len(factors)
+        spread: Sequence[Delayed | None] = [None] * len(factors)
         if with_gamma:
             halves = persist(tree.up(moments.spread_up, factors, expected)[0])
             nothing = np.empty((0, 1)), np.empty(0)

@@ -7,17 +7,22 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 
 from bigspatial.io.read.contents import FileHandle
 from bigspatial.space.tables import table_columns
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 BLOCK_ROWS = 2**20
 _FEWEST_BLOCKS, _SMALL_BLOCK = 4, 2**17  # So that a laptop's cores share a middling array.
@@ -53,7 +58,10 @@ def _spread(variable: xr.Variable, dims: Sequence[str]) -> np.ndarray:
 
 
 def file_blocks(
-    handle: FileHandle, columns: Mapping[str, xr.Variable], sizes: Mapping[str, int], stored: Any
+    handle: FileHandle,
+    columns: Mapping[str, xr.Variable],
+    sizes: Mapping[str, int],
+    stored: Mapping[Hashable, int],
 ) -> list[FileBlock]:
     """`stored` are the sizes of the pieces in which the value is compressed."""
     if 0 in sizes.values():
@@ -86,7 +94,7 @@ def _bare(variable: xr.Variable, window: Mapping[str, slice]) -> xr.Variable:
     return part
 
 
-def table_blocks(table: Any, names: Mapping[str, str]) -> list[Any]:
+def table_blocks(table: "dd.DataFrame", names: Mapping[str, str]) -> list[Delayed]:
     """`names` gives the table's own name for each column of the blocks."""
     labels = {str(label): label for label in table.columns}
     partitions = table[[labels[own] for own in dict.fromkeys(names.values())]].to_delayed()
@@ -94,12 +102,12 @@ def table_blocks(table: Any, names: Mapping[str, str]) -> list[Any]:
     return [convert(partition, tuple(names.items())) for partition in partitions]
 
 
-def _partition_columns(partition: Any, names: Sequence[tuple[str, str]]) -> Block:
+def _partition_columns(partition: pd.DataFrame, names: Sequence[tuple[str, str]]) -> Block:
     columns = table_columns(partition)
     return {name: columns[own] for name, own in names}
 
 
-def array_blocks(columns: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -> list[Any]:
+def array_blocks(columns: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -> list[Delayed]:
     if 0 in sizes.values():
         return []
     share = max(-(-math.prod(sizes.values()) // _FEWEST_BLOCKS), _SMALL_BLOCK)

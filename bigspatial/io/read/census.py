@@ -9,12 +9,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, chain, compress
-from typing import Any
+from typing import TypeVar
 
 import dask
 import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
+from dask.typing import Key
 
 from bigspatial.errors import DataError
 from bigspatial.io.locations import Location
@@ -44,6 +45,8 @@ from bigspatial.space.packing import (
 )
 from bigspatial.wording import counted, listed
 from bigspatial.workers import computed
+
+Result = TypeVar("Result")
 
 _BLANK, _OUTSIDE = "blank", "outside"
 _GLANCES_A_TASK = 256
@@ -270,7 +273,7 @@ class PartSurvey:
     tallies: Sequence[BlockCounts] | None = None
 
 
-def survey_items(items: Sequence[Any], request: ReadRequest) -> tuple[Census, list[CensusNote]]:
+def survey_items(items: Sequence[object], request: ReadRequest) -> tuple[Census, list[CensusNote]]:
     """Count the valid rows of files, objects or `Part`s, and say what becomes of the others."""
     visits = _visit_all(items, request)
     faults = [visit for visit in visits if isinstance(visit.outcome, DataError)]
@@ -280,7 +283,7 @@ def survey_items(items: Sequence[Any], request: ReadRequest) -> tuple[Census, li
     outside = sum(visit.outcome == _OUTSIDE for visit in visits)
     if not planned:
         raise _nothing_to_read(visits, outside)
-    plans: list[Any] = [visit.outcome for visit in planned]
+    plans = [visit.outcome for visit in visits if isinstance(visit.outcome, ReadPlan)]
     for plan in plans[1:]:
         with _blamed_on(plan.label):
             check_alike(plans[0], plan, request.options.distance)
@@ -315,32 +318,33 @@ def survey_items(items: Sequence[Any], request: ReadRequest) -> tuple[Census, li
     return census, notes
 
 
-def _visit_all(items: Sequence[Any], request: ReadRequest) -> list[PartSurvey]:
-    lazy, visits, waiting = sources.are_large_tables(items), {}, []
+def _visit_all(items: Sequence[object], request: ReadRequest) -> list[PartSurvey]:
+    lazy, visits, granules = sources.are_large_tables(items), {}, {}
     for place, item in enumerate(items):
-        is_granule = isinstance(item, Location) and not sources.is_table(item)
         if (
-            is_granule
+            isinstance(item, Location)
+            and not sources.is_table(item)
             and len(items) > 1
             and request.names is not None
             and not sources.is_store(item)
         ):
-            waiting.append(place)
+            granules[place] = item
             continue
         visits[place] = visit = _visit(item, place, request, lazy, counts=False)
         if isinstance(visit.outcome, DataError) and not request.options.skip_bad:
             raise _refusal([visit], len(items), False)
         if isinstance(visit.outcome, ReadPlan) and request.names is None:
             request = replace(request, names=visit.outcome.rules.variables, needs_all=False)
+    waiting = list(granules)
     if request.options.region or request.options.period:
         # A glance takes less time than a task's overhead, so they go in batches.
-        batches = [[items[p] for p in batch] for batch in _batched(waiting, _GLANCES_A_TASK)]
+        batches = [[granules[p] for p in batch] for batch in _batched(waiting, _GLANCES_A_TASK)]
         found = _run_all([partial(_glance, batch, request.options) for batch in batches])
         outside = compress(waiting, chain.from_iterable(found))
-        visits |= {place: PartSurvey(items[place].label, _OUTSIDE) for place in outside}
+        visits |= {place: PartSurvey(granules[place].label, _OUTSIDE) for place in outside}
         waiting = [place for place in waiting if place not in visits]
-    found = _run_all([partial(_visit_granule, items[p], p, request) for p in waiting])
-    visits |= dict(zip(waiting, found, strict=True))
+    surveys = _run_all([partial(_visit_granule, granules[p], p, request) for p in waiting])
+    visits |= dict(zip(waiting, surveys, strict=True))
     return [visits[place] for place in range(len(items))]
 
 
@@ -348,12 +352,12 @@ def _batched(places: list[int], size: int) -> list[list[int]]:
     return [places[start : start + size] for start in range(0, len(places), size)]
 
 
-def _run_all(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+def _run_all(calls: Sequence[Callable[[], Result]]) -> list[Result]:
     """Each as a task."""
     if not calls:
         return []
     name = f"survey-{uuid.uuid4().hex}"
-    graph: dict[Any, Any] = {(name, place): (call,) for place, call in enumerate(calls)}
+    graph: dict[Key, object] = {(name, place): (call,) for place, call in enumerate(calls)}
     graph[name, -1] = (list, list(graph))
     with warnings.catch_warnings():  # Libraries that change the filters in threads can lose them.
         return Delayed((name, -1), graph).compute()
@@ -373,7 +377,7 @@ def _visit_granule(item: Location, place: int, request: ReadRequest) -> PartSurv
 
 
 def _visit(
-    item: Any, place: int, request: ReadRequest, lazy: bool, counts: bool, is_brief: bool = False
+    item: object, place: int, request: ReadRequest, lazy: bool, counts: bool, is_brief: bool = False
 ) -> PartSurvey:
     label = item.label if isinstance(item, Location | Part) else f"item {place}"
     options = request.options

@@ -12,11 +12,12 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bigspatial.errors import DataError
-from bigspatial.io.locations import Location, without_credentials
+from bigspatial.io.locations import LocalCopy, Location, without_credentials
 
 Window = tuple[slice, ...]
 # Whether the variable of this name is worth describing.
@@ -48,7 +49,7 @@ class Driver:
     close: Callable[[Any], None]
     contents: Callable[[Any, "FileHandle", Wanted], Contents]
     read: Callable[[Any, str, Window], np.ndarray]
-    lock: Callable[[], AbstractContextManager[Any]]
+    lock: Callable[[], AbstractContextManager[object]]
 
 
 @contextmanager
@@ -66,9 +67,9 @@ class FileHandle:
         self.location, self.driver = location, driver
         self._users, self._guard = 0, threading.RLock()
         self._file: Any = None
-        self._copy: Any = None
+        self._copy: LocalCopy | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return FileHandle, (self.location, self.driver)
 
     @contextmanager
@@ -90,6 +91,7 @@ class FileHandle:
     def contents(self, is_wanted: Wanted) -> Contents:
         with self._using("opened") as file:
             contents = self.driver.contents(file, self, is_wanted)
+            assert self._copy is not None
             size = self._copy.path.stat().st_size
         check_size(contents.variables, self.location.label, size)
         return contents
@@ -117,7 +119,8 @@ class FileHandle:
 
 def damaged(label: str, action: str, error: Exception) -> DataError:
     said = error.__cause__ if "previous exception" in str(error) else error  # As rasterio has it.
-    cause = without_credentials(str(getattr(said, "strerror", None) or said or error))
+    reason = said.strerror if isinstance(said, OSError) else None
+    cause = without_credentials(str(reason or said or error))
     return DataError(f"{label} cannot be {action} ({cause}). Is it whole?")
 
 
@@ -139,29 +142,34 @@ def check_size(variables: Mapping[Any, xr.Variable], label: str, size: float = m
 
 
 class _Unread(BackendArray):
-    def __init__(self, read: Callable[[Window], Any], shape: Sequence[int], dtype: Any) -> None:
+    def __init__(
+        self, read: Callable[[Window], ArrayLike], shape: Sequence[int], dtype: DTypeLike
+    ) -> None:
         self.read, self.shape, self.dtype = read, tuple(map(int, shape)), np.dtype(dtype)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         basic = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self._get)
 
-    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
-        window, within = [], []
+    def _get(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        window, within = [], list[slice | int]()
         for part, size in zip(key, self.shape, strict=True):
-            is_slice = isinstance(part, slice)
-            start, stop, step = part.indices(size) if is_slice else (int(part), int(part) + 1, 1)
-            window.append(slice(start, max(start, stop)))
-            within.append(slice(None, None, step) if is_slice else 0)
+            if isinstance(part, slice):
+                start, stop, step = part.indices(size)
+                window.append(slice(start, max(start, stop)))
+                within.append(slice(None, None, step))
+            else:
+                window.append(slice(int(part), int(part) + 1))
+                within.append(0)
         shape = [part.stop - part.start for part in window]
         cells = np.empty(shape, self.dtype) if 0 in shape else self.read(tuple(window))
         return np.asarray(np.asarray(cells, self.dtype).reshape(shape)[tuple(within)], self.dtype)
 
 
 def unread(
-    read: Callable[[Window], Any],
+    read: Callable[[Window], ArrayLike],
     sizes: Mapping[Any, int],
-    dtype: Any,
+    dtype: DTypeLike,
     attrs: Mapping[Any, Any],
     chunks: Sequence[int] | None = None,
 ) -> xr.Variable:

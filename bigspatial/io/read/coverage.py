@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,9 @@ from bigspatial.space.packing import packing_of
 from bigspatial.space.points import TIME
 from bigspatial.space.regions import Bounds, Region
 from bigspatial.space.times import COUNTS_LEAP_SECONDS, OFFSETS, WHERE_MISSING, Period, decoder_of
+
+if TYPE_CHECKING:
+    import h5py
 
 Span = tuple[np.datetime64, np.datetime64]
 # Coordinates, or parts of them, with their names.
@@ -102,7 +105,10 @@ class CoverageFilter:
             return False  # Opening it in earnest will say what is wrong.
 
     def _bears_out(
-        self, file: Any, is_wanted: Callable[[str], bool], agree: Callable[[Samples], bool]
+        self,
+        file: "h5py.h5f.FileID",
+        is_wanted: Callable[[str], bool],
+        agree: Callable[[Samples], bool],
     ) -> bool:
         """Large swaths are slow to unpack. Joining or cutting changes a swath's shape, so a few
         that are all sound vouch for the others of their shape."""
@@ -162,7 +168,7 @@ def _times_lie_in(span: Span, samples: Samples) -> bool:
     return bool(references)
 
 
-def _sample(stored: Any) -> xr.Variable:
+def _sample(stored: "h5py.h5d.DatasetID") -> xr.Variable:
     """A coordinate as it is stored, flattened. Of a large swath, three lines that span it."""
     import h5py
 
@@ -180,7 +186,7 @@ def _sample(stored: Any) -> xr.Variable:
 
 
 class _Attributes:
-    def __init__(self, holder: Any) -> None:
+    def __init__(self, holder: "h5py.h5f.FileID | h5py.h5d.DatasetID") -> None:
         self._holder = holder
 
     def __contains__(self, name: str) -> bool:
@@ -188,7 +194,7 @@ class _Attributes:
 
         return bool(h5a.exists(self._holder, name.encode()))
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.generic:
         if name not in self:
             raise KeyError(name)
         return np.ravel(self.whole(name))[0]

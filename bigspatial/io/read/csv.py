@@ -10,7 +10,7 @@ import lzma
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice, pairwise
@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bigspatial.aliases import Table
 from bigspatial.errors import DataError
 from bigspatial.io.read.table_text import (
     COMMENT_MARKS,
@@ -51,7 +52,11 @@ MAX_UNPACKED_BYTES = 2**31
 _HEAD_BYTES = 2**18
 _TAIL_BYTES = 2**16
 _HEAD_ROWS = 1000
-_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_OPENERS: dict[str, Callable[..., Any]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
 COMPRESSIONS = tuple(_OPENERS)
 
 
@@ -200,7 +205,7 @@ def open_text(
     decimal: str | None,
     date_order: str | None,
     encoding: str | None,
-) -> Any:
+) -> Table:
     """A pandas DataFrame, or with `lazy` a Dask one that parses the file block by block."""
     head = _read_bytes(path, label, 0, _HEAD_BYTES)
     # Blocks are cut at a newline's byte, which in UTF-16 and UTF-32 is only part of a letter.

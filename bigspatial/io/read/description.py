@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Source
 from bigspatial.errors import DataError
 from bigspatial.io.read.census import Census, survey_items
 from bigspatial.io.read.observations import assemble, choose_space, first_part
@@ -42,7 +43,7 @@ class Description:
     warnings: Sequence[str] = ()
 
 
-def describe(source: Any, value: str | None = None, **reading: Any) -> Description:
+def describe(source: Source, value: str | None = None, **reading: Any) -> Description:
     """The kind, coordinates, extent, CRS, times, variables and flags of a source.
 
     A source that opens but cannot be read is described as far as possible, with the reason.

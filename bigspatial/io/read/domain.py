@@ -1,14 +1,14 @@
 """Where a field lives, and what its correlation may not cross: as given, or as a fit saved it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import FrozenInstanceError
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
+from bigspatial.aliases import ShapeSource, Time
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.errors import DataError, warn
 from bigspatial.geometry.barriers import Barriers, Epochs
@@ -106,9 +106,9 @@ class Domain:
 
     def __init__(
         self,
-        barriers: Any = None,
+        barriers: ShapeSource | None = None,
         *,
-        inside: Any = None,
+        inside: ShapeSource | None = None,
         layer: str | None = None,
         buffer: float | str | None = None,
         tolerance: float | str | None = None,
@@ -150,7 +150,7 @@ class Domain:
     def __delattr__(self, name: str) -> None:
         raise FrozenInstanceError("A Domain cannot be changed. Make a new one.")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_memo": {}}
 
     def __repr__(self) -> str:
@@ -162,7 +162,7 @@ class Domain:
         settings = table_of([], [*self._settings.items()], numbers=False)
         return card("Domain", about, settings, Markup(thumbnail([*self._sheets, *first])))
 
-    def visible(self, a: ArrayLike, b: ArrayLike, *, time: Any = None) -> BoolArray:
+    def visible(self, a: ArrayLike, b: ArrayLike, *, time: Time | None = None) -> BoolArray:
         """Whether each row of `a` sees the same row of `b`. Touching a barrier blocks.
 
         Both are (k, 2), in the domain's own coordinates, and either may be a single point.
@@ -252,7 +252,9 @@ def _own_crs(sheets: tuple[VectorLayer, ...]) -> object:
     return min(known, key=lambda crs: not crs.is_geographic, default=None)
 
 
-def _settings(sources: dict[str, list[Any]], options: dict[str, Any], crs: Any) -> dict[str, str]:
+def _settings(
+    sources: dict[str, list[object]], options: Mapping[str, object], crs: object
+) -> dict[str, str]:
     """The arguments as the repr shows them."""
     settings = {}
     for role, given in sources.items():
@@ -292,7 +294,7 @@ class SavedDomain(Domain):
     def _repr_html_(self) -> str:
         return card("Domain of a saved fit", [self._description])
 
-    def visible(self, a: ArrayLike, b: ArrayLike, *, time: Any = None) -> BoolArray:
+    def visible(self, a: ArrayLike, b: ArrayLike, *, time: Time | None = None) -> BoolArray:
         """As for any domain, in the coordinates of the fit."""
         if self._space is None or not isinstance(self._barriers, Barriers):
             raise DataError("A saved fit does not date its barriers. Make their Domain again.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,9 @@ from bigspatial.space.coordinates import AUXILIARY
 from bigspatial.space.crs import GRID_MAPPING, Space, axis_attrs, grid_mapping, space_for
 from bigspatial.space.packing import UNMASKED_DTYPE, numbers_in
 
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
 _SCALING, _RANGE = ("scale_factor", "add_offset"), ("valid_range", "valid_min", "valid_max")
 _STORAGE = (*_SCALING, *_RANGE, "_FillValue", "missing_value", "_Unsigned")
 # Tags that hold for every band if the file has them, and those that only a band can have.
@@ -32,17 +35,17 @@ _BAND_TAGS = (*_FILE_TAGS, "long_name", "standard_name", "time")
 _GLANCE = 256  # Cells each way.
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "DatasetReader":
     import rasterio
 
     return rasterio.open(path, driver="GTiff")
 
 
-def _close(file: Any) -> None:
+def _close(file: "DatasetReader") -> None:
     file.close()
 
 
-def _contents(file: Any, handle: FileHandle, is_wanted: Wanted) -> Contents:
+def _contents(file: "DatasetReader", handle: FileHandle, is_wanted: Wanted) -> Contents:
     label = handle.location.label
     if file.transform.is_identity and file.crs is None:
         raise DataError(f"{label} is an image with no coordinates. Georeference it first.")
@@ -93,7 +96,7 @@ def _centres(terms: tuple[float, ...], window: Window) -> np.ndarray:
     return np.asarray(terms[-1] + sum(step * at for step, at in zip(terms, cells, strict=False)))
 
 
-def _is_alpha(file: Any, band: int) -> bool:
+def _is_alpha(file: "DatasetReader", band: int) -> bool:
     if file.colorinterp[band - 1].name != "alpha" or file.count == 1:
         return False
     if (file.count, band, file.dtypes[0]) != (4, 4, "uint8"):
@@ -103,17 +106,17 @@ def _is_alpha(file: Any, band: int) -> bool:
     return bool(np.isin(cells, (0, 255)).mean() > 0.5)
 
 
-def _has_mask(file: Any, band: int) -> bool:
+def _has_mask(file: "DatasetReader", band: int) -> bool:
     """Other than an alpha band, which GDAL heeds only in some layouts and never beside nodata."""
     return {flag.name for flag in file.mask_flag_enums[band - 1]} == {"per_dataset"}
 
 
-def _dtype(file: Any, band: int, alphas: Sequence[int]) -> np.dtype:
+def _dtype(file: "DatasetReader", band: int, alphas: Sequence[int]) -> np.dtype:
     stored = np.dtype(file.dtypes[band - 1])
     return np.result_type(stored, np.float32) if alphas or _has_mask(file, band) else stored
 
 
-def _attrs(file: Any, band: int, name: str) -> tuple[dict[str, Any], str | None]:
+def _attrs(file: "DatasetReader", band: int, name: str) -> tuple[dict[str, Any], str | None]:
     """And a remark, if the file has a scale that cannot be trusted."""
     tags, whole = file.tags(band), file.tags()
     own: dict[str, Any] = {key: tags[key] for key in _BAND_TAGS if key in tags}
@@ -147,7 +150,7 @@ def _is_scaled(tags: dict[str, str]) -> bool:
     return bool((scale != 1).any() or offset.any())
 
 
-def _read(file: Any, name: str, window: Window) -> np.ndarray:
+def _read(file: "DatasetReader", name: str, window: Window) -> np.ndarray:
     """`name` is the number of a band, and then those of the alpha bands that mask it."""
     band, *alphas = map(int, name.split())
     edges = tuple((part.start, part.stop) for part in window)

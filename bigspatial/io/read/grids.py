@@ -4,11 +4,11 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Geometries, Source
 from bigspatial.errors import DataError
 from bigspatial.io.locations import is_path
 from bigspatial.io.read.census import survey_items
@@ -53,11 +53,11 @@ _FEWEST_ACROSS, _MOST_ACROSS = 50, 4000
 
 
 def grid(
-    like: Any,
+    like: Source | Geometries | None,
     resolution: float | str | None = None,
     *,
     bounds: Sequence[float] | None = None,
-    crs: Any = None,
+    crs: object = None,
     coords: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """An empty lattice that covers `like`, with cell edges at multiples of `resolution`.
@@ -99,7 +99,7 @@ def grid(
     return _lattice(*_cell_ranges(box, step, space), step, space)
 
 
-def _parts(like: Any) -> list[Part]:
+def _parts(like: object) -> list[Part]:
     like = open_source(like)
     polygons = as_polygon_table(like)
     parts = open_parts(like if polygons is None else outline(polygons))
@@ -108,7 +108,7 @@ def _parts(like: Any) -> list[Part]:
     raise DataError("The source is empty: it has no rows, and so nothing for a grid to cover.")
 
 
-def _own_lattice(like: Any, coords: Sequence[str] | None) -> xr.Dataset:
+def _own_lattice(like: object, coords: Sequence[str] | None) -> xr.Dataset:
     part = _parts(like)[0]
     layout = find_layout(part.dataset, coords)
     if not layout.is_lattice:
@@ -120,7 +120,7 @@ def _own_lattice(like: Any, coords: Sequence[str] | None) -> xr.Dataset:
     return xr.Dataset(coords={name: template.coords[name] for name in kept if name})
 
 
-def names_a_lattice(grid: Any) -> bool:
+def names_a_lattice(grid: object) -> bool:
     """Whether what was given as a target grid is a file or an xarray object, and not a CRS."""
     if isinstance(grid, str):
         return os.path.exists(grid) or bool(re.fullmatch(r"[^+[]*\.[a-zA-Z]\w*/?(\?.*)?", grid))
@@ -277,7 +277,7 @@ def _lattice(columns: range, rows: range, step: float, space: Space) -> xr.Datas
 
 
 def target_grid(
-    points: xr.Dataset, resolution: float | str | None, onto: Any = None, region: Any = None
+    points: xr.Dataset, resolution: float | str | None, onto: object = None, region: object = None
 ) -> xr.Dataset:
     """`onto` is a CRS, or a lattice or its file, whose cells serve unless there is a resolution.
 

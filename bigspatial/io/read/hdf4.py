@@ -3,9 +3,10 @@
 import ctypes
 import re
 import threading
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from bigspatial.io.read.contents import (
     distinct_dims,
     unread,
 )
+
+if TYPE_CHECKING:
+    from pyhdf.SD import SD, SDS
 
 _LOCK = threading.Lock()
 _TEXT = 4
@@ -43,21 +47,21 @@ def check_installed(label: str) -> None:
         ) from None
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "SD":
     from pyhdf.SD import SD
 
     return SD(str(path))
 
 
-def _close(file: Any) -> None:
+def _close(file: "SD") -> None:
     file.end()
 
 
-def _lock() -> Any:
+def _lock() -> AbstractContextManager[object]:
     return _LOCK
 
 
-def _contents(file: Any, handle: FileHandle, is_wanted: Wanted) -> Contents:
+def _contents(file: "SD", handle: FileHandle, is_wanted: Wanted) -> Contents:
     contents, seen = (
         Contents({}, _file_attrs(_stored_attrs(file, file.info()[1]))),
         dict[str, int](),
@@ -83,7 +87,7 @@ def _contents(file: Any, handle: FileHandle, is_wanted: Wanted) -> Contents:
     return contents
 
 
-def _stored_attrs(holder: Any, count: int) -> dict[str, Any]:
+def _stored_attrs(holder: "SD | SDS", count: int) -> dict[str, Any]:
     """pyhdf copies text a letter at a time, which takes longer than reading a granule's data."""
     from pyhdf import hdfext
 
@@ -121,7 +125,7 @@ def _attrs(attrs: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
     return attrs
 
 
-def _read(file: Any, name: str, window: Window) -> np.ndarray:
+def _read(file: "SD", name: str, window: Window) -> np.ndarray:
     stored = file.select(name)
     try:
         return stored.get([part.start for part in window], [p.stop - p.start for p in window])

@@ -2,9 +2,10 @@
 
 import ctypes
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,9 @@ from bigspatial.io.read.contents import (
     unread,
 )
 
+if TYPE_CHECKING:
+    import netCDF4
+
 _MAX_GROUPS = 10_000
 # Groups whose attributes describe the whole file, in SMAP's and HDF-EOS 5's layouts.
 _DESCRIPTIVE = (
@@ -30,7 +34,7 @@ _DESCRIPTIVE = (
 )
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> "netCDF4.Dataset":
     import netCDF4
 
     with path.open("rb") as stream:
@@ -41,7 +45,7 @@ def _open(path: Path) -> Any:
     return file
 
 
-def _open_apart(path: Path) -> Any:
+def _open_apart(path: Path) -> "netCDF4.Dataset":
     """An HDF5 file as an image in memory, whose pages are read only when they are used.
 
     HDF5 shares a variable among all the handles that were opened by one file's name. One of
@@ -58,15 +62,15 @@ def _open_apart(path: Path) -> Any:
     return file
 
 
-def _close(file: Any) -> None:
+def _close(file: "netCDF4.Dataset") -> None:
     file.close()
 
 
-def _lock() -> Any:
+def _lock() -> AbstractContextManager[object]:
     return NETCDF4_PYTHON_LOCK  # Shared with xarray, which may be reading in another thread.
 
 
-def _contents(file: Any, handle: FileHandle, is_wanted: Wanted) -> Contents:
+def _contents(file: "netCDF4.Dataset", handle: FileHandle, is_wanted: Wanted) -> Contents:
     contents, seen = Contents({}, _attrs(file)), dict[str, int]()
     for group in _groups(file):
         if group.path in _DESCRIPTIVE:
@@ -83,14 +87,14 @@ def _contents(file: Any, handle: FileHandle, is_wanted: Wanted) -> Contents:
     return contents
 
 
-def _groups(file: Any) -> Iterator[Any]:
+def _groups(file: "netCDF4.Dataset") -> "Iterator[netCDF4.Dataset]":
     waiting = [file]
     for group in waiting:
         yield group
         waiting += list(group.groups.values())[: _MAX_GROUPS - len(waiting)]
 
 
-def _attrs(holder: Any) -> dict[str, Any]:
+def _attrs(holder: "netCDF4.Dataset | netCDF4.Variable") -> dict[str, Any]:
     attrs = {}
     for name in holder.ncattrs():
         try:
@@ -101,7 +105,7 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 def _variable(
-    stored: Any, path: str, handle: FileHandle, seen: dict[str, int]
+    stored: "netCDF4.Variable", path: str, handle: FileHandle, seen: dict[str, int]
 ) -> xr.Variable | None:
     dims, shape = stored.dimensions, stored.shape
     if stored.dtype is str or stored.dtype.kind == "S":
@@ -117,7 +121,7 @@ def _variable(
     return unread(partial(handle.read, path), sizes, dtype, _attrs(stored), chunks)
 
 
-def _spells_words(stored: Any) -> bool:
+def _spells_words(stored: "netCDF4.Variable") -> bool:
     """Whether characters join along their last dimension. If numbers lie on it, they are flags."""
     return stored.dtype is not str and not any(
         other.dtype is not str and other.dtype.kind in "iuf"
@@ -126,7 +130,7 @@ def _spells_words(stored: Any) -> bool:
     )
 
 
-def _read(file: Any, path: str, window: Window) -> np.ndarray:
+def _read(file: "netCDF4.Dataset", path: str, window: Window) -> np.ndarray:
     cells = np.asarray(file[path][(*window, ...)])
     if cells.dtype.kind != "S":
         return cells
@@ -134,7 +138,7 @@ def _read(file: Any, path: str, window: Window) -> np.ndarray:
     return np.char.decode(letters.view(f"S{letters.shape[-1]}")[..., 0], "utf-8", "replace")
 
 
-def _check_length(file: Any, label: str) -> None:
+def _check_length(file: "netCDF4.Dataset", label: str) -> None:
     """The NetCDF library reads zeros beyond the end of a classic file, and says nothing."""
     needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values())
     needed += _least_header(file)
@@ -145,11 +149,11 @@ def _check_length(file: Any, label: str) -> None:
         )
 
 
-def _least_header(file: Any) -> int:
+def _least_header(file: "netCDF4.Dataset") -> int:
     def padded(length: int) -> int:
         return -(-length // 4) * 4
 
-    def described(holder: Any) -> int:
+    def described(holder: "netCDF4.Dataset | netCDF4.Variable") -> int:
         values = {
             n: len(v) if isinstance(v, str | bytes) else v.nbytes for n, v in _attrs(holder).items()
         }

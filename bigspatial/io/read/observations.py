@@ -11,13 +11,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+from numpy.typing import DTypeLike
 
+from bigspatial.aliases import Geometries, PathLike, Source, Time
 from bigspatial.errors import DataError, warn
 from bigspatial.io.read import blocks, screening, sources
 from bigspatial.io.read.blocks import Block, FileBlock
 from bigspatial.io.read.census import Census, survey_items
 from bigspatial.io.read.options import ReadingOptions, reading_options
 from bigspatial.io.read.plans import ReadRequest, name_clash, prepared
+from bigspatial.io.read.quality import QualityRule
 from bigspatial.io.read.screening import BlockCounts, Crop, ScreeningRules
 from bigspatial.io.read.sources import Part, open_part, source_items
 from bigspatial.space.coordinates import find_layout, time_name, value_names
@@ -134,7 +138,7 @@ def assemble(
     labels = {name: census.labels(name) for name in rules.labels}
     attrs = plan.attrs | {key: plan.attrs[name] for name, key in keys.items()}
     attrs |= {keys[name]: {LABELS: json.dumps(texts)} for name, texts in labels.items()}
-    dtypes: dict[str, Any] = dict.fromkeys((*keys.values(), *space.names), np.float64)
+    dtypes: dict[str, DTypeLike] = dict.fromkeys((*keys.values(), *space.names), np.float64)
     dtypes |= {ROW: np.int64} | ({TIME: plan.time_dtype} if rules.time else {})
     arrays = _columns(census, keys, labels, space, dtypes)
     source_coords = rules.layout.names
@@ -162,10 +166,10 @@ def _columns(
     keys: Mapping[str, str],
     labels: Mapping[str, Sequence[str]],
     space: Space,
-    dtypes: Mapping[str, Any],
+    dtypes: Mapping[str, DTypeLike],
 ) -> dict[str, da.Array]:
     token = uuid.uuid4().hex
-    name, tasks, sizes, inputs = f"select-{token}", dict[Any, Any](), list[int](), []
+    name, tasks, sizes, inputs = f"select-{token}", dict[Key, object](), list[int](), []
     for plan, tallies, start in zip(census.plans, census.tallies, census.starts, strict=True):
         layout, first = plan.rules.layout, 0
         conversion = extend_conversion(layout.conversion, layout.space, space)
@@ -190,7 +194,7 @@ def _columns(
     arrays = {}
     for number, (key, dtype) in enumerate(dtypes.items()):
         own = f"column{number}-{token}"
-        layer: dict[Any, Any] = {
+        layer: dict[Key, object] = {
             (own, place): (partial(_piece, key, slice(at, stop)), (name, i))
             for place, (i, at, stop) in enumerate(pieces)
         }
@@ -204,17 +208,17 @@ def _piece(key: str, part: slice, columns: Block) -> np.ndarray:
 
 
 def read(
-    source: Any,
+    source: Source,
     variables: str | Sequence[str] | None = None,
     *,
     coords: Sequence[str] | None = None,
-    crs: Any = None,
+    crs: object = None,
     time: str | bool | None = None,
-    quality: Any = None,
-    region: Any = None,
-    period: Any = None,
+    quality: QualityRule | Sequence[QualityRule] | None = None,
+    region: Sequence[float] | PathLike | Geometries | None = None,
+    period: str | Sequence[Time | None] | None = None,
     distance: str = "auto",
-    select: Mapping[str, Any] | Sequence[str] | None = None,
+    select: Mapping[str, object] | Sequence[str] | None = None,
     skip_bad: bool = False,
     sheet: str | int | None = None,
     date_order: str | None = None,
@@ -278,7 +282,7 @@ def read(
 
 
 def read_variables(
-    source: Any,
+    source: Source,
     variables: str | Sequence[str] | None,
     *,
     labels: Sequence[str] | None = (),
@@ -290,10 +294,10 @@ def read_variables(
     `labels` are the variables that tell groups apart, and so may hold text.
     """
     options, names = reading_options(**reading), _as_names(variables)
-    items: list[Any] = source_items(source)
+    items, earlier = source_items(source), None
     if len(items) == 1:
-        items = [open_part(items[0], 0, names or (), options, sources.are_large_tables(items))]
-    earlier = items[0].dataset if len(items) == 1 and is_points(items[0].dataset) else None
+        part = open_part(items[0], 0, names or (), options, sources.are_large_tables(items))
+        items, earlier = [part], part.dataset if is_points(part.dataset) else None
     if earlier is not None:
         options = _as_renamed(earlier, options)
         names = names and [key_of(earlier, name) for name in names]
@@ -318,7 +322,7 @@ def read_variables(
     return points
 
 
-def candidate_values(source: Any, **reading: Any) -> list[str]:
+def candidate_values(source: Source, **reading: Any) -> list[str]:
     """The names of the variables that could be mapped."""
     options = reading_options(**reading)
     part = first_part(source, (), options)
@@ -330,7 +334,7 @@ def candidate_values(source: Any, **reading: Any) -> list[str]:
     return [name for name in names if role_of(name, dataset[name].attrs) is None] or names
 
 
-def default_value(source: Any, **reading: Any) -> str:
+def default_value(source: Source, **reading: Any) -> str:
     """The name of the source's only data variable."""
     names = candidate_values(source, **reading)
     if not names:
@@ -340,7 +344,7 @@ def default_value(source: Any, **reading: Any) -> str:
     return names[0]
 
 
-def first_part(source: Any, names: Sequence[str], options: ReadingOptions) -> Part:
+def first_part(source: Source, names: Sequence[str], options: ReadingOptions) -> Part:
     """The first that opens and is not empty."""
     items, fault = source_items(source), None
     for place, item in enumerate(items):

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +15,13 @@ from bigspatial.io.read.quality import Quality, as_quality
 from bigspatial.space.crs import space_for
 from bigspatial.space.polygons import unwrap_date_line
 from bigspatial.space.regions import Region, _union, as_bounds
-from bigspatial.space.tables import is_instance
+from bigspatial.space.shapes import Shapes
+from bigspatial.space.tables import is_geo_frame, is_geo_series, is_shape
 from bigspatial.space.times import Period, as_period
+
+if TYPE_CHECKING:
+    import geopandas
+    import shapely
 
 _CHOICES = {
     "distance": ("auto", "sphere", "plane"),
@@ -29,13 +34,13 @@ _CHOICES = {
 @dataclass(frozen=True)
 class ReadingOptions:
     coords: Sequence[str] | None = None
-    crs: Any = None
+    crs: object = None
     time: str | bool | None = None
     quality: Quality = field(default_factory=Quality)
     region: Region | None = None
     period: Period | None = None
     distance: str = "auto"
-    select: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    select: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
     skip_bad: bool = False
     sheet: str | int | None = None
     date_order: str | None = None
@@ -84,14 +89,14 @@ def _check_encoding(encoding: str) -> None:
         ) from None
 
 
-def _choices(select: Any) -> dict[str, tuple[Any, ...]]:
+def _choices(select: object) -> dict[str, tuple[object, ...]]:
     """From a mapping, or texts such as "depth=0". A repeated column takes any of its values."""
     if isinstance(select, Mapping):
         return {
             str(name): tuple(wanted) if isinstance(wanted, list | tuple | set) else (wanted,)
             for name, wanted in select.items()
         }
-    chosen: dict[str, tuple[Any, ...]] = {}
+    chosen: dict[str, tuple[object, ...]] = {}
     for text in select if isinstance(select, list | tuple) else [select]:
         name, equals, wanted = (part.strip() for part in str(text).partition("="))
         if not (name and equals):
@@ -100,16 +105,16 @@ def _choices(select: Any) -> dict[str, tuple[Any, ...]]:
     return chosen
 
 
-def as_region(region: Any) -> Region:
+def as_region(region: object) -> Region:
     if isinstance(region, Region):
         return region
     if isinstance(region, str) and re.fullmatch(r"[-+\d.eE,\s]+", region):
         region = region.replace(",", " ").split()
     elif is_path(region):
         region = _read_shapes(os.fspath(region))
-    if is_instance(region, "shapely", "Geometry"):
+    if is_shape(region):
         return _around([region], None)
-    if any(is_instance(region, "geopandas", kind) for kind in ("GeoDataFrame", "GeoSeries")):
+    if is_geo_frame(region) or is_geo_series(region):
         return _around(region.geometry.to_numpy(), region.crs and region.crs.to_wkt())
     west, south, east, north = as_bounds(region)
     if not (south < north and west != east and math.isfinite(east - west + north - south)):
@@ -120,12 +125,12 @@ def as_region(region: Any) -> Region:
     return Region((west, south, east, north))
 
 
-def _read_shapes(name: str) -> Any:
+def _read_shapes(name: str) -> "geopandas.GeoDataFrame":
     from bigspatial.io.read.shapes import read_vector_file
 
     remedy = "region= takes a vector file of polygons, or west, south, east and north."
     first, *others = (
-        one for path in expand_paths(name) for one in read_vector_file(path, None, remedy)
+        one for path in expand_paths(name) for one in read_vector_file(str(path), None, remedy)
     )
     if others:
         raise DataError(
@@ -135,7 +140,7 @@ def _read_shapes(name: str) -> Any:
     return first
 
 
-def _around(shapes: Any, crs: str | None) -> Region:
+def _around(shapes: "Sequence[shapely.Geometry] | Shapes", crs: str | None) -> Region:
     shapes = np.array(shapes, dtype=object)
     written = _union(shapes, crs)
     in_degrees = space_for(crs)[0].spherical if crs else written._could_be_degrees

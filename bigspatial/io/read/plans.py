@@ -78,7 +78,7 @@ class ReadPlan:
     time_dtype: np.dtype
     attrs: dict[str, dict[str, Any]]
     remarks: list[str]
-    blocks: list[Any] = field(default_factory=list)
+    blocks: list[Any] = field(default_factory=list)  # Each a FileBlock, or each Delayed.
     crop: Crop | None = None
     is_local: bool = False
     cell: tuple[float, ...] | None = None  # A lattice's, in the units of its space.
@@ -154,6 +154,7 @@ def plan_part(part: Part, request: ReadRequest) -> ReadPlan:
     timing = time_column(part, dataset, time, sizes, options, own)
     remarks += timing.remarks
     if timing.name is not None:
+        assert timing.variable is not None
         columns.setdefault(timing.name, timing.variable)
         attrs.setdefault(TIME, timing.attrs)  # A variable called "time" keeps its own.
     needs_all = request.names is not None and request.needs_all

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bigspatial.arrays import BoolArray
 from bigspatial.errors import DataError
@@ -22,6 +23,7 @@ from bigspatial.space.points import POINT
 from bigspatial.wording import listed
 
 Columns = Mapping[str, np.ndarray]
+QualityRule = bool | str | Mapping[str, object] | Callable[[xr.Dataset], ArrayLike]
 
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -58,10 +60,10 @@ class Quality:
     """Whether the product's screening applies, and the user's own rules or functions."""
 
     recommended: bool = True
-    own: tuple[Any, ...] = ()
+    own: tuple[str | Callable[[xr.Dataset], ArrayLike], ...] = ()
 
 
-def as_quality(quality: Any) -> Quality:
+def as_quality(quality: object) -> Quality:
     if isinstance(quality, Quality):
         return quality
     items = list(quality) if isinstance(quality, list | tuple) else [quality]
@@ -159,7 +161,7 @@ def _comparisons(node: ast.Compare, columns: Columns) -> Iterator[Any]:
             yield _COMPARISONS[type(op)](*_alike(left, right))
 
 
-def _is_text(term: Any) -> bool:
+def _is_text(term: ArrayLike) -> bool:
     return np.asarray(term).dtype.kind in "OU"
 
 
@@ -182,7 +184,7 @@ def _numbers(term: Any) -> Any:
     return numbers.reshape(np.shape(term)) if np.ndim(term) else float(numbers[0])
 
 
-def _bits(values: Any) -> np.ndarray:
+def _bits(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values)
     return values if values.dtype == bool else values.astype(np.int64, copy=False)
 
@@ -204,7 +206,7 @@ class Flag:
 class QualityCheck:
     """A quality rule. A row that lacks one of its variables fails it. Text has no packing."""
 
-    rule: str | Callable[[xr.Dataset], Any]
+    rule: str | Callable[[xr.Dataset], ArrayLike]
     packings: Mapping[str, Packing | None]
     flags: Mapping[str, Flag] = field(default_factory=dict)
     product: str | None = None
@@ -214,7 +216,8 @@ class QualityCheck:
         return self.rule if isinstance(self.rule, str) else "the function given"
 
     def passes(self, block: Columns) -> BoolArray:
-        columns, known = {}, np.True_
+        columns = {}
+        known: BoolArray | np.bool_ = np.True_
         for name, packing in self.packings.items():
             columns[name], is_known = _decoded(block[name], packing)
             known = known & is_known
@@ -228,7 +231,9 @@ class QualityCheck:
         return passes(self.rule, columns) & known
 
 
-def _decoded(stored: np.ndarray, packing: Packing | None) -> tuple[np.ndarray, Any]:
+def _decoded(
+    stored: np.ndarray, packing: Packing | None
+) -> tuple[np.ndarray, BoolArray | np.bool_]:
     if packing is None:
         return text_entries(stored).to_numpy(object, na_value=""), np.True_
     if stored.dtype.kind in "iu" and packing.is_plain:
@@ -261,8 +266,8 @@ def quality_checks(
     dataset: xr.Dataset, value: str | None, dims: Sequence[str], asked: Quality
 ) -> Iterator[QualityCheck]:
     if asked.recommended and value is not None:
-        for product, rule in recommended_rules(dataset, value):
-            check = _bound(rule, dataset)
+        for product, text in recommended_rules(dataset, value):
+            check = _bound(text, dataset)
             if not any(surplus_dims(dataset[name], dims) for name in check.packings):
                 yield replace(check, product=product)
     for rule in asked.own:
@@ -320,7 +325,7 @@ def _rule_packing(name: str, dataset: xr.Dataset) -> Packing | None:
     return replace(packing, fills=(), for_gaps=0.0) if is_real else packing
 
 
-def is_selected(stored: np.ndarray, wanted: Sequence[Any], packing: Packing) -> BoolArray:
+def is_selected(stored: np.ndarray, wanted: Sequence[object], packing: Packing) -> BoolArray:
     """Which entries equal one of `wanted`, as numbers, as instants or as text."""
     texts = np.array([str(value).strip() for value in wanted], dtype=object)
     if stored.dtype.kind == "M":
@@ -344,7 +349,7 @@ def is_selected(stored: np.ndarray, wanted: Sequence[Any], packing: Packing) -> 
     return np.asarray(close.any(axis=1))
 
 
-def with_layers_selected(dataset: xr.Dataset, select: Mapping[str, Sequence[Any]]) -> xr.Dataset:
+def with_layers_selected(dataset: xr.Dataset, select: Mapping[str, Sequence[object]]) -> xr.Dataset:
     """Apply the selections that name a dimension. One with no coordinate is counted from 0."""
     for name, wanted in select.items():
         if name not in dataset.dims:

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeVar
 
 import xarray as xr
 
+from bigspatial.aliases import Source
 from bigspatial.errors import DataError, warn
 from bigspatial.io.locations import is_path, without_credentials
 from bigspatial.io.read.sources import open_parts, open_source
@@ -25,10 +26,12 @@ from bigspatial.space.rasters import Layers, Raster, RasterGrid, find_layers
 from bigspatial.space.times import Clock
 from bigspatial.wording import listed
 
+Given = TypeVar("Given")
+
 _MOST_HELD = 2**22  # Values. A larger raster stays in its file.
 
 
-def file_and_variable(source: Any) -> tuple[Any, str | None]:
+def file_and_variable(source: Given) -> tuple[Given | str, str | None]:
     """A path may end in a colon and the name of a variable."""
     if not isinstance(source, str) or os.path.exists(source):
         return source, None
@@ -37,7 +40,7 @@ def file_and_variable(source: Any) -> tuple[Any, str | None]:
 
 
 def open_raster(
-    source: Any,
+    source: Source,
     name: str,
     role: str,
     space: Space,
@@ -96,7 +99,7 @@ def _variable(
 
 def _grid(
     dataset: xr.Dataset, layout: CoordinateLayout, label: str
-) -> tuple[RasterGrid, tuple[Any, ...]]:
+) -> tuple[RasterGrid, tuple[Hashable, ...]]:
     """And the dimensions of its rows and its columns."""
     first, second = stored_coordinates(dataset, layout)
     if layout.is_lattice:

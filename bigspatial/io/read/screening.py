@@ -49,7 +49,7 @@ class ScreeningRules:
     keeps_rows: bool = False
     labels: tuple[str, ...] = ()
     checks: tuple[QualityCheck, ...] = ()
-    select: Mapping[str, tuple[Packing, Sequence[Any]]] = field(default_factory=dict)
+    select: Mapping[str, tuple[Packing, Sequence[object]]] = field(default_factory=dict)
     region: Region | None = None
     period: Period | None = None
     censored: str = "half"
@@ -175,9 +175,9 @@ def _screen(
         sieve.drop((OUT_OF_RANGE, leading[0]), is_outside)
     sieve.narrow()
     for name in rules.packings:
-        values[name], is_outside, limits[name] = _numbers(sieve[name], name, rules)
-        if leading == (name,) and is_outside is not None:
-            sieve.drop((OUT_OF_RANGE, name), is_outside)
+        values[name], beyond, limits[name] = _numbers(sieve[name], name, rules)
+        if leading == (name,) and beyond is not None:
+            sieve.drop((OUT_OF_RANGE, name), beyond)
     for name, is_limit in limits.items():
         if is_limit is not None:
             sieve.tally.censored[name] = int(np.count_nonzero(is_limit))
@@ -201,7 +201,9 @@ def _all_of(masks: Iterator[BoolArray]) -> BoolArray:
     return result
 
 
-def _numbers(stored: np.ndarray, name: str, rules: ScreeningRules) -> tuple[FloatArray, Any, Any]:
+def _numbers(
+    stored: np.ndarray, name: str, rules: ScreeningRules
+) -> tuple[FloatArray, BoolArray | None, BoolArray | None]:
     """Values with NaN where they are not valid, those out of range, and those such as "<0.01"."""
     packing, is_outside, is_limit = rules.packings[name], None, None
     if stored.dtype.kind in "OU":

@@ -4,13 +4,14 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import shapely
 import xarray as xr
 from pyproj import CRS
 
+from bigspatial.aliases import PathLike, Times
 from bigspatial.arrays import FloatArray
 from bigspatial.deferred import geopandas
 from bigspatial.errors import DataError, warn
@@ -40,12 +41,15 @@ def as_crs(crs: object) -> CRS | None:
     return None if crs is None or is_plane(crs) else parse_crs(crs).to_2d()
 
 
-def as_sources(given: Any) -> list[Any]:
+def as_sources(given: object) -> list[object]:
     """One source or several as a list, in which all the bare shapes are one source."""
     if given is None:
         return []
-    is_array = isinstance(given, np.ndarray | geopandas.array.GeometryArray)
-    if is_array and given.ndim == 1 and shapely.is_valid_input(np.asarray(given)).all():
+    if (
+        isinstance(given, np.ndarray | geopandas.array.GeometryArray)
+        and given.ndim == 1
+        and shapely.is_valid_input(np.asarray(given)).all()
+    ):
         given = [shape for shape in given if shape is not None]
     sources = list(given) if isinstance(given, list | tuple) else [given]
     bare = [source for source in sources if isinstance(source, shapely.Geometry)]
@@ -53,11 +57,11 @@ def as_sources(given: Any) -> list[Any]:
     return [*others, shapely.GeometryCollection(bare)] if bare else others
 
 
-def is_file(source: Any) -> bool:
+def is_file(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike) and source != "land"
 
 
-def describe_shapes(source: Any) -> str:
+def describe_shapes(source: object) -> str:
     if isinstance(source, str | os.PathLike):
         return repr(locate(os.fspath(source)).label)
     if isinstance(source, shapely.Geometry):
@@ -66,7 +70,9 @@ def describe_shapes(source: Any) -> str:
     return f"<{type(source).__name__}>"
 
 
-def read_layers(source: Any, layer: str | None, crs: object, is_water: bool) -> list[VectorLayer]:
+def read_layers(
+    source: object, layer: str | None, crs: object, is_water: bool
+) -> list[VectorLayer]:
     """The sheets of one source. `crs` is for those that have none, unless it is "plane"."""
     if isinstance(source, str) and source == "land":
         return [replace(land(), is_water=is_water)]
@@ -84,7 +90,7 @@ def read_layers(source: Any, layer: str | None, crs: object, is_water: bool) -> 
     return [VectorLayer(own, is_water=is_water).holding(shapes) for shapes, own in layers]
 
 
-def _layers(source: Any, layer: str | None, crs: object) -> list[tuple[Shapes, Any]]:
+def _layers(source: object, layer: str | None, crs: object) -> list[tuple[Shapes, object]]:
     if is_file(source):
         return [(table.geometry.to_numpy(), table.crs) for table in read_vector_file(source, layer)]
     if isinstance(source, geopandas.GeoDataFrame | geopandas.GeoSeries):
@@ -100,7 +106,7 @@ def _layers(source: Any, layer: str | None, crs: object) -> list[tuple[Shapes, A
 
 
 def read_vector_file(
-    path: Any, layer: str | None, remedy: str = _OTHER_SOURCES
+    path: PathLike, layer: str | None, remedy: str = _OTHER_SOURCES
 ) -> list["geopandas.GeoDataFrame"]:
     location = locate(os.fspath(path))
     name = location.label
@@ -154,7 +160,7 @@ def _valid(shapes: Shapes, label: str) -> Shapes:
 class ChangingBarriers:
     """Each state stands for the times that are nearest to its own; of two, the earlier."""
 
-    times: Any
+    times: Times
     states: list[list[VectorLayer]]
 
     def days(self, clock: Clock) -> FloatArray:
@@ -172,7 +178,7 @@ class ChangingBarriers:
 
 
 def read_changing(
-    source: Any, layer: str | None, time: str | None, crs: object, is_water: bool
+    source: object, layer: str | None, time: str | None, crs: object, is_water: bool
 ) -> ChangingBarriers | None:
     """None for a source that is the same at all times."""
     if (found := _states(source, layer, time)) is None:
@@ -192,7 +198,9 @@ def read_changing(
     return ChangingBarriers(times, sheets)
 
 
-def _states(source: Any, layer: str | None, time: str | None) -> tuple[Any, list[Any]] | None:
+def _states(
+    source: object, layer: str | None, time: str | None
+) -> tuple[Times, list[object]] | None:
     if isinstance(source, Mapping):
         return list(source), list(source.values())
     if isinstance(source, xr.DataArray):
@@ -202,6 +210,7 @@ def _states(source: Any, layer: str | None, time: str | None) -> tuple[Any, list
         return source[name], list(source.transpose(*source[name].dims, ...))
     if time is None or not (is_file(source) or isinstance(source, geopandas.GeoDataFrame)):
         return None
+    tables: list[geopandas.GeoDataFrame]
     tables = read_vector_file(source, layer) if is_file(source) else [source]
     if not any(time in table for table in tables):
         return None

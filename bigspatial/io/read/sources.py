@@ -1,13 +1,15 @@
 """Opens whatever is given as data: files of any format, globs, URLs, data frames and xarray."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import Table
 from bigspatial.errors import DataError
 from bigspatial.io.locations import Location, expand_paths, is_path, locate
 from bigspatial.io.read import csv, geotiff, hdf4, netcdf
@@ -21,11 +23,15 @@ from bigspatial.io.storage import is_zarr_store
 from bigspatial.space.tables import (
     attrs_of,
     is_dask_table,
-    is_instance,
+    is_geo_series,
     table_to_dataset,
     with_numpy_types,
 )
 from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import geopandas
 
 _TEXT = (".csv", ".txt", ".tsv", ".tab", ".dat", ".xyz", ".asc", ".prn", ".psv")
 _VECTOR = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".geojsonl", ".shp.zip")
@@ -62,7 +68,7 @@ def is_store(location: Location) -> bool:
     return Path(location.address).is_dir()
 
 
-def are_large_tables(items: Sequence[Any]) -> bool:
+def are_large_tables(items: Sequence[object]) -> bool:
     """Whether to read them by blocks. Text of one block is parsed at once, and so only once."""
     local = [item for item in items if isinstance(item, Location) and not item.is_remote]
     sizes = (csv.text_size(Path(item.address)) for item in local if is_text(item))
@@ -71,7 +77,7 @@ def are_large_tables(items: Sequence[Any]) -> bool:
     return are_many or sum(sizes) > csv.BLOCK_BYTES
 
 
-def origin_of(opened: Any) -> str | None:
+def origin_of(opened: xr.Dataset | Table) -> str | None:
     """The name of the file that `open_file` took this from."""
     return (opened.encoding if isinstance(opened, xr.Dataset) else attrs_of(opened)).get(_ORIGIN)
 
@@ -90,7 +96,7 @@ def open_file(
     options: ReadingOptions,
     lazy: bool,
     is_brief: bool = False,
-) -> Any:
+) -> xr.Dataset | Table:
     """A Dataset, or a pandas, GeoPandas or Dask DataFrame."""
     opened = _open(location, names, options, lazy and not location.is_remote, is_brief)
     if isinstance(opened, xr.Dataset):
@@ -102,7 +108,7 @@ def open_file(
 
 def _open(
     location: Location, names: Sequence[str], options: ReadingOptions, lazy: bool, is_brief: bool
-) -> Any:
+) -> xr.Dataset | Table:
     if location.is_remote and is_store(location):
         return open_zarr(location, names)
     copy, name, label = location.local(), location.name.lower(), location.label
@@ -119,8 +125,14 @@ def _open(
     if name.endswith(_WORKBOOK) and is_packed:
         return open_workbook(copy.path, label, options.sheet, options.decimal, options.date_order)
     if is_text(location) or (signature and name.endswith(".xls")):  # Some programs so name text.
-        how = {name: getattr(options, name) for name in ("decimal", "date_order", "encoding")}
-        return csv.open_text(copy.path, label, lazy=lazy, **how)
+        return csv.open_text(
+            copy.path,
+            label,
+            lazy=lazy,
+            decimal=options.decimal,
+            date_order=options.date_order,
+            encoding=options.encoding,
+        )
     if not signature:
         raise DataError(f"{label} is empty: it has no bytes. Fetch it again.")
     if name.endswith(_VECTOR):
@@ -134,7 +146,7 @@ def _driver(signature: bytes, name: str) -> Driver | None:
     return found or (netcdf.DRIVER if signature and name.endswith((".h5", ".he5")) else None)
 
 
-def _open_folder(location: Location, names: Sequence[str]) -> Any:
+def _open_folder(location: Location, names: Sequence[str]) -> xr.Dataset | Table:
     path = Path(location.address)
     if is_zarr_store(path):
         return open_zarr(location, names)
@@ -154,7 +166,9 @@ def _signature(path: Path, label: str) -> bytes:
         raise DataError(f"{label} cannot be read ({error.strerror}).") from error
 
 
-def _open_vector(path: Path, label: str, layer: str | int | None, encoding: str | None) -> Any:
+def _open_vector(
+    path: Path, label: str, layer: str | int | None, encoding: str | None
+) -> "geopandas.GeoDataFrame":
     import geopandas
 
     try:
@@ -175,7 +189,7 @@ class Part:
     label: str
     dataset: xr.Dataset
     is_table: bool
-    dask_table: Any = None
+    dask_table: "dd.DataFrame | None" = None
     is_file: bool = False
 
     @property
@@ -189,15 +203,16 @@ class Part:
         return self.dataset.encoding.get(HANDLE)
 
 
-def open_source(source: Any, names: Sequence[str] | str | None = None, **reading: Any) -> Any:
+def open_source(source: object, names: Sequence[str] | str | None = None, **reading: Any) -> Any:
     """The Dataset or DataFrame in a single file. Anything else is returned unchanged.
 
     `names`, the value first, choose among a granule's groups and grids. Where `select` names
     a dimension, it is applied.
     """
     options = reading_options(**reading)
-    is_single = isinstance(source, list | tuple) and len(source) == 1
-    if is_path(source[0] if is_single else source) and len(items := source_items(source)) == 1:
+    only = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+    items = source_items(source) if is_path(only) else []
+    if len(items) == 1 and isinstance(items[0], Location):
         wanted = [names] if isinstance(names, str) else [name for name in names or () if name]
         source = open_file(items[0], wanted, options, are_large_tables(items))
         if isinstance(source, xr.Dataset):
@@ -209,19 +224,19 @@ def open_source(source: Any, names: Sequence[str] | str | None = None, **reading
     return source
 
 
-def source_items(source: Any) -> list[Location | Any]:
+def source_items(source: object) -> list[object]:
     """The location of each file, and each object as it is."""
-    return [locate(item) if is_path(item) else item for item in expand_paths(source)]
+    return [locate(os.fspath(item)) if is_path(item) else item for item in expand_paths(source)]
 
 
-def open_parts(source: Any, options: ReadingOptions = _DEFAULTS) -> list[Part]:
+def open_parts(source: object, options: ReadingOptions = _DEFAULTS) -> list[Part]:
     items = source_items(source)
     lazy = are_large_tables(items)
     return [open_part(item, place, (), options, lazy) for place, item in enumerate(items)]
 
 
 def open_part(
-    item: Any,
+    item: object,
     place: int,
     names: Sequence[str],
     options: ReadingOptions,
@@ -233,10 +248,10 @@ def open_part(
     return _as_part(open_file(item, names, options, lazy, is_brief), item.label)
 
 
-def _as_part(opened: Any, label: str) -> Part:
+def _as_part(opened: object, label: str) -> Part:
     if isinstance(opened, xr.DataArray):
         return Part(label, with_numpy_types(_array_to_dataset(opened)), False)
-    if is_instance(opened, "geopandas", "GeoSeries"):
+    if is_geo_series(opened):
         opened = opened.to_frame("geometry")
     if not isinstance(opened, xr.Dataset | pd.DataFrame) and not is_dask_table(opened):
         raise DataError(
@@ -254,7 +269,7 @@ def _as_part(opened: Any, label: str) -> Part:
     return Part(origin or label, table_to_dataset(empty), True, opened, origin is not None)
 
 
-def _with_index_as_columns(table: Any) -> Any:
+def _with_index_as_columns(table: "dd.DataFrame") -> "dd.DataFrame":
     """A Dask table's named levels, as those of a pandas table are read."""
     names = table._meta.index.names
     levels = [name for name in names if name is not None and name not in table.columns]

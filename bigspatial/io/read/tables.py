@@ -5,12 +5,12 @@ import json
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from bigspatial.aliases import Table
 from bigspatial.errors import DataError
-from bigspatial.io.read.table_text import Row, cells_of, find_header, frame_of, is_number
+from bigspatial.io.read.table_text import cells_of, find_header, frame_of, is_number
 from bigspatial.space.crs import role_of
 from bigspatial.space.tables import UNITS, attrs_of
 from bigspatial.wording import listed
@@ -56,7 +56,7 @@ def _chosen(names: list[str], sheet: str | int | None, label: str) -> list[str]:
     raise DataError(f"{label} has no sheet {sheet!r}. Choose sheet= from {listed(names)}.")
 
 
-def _only_table(sheets: dict[str, list[Any]], label: str) -> list[Row]:
+def _only_table(sheets: dict[str, list[list[str]]], label: str) -> list[list[str]]:
     """Sheets of notes are passed over. Among several of data, none is preferred."""
     heads = {name: rows[:_HEAD_ROWS] for name, rows in sheets.items() if rows}
     numeric = [n for n, rows in heads.items() if any(sum(map(is_number, r)) > 1 for r in rows)]
@@ -73,7 +73,7 @@ def _only_table(sheets: dict[str, list[Any]], label: str) -> list[Row]:
     return sheets[names[0]] if names else []
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
         # The exponent keeps a true 1.234 from being taken for text with a thousands mark.
@@ -107,7 +107,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
 
 
-def open_parquet(path: Path, label: str, lazy: bool | None) -> Any:
+def open_parquet(path: Path, label: str, lazy: bool | None) -> Table:
     """A file or a folder of them. With None for `lazy`, a large one becomes a Dask DataFrame."""
     import pyarrow
     import pyarrow.dataset

@@ -1,7 +1,7 @@
 """Opens the places to predict at: a lattice, scattered sites or polygons, with their times."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 
+from bigspatial.aliases import Where
 from bigspatial.arrays import FloatArray
 from bigspatial.errors import DataError
 from bigspatial.io.read.sources import Part, open_parts, open_source
@@ -39,7 +41,7 @@ from bigspatial.space.times import Clock
 class _Glance(NamedTuple):
     size: int
     date_order: str | None  # The order of day and month that its dates prove.
-    types: dict[Any, np.dtype]
+    types: dict[Hashable, np.dtype]
 
 
 def one_dataset(parts: Sequence[Part], clock: Clock | None) -> xr.Dataset:
@@ -110,7 +112,7 @@ def _lazy(
     filled = [(one, seen.size) for one, seen in zip(partitions, glances, strict=True) if seen.size]
     head = dask.delayed(_head)(filled[0][0], read).compute()
     sizes, name = tuple(size for _, size in filled), f"table-{uuid.uuid4().hex}"
-    layer: dict[Any, Any] = {(name, i): (read, one.key) for i, (one, _) in enumerate(filled)}
+    layer: dict[Key, object] = {(name, i): (read, one.key) for i, (one, _) in enumerate(filled)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[filled[0][0]])
     starts, columns = [0, *accumulate(sizes[:-1])], {}
     for number, (label, like) in enumerate(head.variables.items()):
@@ -143,7 +145,7 @@ def _read(
     return table.assign({name: (POINT, as_times(table[name].to_numpy(), name, None, order))})
 
 
-def _head(partition: pd.DataFrame, read: Any) -> xr.Dataset:
+def _head(partition: pd.DataFrame, read: Callable[[pd.DataFrame], xr.Dataset]) -> xr.Dataset:
     return read(partition).isel({POINT: slice(0)}).copy(deep=True)
 
 
@@ -160,7 +162,7 @@ def _column(name: str, dtype: np.dtype, table: xr.Dataset, start: int) -> np.nda
     )
 
 
-def open_targets(where: Any, clock: Clock | None = None) -> Any:
+def open_targets(where: Where, clock: Clock | None = None) -> Where:
     """Polygons and bare coordinates as they are, and all else as one Dataset."""
     where = open_source(where)
     if as_polygon_table(where) is not None or _as_pairs(where) is not None:
@@ -175,12 +177,12 @@ def _has_nameless_labels(table: pd.DataFrame) -> bool:
 
 
 def as_targets(
-    where: Any,
+    where: Where,
     space: Space,
     covariates: Sequence[str] = (),
     *,
     coords: Sequence[str] | None = None,
-    crs: Any = None,
+    crs: object = None,
     value: str | None = None,
     namesakes: Sequence[str] = (),
 ) -> Lattice | Scattered | Polygons:
@@ -199,13 +201,13 @@ def as_targets(
 
 
 def as_timed_targets(
-    where: Any,
+    where: Where,
     space: Space,
     covariates: Sequence[str],
     timing: TargetTimes | None,
     *,
     coords: Sequence[str] | None = None,
-    crs: Any = None,
+    crs: object = None,
     value: str | None = None,
     namesakes: Sequence[str] = (),
     may_be_lazy: bool = False,
@@ -217,6 +219,7 @@ def as_timed_targets(
     if (pairs := _as_pairs(where)) is not None:
         dataset, layout = _label_pairs(pairs, space, crs, coords, value)
     else:
+        assert isinstance(where, xr.Dataset)
         dataset, layout = where, target_layout(where, space, coords, crs)
     axes = covariate_axes(dataset, layout, space, covariates, coords, namesakes)
     if len(set(covariates)) < len(covariates):
@@ -231,7 +234,7 @@ def as_timed_targets(
     return make(dataset) if timing is None else timing.apply(dataset, layout, covariates, make)
 
 
-def has_own_times(where: Any, time: Any) -> bool:
+def has_own_times(where: Where, time: object) -> bool:
     """Whether opened targets have a time, of that name or any other."""
     if as_polygon_table(where) is not None or _as_pairs(where) is not None:
         return False
@@ -241,7 +244,7 @@ def has_own_times(where: Any, time: Any) -> bool:
     return own_time(first, time) is not None
 
 
-def is_lattice(source: Any, *, coords: Sequence[str] | None = None, crs: Any = None) -> bool:
+def is_lattice(source: object, *, coords: Sequence[str] | None = None, crs: object = None) -> bool:
     """Whether an opened source is an xarray object whose coordinates are two 1-D axes."""
     if not isinstance(source, xr.Dataset | xr.DataArray):
         return False
@@ -256,7 +259,7 @@ def is_lattice(source: Any, *, coords: Sequence[str] | None = None, crs: Any = N
 
 
 def is_cube(
-    source: Any, coords: Sequence[str] | None = None, crs: Any = None, time: Any = None
+    source: object, coords: Sequence[str] | None = None, crs: object = None, time: object = None
 ) -> bool:
     """Whether an opened source is a lattice with layers at several times."""
     if time is False or not is_lattice(source, coords=coords, crs=crs):
@@ -285,9 +288,9 @@ def _top(part: Part) -> xr.Dataset | None:
     return None if part.is_empty else part.dataset
 
 
-def _as_pairs(where: Any) -> FloatArray | None:
+def _as_pairs(where: object) -> FloatArray | None:
     """Bare coordinates as a (k, 2) array, or None if `where` is anything else."""
-    items = where if isinstance(where, list | tuple) else [where]
+    items: Sequence[Any] = where if isinstance(where, list | tuple) else [where]
     if len(items) and all(is_instance(item, "shapely", "Point") for item in items):
         return np.array([(np.nan, np.nan) if p.is_empty else (p.x, p.y) for p in items])
     if not isinstance(where, np.ndarray | list | tuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import numpy as np
@@ -34,6 +34,11 @@ from bigspatial.space.points import POINT
 from bigspatial.space.tables import table_to_dataset
 from bigspatial.space.times import TimeDecoder, decoder_of
 from bigspatial.wording import listed
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+Found = TypeVar("Found")
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _CLOCK_WORDS = "time|hour|utc|gmt|zeit|heure|hora"
@@ -219,19 +224,21 @@ def _from_numbers(name: str, stored: xr.Variable) -> xr.Variable:
     return stored
 
 
-def first_rows(table: Any, most: int | None = None) -> xr.Dataset | None:
+def first_rows(table: "dd.DataFrame", most: int | None = None) -> xr.Dataset | None:
     """The first partition that has rows, or so many of them. A filter may leave some with none."""
     return _first_found(table, partial(_rows, most=most))
 
 
-def date_order_of(table: Any, first: xr.Dataset) -> str | None:
+def date_order_of(table: "dd.DataFrame", first: xr.Dataset) -> str | None:
     """The order of day and month that the `first_rows` prove, or else later ones."""
     if (order := date_order_in(first)) or not needs_date_order(first):
         return order
     return _first_found(table, _date_order)
 
 
-def _first_found(table: Any, look: Callable[[pd.DataFrame], Any]) -> Any:
+def _first_found(
+    table: "dd.DataFrame", look: Callable[[pd.DataFrame], Found | None]
+) -> Found | None:
     partitions, start = table.to_delayed(), 0
     while start < len(partitions):
         stop = start + min(start + 1, _MOST_AT_ONCE)
@@ -253,7 +260,7 @@ def _date_order(partition: pd.DataFrame) -> str | None:
 @dataclass(frozen=True)
 class TimeColumn:
     name: str | None = None
-    variable: Any = None
+    variable: xr.Variable | None = None
     decoder: TimeDecoder = field(default_factory=lambda: TimeDecoder(Packing("")))
     dtype: np.dtype = TIME_DTYPE
     attrs: dict[str, Any] = field(default_factory=dict)

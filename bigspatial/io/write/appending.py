@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bigspatial.arrays import IntArray
+from bigspatial.aliases import PathLike, Times
+from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.deferred import zarr
 from bigspatial.errors import DataError
 from bigspatial.io.storage import Place
 from bigspatial.io.write.chunks import lay_out, write_chunks
-from bigspatial.io.write.destinations import CHUNKS, PathLike, check_destination, exchange, recover
+from bigspatial.io.write.destinations import CHUNKS, check_destination, exchange, recover
 from bigspatial.io.write.metadata import (
     FORMAT_VERSION,
     PREFIX,
@@ -157,7 +158,7 @@ def _attributes(dataset: xr.Dataset) -> dict[str, dict[str, Any]]:
     return {_ROOT: dataset.attrs} | {str(name): v.attrs for name, v in dataset.variables.items()}
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:8]
 
 
@@ -277,7 +278,7 @@ class Archive:
         entries = entries if len(entries) == count else [{}] * count
         return Archive(path, maps, entries, ledger.get("written", {}))
 
-    def places(self, times: Any, entries: Sequence[Entry]) -> list[int]:
+    def places(self, times: Times, entries: Sequence[Entry]) -> list[int]:
         """For each new map, the one in the store that it would replace, or -1."""
         if self.maps is None:
             return [-1] * len(entries)
@@ -286,7 +287,7 @@ class Archive:
         pairs = zip(found, entries, strict=True)
         return [i if i >= 0 else periods.get(entry.get("period"), -1) for i, entry in pairs]
 
-    def _days(self, times: Any) -> tuple[Any, Any]:
+    def _days(self, times: Times) -> tuple[FloatArray, FloatArray]:
         """Of the store's maps, and of these times."""
         own = None if self.maps is None else self.maps[time_dim(self.maps)]
         clock = Clock.for_times(times if own is None else own)
@@ -351,7 +352,7 @@ class Archive:
         dim = time_dim(maps)
         maps = maps.set_coords([name for name in new.coords if name in maps.variables])
 
-        def is_a_map(name: Any) -> bool:
+        def is_a_map(name: Hashable) -> bool:
             is_known = name in self.written or not self.written
             return is_known and name in maps.data_vars and dim in maps[name].dims
 
@@ -415,6 +416,6 @@ def _link_chunks(store: Path, draft: Path, whole: xr.Dataset, moves: dict[int, i
                 link(file, target / ".".join(index))
 
 
-def _encoding(array: Path) -> Any:
+def _encoding(array: Path) -> object:
     described = json.loads((array / ".zarray").read_text()) | {"shape": None}
     return described, json.loads((array / ".zattrs").read_text())["_ARRAY_DIMENSIONS"]

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Final
+from typing import TYPE_CHECKING, Any, Final
 
 import dask.array as da
 import numpy as np
@@ -22,6 +22,9 @@ from bigspatial.errors import DataError
 from bigspatial.io.storage import Place, RemotePath, discard, reaching, zarr_store
 from bigspatial.space.chunks import is_left_stored
 from bigspatial.workers import run_tasks
+
+if TYPE_CHECKING:
+    from zarr.storage import FsspecStore
 
 Index = tuple[int, ...]
 
@@ -131,7 +134,7 @@ def _unlistable(dataset: xr.Dataset) -> list[Hashable]:
     return [name for name in dataset.coords if " " in str(name) and name not in dataset.xindexes]
 
 
-def _retype_as_text(store: Any, names: list[str]) -> None:
+def _retype_as_text(store: "Path | FsspecStore", names: list[str]) -> None:
     group: Any = zarr.open_group(store, zarr_format=_ZARR_FORMAT, use_consolidated=False)
     for name in names:
         old = group[name]

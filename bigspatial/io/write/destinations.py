@@ -16,6 +16,7 @@ from pathlib import Path
 import locket
 
 from bigspatial import __version__
+from bigspatial.aliases import PathLike
 from bigspatial.errors import DataError
 from bigspatial.io.locations import file_system, raise_alone, unreachable, without_credentials
 from bigspatial.io.storage import (
@@ -33,8 +34,6 @@ _HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE.
 
 _UNFINISHED = "bigspatial.unfinished"
 
-
-PathLike = str | os.PathLike[str]
 
 CHUNKS = "chunks"
 _LOCK = "bigspatial.lock"

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,18 @@ import pyarrow as pa
 import xarray as xr
 
 from bigspatial import progress
+from bigspatial.aliases import PathLike
 from bigspatial.arrays import FloatArray
 from bigspatial.deferred import netCDF4, parquet, shapely
 from bigspatial.errors import DataError
 from bigspatial.io.write.chunks import FinishedStore
-from bigspatial.io.write.destinations import PathLike
 from bigspatial.io.write.metadata import Georeference, description, georeference, public_attrs
 from bigspatial.space.columns import calendar_of
 from bigspatial.space.coordinates import time_name
 from bigspatial.space.crs import grid_mapping_name
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetWriter
 
 MAX_BANDS = 4096
 _TILE = 256
@@ -65,11 +68,11 @@ def copy_to_netcdf(store: FinishedStore, path: Path) -> None:
                     stage.advance()
 
 
-def _create(file: "netCDF4.Dataset", name: str, variable: xr.Variable) -> Any:
+def _create(file: "netCDF4.Dataset", name: str, variable: xr.Variable) -> "netCDF4.Variable":
     attrs = {key: value for key, value in variable.attrs.items() if key != "_CRS"}
     fill_value = attrs.pop("_FillValue", False)
     dims = tuple(map(str, variable.dims))
-    target: Any
+    target: netCDF4.Variable
     if _is_text(variable):
         target = file.createVariable(name, str, dims)
     else:
@@ -173,7 +176,7 @@ def _tags(attrs: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if key not in ("bidx", "ns")}
 
 
-def _write_cells(file: Any, bands: list[xr.Variable]) -> None:
+def _write_cells(file: "DatasetWriter", bands: list[xr.Variable]) -> None:
     rows, columns = (
         [(start, min(start + _WINDOW, size)) for start in range(0, size, _WINDOW)]
         for size in file.shape

@@ -195,7 +195,7 @@ def as_output(dataset: xr.Dataset, command: str | None) -> xr.Dataset:
     return dataset
 
 
-def _is_blank(value: Any) -> bool:
+def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value
 
 
@@ -269,7 +269,7 @@ def _portable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): _portable_value(value) for key, value in attrs.items() if value is not None}
 
 
-def _portable_value(value: Any) -> Any:
+def _portable_value(value: object) -> object:
     """Text, a number or a list of numbers: what every format can hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
