@@ -162,9 +162,9 @@ def run(
         raise RuntimeError("A worker was lost, perhaps for want of memory.")
     print(f"{points:,} points, seconds by stage:", {k: round(v, 1) for k, v in stages.items()})
     if options.model == "fgp":
-        iterations, height = len(fit.history[1:]), fit._field._coefficients.log_likelihood
+        iterations, log_likelihood = len(fit.history[1:]), fit._field._coefficients.log_likelihood
     else:
-        iterations, height = (
+        iterations, log_likelihood = (
             fit._field.estimate.report.iterations,
             fit._field.estimate.report.log_likelihood,
         )
@@ -176,7 +176,7 @@ def run(
         "idle CPU": psutil.cpu_times().idle - idle,
         "worker GiB": max(client.run(peak_memory).values()),
         "client GiB": peak_memory(),
-        "answer": np.hstack([height, *fit.params.values()]).tolist(),
+        "answer": np.hstack([log_likelihood, *fit.params.values()]).tolist(),
     }
 
 

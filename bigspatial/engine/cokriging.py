@@ -46,13 +46,13 @@ class Panel:
     variables: dict[int, Variable]
     count: int | None
 
-    def cokriger(self, outlook: CokrigingModel) -> Cokriger:
-        variables = [self.variables[i] for i in outlook.members]
-        return Cokriger(variables, outlook, self.rule, self.count)
+    def cokriger(self, model: CokrigingModel) -> Cokriger:
+        variables = [self.variables[i] for i in model.members]
+        return Cokriger(variables, model, self.rule, self.count)
 
 
 @dataclass(frozen=True, eq=False)
-class _Outlooks:
+class _CokrigingModels:
     """One, or one for each of a posterior's draws."""
 
     parts: Sequence[CokrigingModel]
@@ -61,9 +61,9 @@ class _Outlooks:
         self, panel: Panel, positions: FloatArray, covariates: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         means, variances = np.empty((2, len(self.parts), len(positions)))
-        for i, outlook in enumerate(self.parts):
-            found = panel.cokriger(outlook).predict(positions, covariates)
-            means[i], variances[i] = found.mean, found.variance(outlook.beta_covariance)
+        for i, model in enumerate(self.parts):
+            found = panel.cokriger(model).predict(positions, covariates)
+            means[i], variances[i] = found.mean, found.variance(model.beta_covariance)
         return means, variances
 
 
@@ -71,10 +71,10 @@ class Cokriging(BlockPredictor):
     """From `count` of the variable's own values, as in `Cokriger`."""
 
     def __init__(
-        self, variables: Variables, outlooks: Sequence[CokrigingModel], count: int | None
+        self, variables: Variables, models: Sequence[CokrigingModel], count: int | None
     ) -> None:
-        self._variables, self._outlooks, self._count = variables, outlooks, count
-        self._members = sorted({i for one in outlooks for i in one.members})
+        self._variables, self._models, self._count = variables, models, count
+        self._members = sorted({i for one in models for i in one.members})
         # The largest sets the chunks, which every variable's map must share.
         largest = variables.partitions[int(np.argmax(variables.sites))]
         # With one to spare, a cokriger can tell whether it has all of a variable's sites.
@@ -87,7 +87,7 @@ class Cokriging(BlockPredictor):
         self._gatherers = [gatherer, *along]
 
     def mixture(self) -> Delayed:
-        return task(_Outlooks, parts=self._outlooks)
+        return task(_CokrigingModels, parts=self._models)
 
     def planner(self) -> Callable[[Any], Delayed]:
         """Gives a block its `Panel`."""
@@ -125,15 +125,15 @@ def _convene(rule: Rule, *variables: Variable, members: list[int], count: int | 
 
 def _areal_mean(
     panel: Panel,
-    outlooks: _Outlooks,
+    models: _CokrigingModels,
     positions: FloatArray,
     weights: FloatArray,
     covariates: FloatArray,
     marginals: Marginals,
 ) -> FloatArray:
     moments = [
-        _mean_moments(panel.cokriger(outlook), positions, weights, covariates, marginals.logarithm)
-        for outlook in outlooks.parts
+        _mean_moments(panel.cokriger(model), positions, weights, covariates, marginals.logarithm)
+        for model in models.parts
     ]
     return marginals(*np.array(moments).T[:, :, None])[0]
 
@@ -147,7 +147,7 @@ def _mean_moments(
 ) -> tuple[float, float]:
     """Under a logarithm, those of the matching lognormal. Only its curvature comes from draws."""
     found, errors = cokriger.predict(positions, covariates), cokriger.errors(positions)
-    of_beta = cokriger.outlook.beta_covariance
+    of_beta = cokriger.model.beta_covariance
     variances = found.variance(of_beta)
     shares = weights * np.exp(found.mean + variances / 2) if logarithm else weights
     total, shares = shares.sum(), shares / shares.sum()
@@ -177,30 +177,30 @@ class Simulation:
 
     def draw(
         self,
-        outlooks: Sequence[CokrigingModel],
+        models: Sequence[CokrigingModel],
         coefficients: Sequence[IntArray],
         beta_covariance: FloatArray,
         draws: Draws,
     ) -> dict[int, da.Array]:
-        """`outlooks` are in the order of drawing, and `coefficients` place theirs among all."""
+        """`models` are in the order of drawing, and `coefficients` place theirs among all."""
         beta_errors = covariance_root(beta_covariance) @ draws.normals(
             -1 - np.arange(len(beta_covariance))
         )
         errors: dict[int, Delayed] = {}
         values, shape = {}, (*self._shape, len(draws.numbers))
-        for outlook, own in zip(outlooks, coefficients, strict=True):
-            inputs = self._panel(outlook), self._points
-            drawn = {place: errors[i] for place, i in enumerate(outlook.members) if i in errors}
-            variable = outlook.members[0]
-            settings: dict[str, Any] = {"outlook": outlook, "draws": draws}
+        for model, own in zip(models, coefficients, strict=True):
+            inputs = self._panel(model), self._points
+            drawn = {place: errors[i] for place, i in enumerate(model.members) if i in errors}
+            variable = model.members[0]
+            settings: dict[str, Any] = {"model": model, "draws": draws}
             errors[variable] = task(_errors, *inputs, *drawn.values(), places=[*drawn], **settings)
             settings |= {"beta_errors": beta_errors[own], "shape": shape}
             finished = task(_values, *inputs, errors[variable], **settings)
             values[variable] = da.from_delayed(finished, shape, float)
         return values
 
-    def _panel(self, outlook: CokrigingModel) -> Delayed:
-        cokriging = Cokriging(self._variables, [outlook], self._count)
+    def _panel(self, model: CokrigingModel) -> Delayed:
+        cokriging = Cokriging(self._variables, [model], self._count)
         sites = cokriging.gatherer.sites_for(self._block)
         check_worker_holds(
             SEARCH_BYTES * sites,
@@ -267,13 +267,13 @@ def _errors(
     points: _Points,
     *drawn: FloatArray,
     places: list[int],
-    outlook: CokrigingModel,
+    model: CokrigingModel,
     draws: Draws,
 ) -> FloatArray:
     if not len(points.rows):
         return np.empty((0, len(draws.numbers)))
-    errors = panel.cokriger(outlook).errors(points.positions, places)
-    keys = hash_rows(errors.keys[:, None], seed=outlook.members[0])
+    errors = panel.cokriger(model).errors(points.positions, places)
+    keys = hash_rows(errors.keys[:, None], seed=model.members[0])
     return errors.draw(draws.normals(keys), drawn)
 
 
@@ -281,14 +281,14 @@ def _values(
     panel: Panel,
     points: _Points,
     errors: FloatArray,
-    outlook: CokrigingModel,
+    model: CokrigingModel,
     beta_errors: FloatArray,
     draws: Draws,
     shape: tuple[int, ...],
 ) -> FloatArray:
     whole = np.full((int(np.prod(shape[:-1])), shape[-1]), np.nan)
     if len(points.rows):
-        found = panel.cokriger(outlook).predict(points.positions, points.covariates)
+        found = panel.cokriger(model).predict(points.positions, points.covariates)
         values = found.mean[:, None] + errors + found.loadings @ beta_errors
         whole[points.rows] = points.reduce(np.exp(values) if draws.logarithm else values)
     return whole.reshape(shape)

@@ -70,7 +70,14 @@ class _Answer(HoldsArrays):
 def visible_patches(
     partitions: Partitions, count: int, metric: FloatArray, rule: Broadcast[VisibleRule]
 ) -> Persisted:
-    """BORA-GP's graph under a `DetourRule`; otherwise visGP's, whose neighbours see one another."""
+    """BORA-GP's graph under a `DetourRule`; otherwise visGP's, whose neighbours see one another.
+
+    The former is BORA-GP's Algorithm 1. Each site takes its m nearest earlier sites in sight
+    (steps 4 to 10, `Sight.nearest`). One that sees none uses Algorithm S1 (`via_waypoint`),
+    and short lists are then filled (steps 11 to 16, `add_second_orders`). m is `count`.
+
+    Steps 1 to 3 link the first m + 1 sites without a test of sight. Here every link is tested.
+    """
     sight = rule.value.sight
     obstacles = epochs_fingerprint(sight.barriers), sight.search_radius, sight.max_distance
     name = f"visible {type(rule.value).__name__} {count} {metric.tolist()} {obstacles}"
@@ -198,7 +205,13 @@ class _Lists(HoldsArrays):
 
 
 def add_second_orders(patches: list[Delayed], boxes: FloatArray, keeper: Keeper) -> list[Delayed]:
-    """The patches are `inline`, as given and as returned."""
+    """BORA-GP's Algorithm 1, steps 11 to 16: fill short lists with the neighbours' neighbours.
+
+    `add_second_order` ranks the candidates. Step 16 repeats until every list is full, which
+    may never happen, so this stops after `_PASSES` passes.
+
+    The patches are `inline`, as given and as returned.
+    """
     shared, patches = task(np.array, object=boxes), list(patches)
     changed = list(range(len(patches)))
     for _ in range(_PASSES):

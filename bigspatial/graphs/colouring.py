@@ -134,7 +134,7 @@ class VariableGraph:
             powers[Factor(tuple(sorted(members[:given])))] -= 1
         return Counter({f: power for f, power in powers.items() if power and f.members})
 
-    def witnesses(self, vertex: int) -> list[Factor]:
+    def local_cliques(self, vertex: int) -> list[Factor]:
         """The cliques that hold a vertex, each given what it shares with an earlier one.
 
         The vertex leads them all. The first is the vertex alone.

@@ -63,6 +63,6 @@ def laplace(family, values, sizes, design, covariance):
         curvature = prior + both.T @ (law.var()[:, None] * both)
         step = np.linalg.solve(curvature, both.T @ (values - law.mean()) - prior @ mode)
         mode += step / max(1.0, np.abs(step).max())
-    height = law.logpmf(values).sum() - mode @ prior @ mode / 2
-    height -= np.linalg.slogdet(covariance @ curvature[:count, :count])[1] / 2
-    return height, mode, np.linalg.inv(curvature)
+    log_likelihood = law.logpmf(values).sum() - mode @ prior @ mode / 2
+    log_likelihood -= np.linalg.slogdet(covariance @ curvature[:count, :count])[1] / 2
+    return log_likelihood, mode, np.linalg.inv(curvature)

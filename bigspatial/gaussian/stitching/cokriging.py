@@ -47,7 +47,7 @@ class CokrigingModel:
     """
 
     members: Members
-    witnesses: Sequence[Factor]
+    local_cliques: Sequence[Factor]
     cross: CrossMatern
     beta: FloatArray
     beta_covariance: FloatArray
@@ -64,11 +64,11 @@ class Cokriged(NamedTuple):
         return self.own_variance + np.sum((self.loadings @ beta_covariance) * self.loadings, axis=1)
 
 
-def _combined(outlook: CokrigingModel, regress_on: Callable[[Members], Regression]) -> Regression:
-    floor = _CERTAIN * outlook.cross.marginals[0, VARIANCE]
+def _combined(model: CokrigingModel, regress_on: Callable[[Members], Regression]) -> Regression:
+    floor = _CERTAIN * model.cross.marginals[0, VARIANCE]
     own, alone = regress_on((0,))
     precision, weighted = 1 / np.maximum(alone, floor), np.zeros_like(own)
-    for members, given, _ in outlook.witnesses[1:]:
+    for members, given, _ in model.local_cliques[1:]:
         shared, before = (own, alone) if given == 1 else regress_on(members[:given])
         whole, after = regress_on(members)
         less = 1 / np.maximum(before, floor)
@@ -96,39 +96,39 @@ class Cokriger:
     """
 
     def __init__(
-        self, variables: Sequence[Variable], outlook: CokrigingModel, rule: Rule, count: int | None
+        self, variables: Sequence[Variable], model: CokrigingModel, rule: Rule, count: int | None
     ) -> None:
-        self.outlook, self._rule, self._count, self._target = outlook, rule, count, variables[0]
-        if outlook.reference is None or outlook.fields is None:
+        self.model, self._rule, self._count, self._target = model, rule, count, variables[0]
+        if model.reference is None or model.fields is None:
             everyone = Factor(tuple(range(len(variables))))
-            stacked = Stacked(variables, ShareRequest(everyone, outlook.cross, outlook.beta))
+            stacked = Stacked(variables, ShareRequest(everyone, model.cross, model.beta))
             self._nodes, self._spans = stacked.nodes, stacked.spans
             self._indexes = [variable.index for variable in variables]
             return
-        sites, dimensions = outlook.reference.shape
-        columns = np.zeros((outlook.fields.size, 1 + len(outlook.beta)))
-        columns[:, 0] = outlook.fields.ravel()
-        noise = field_noise(outlook.cross, sites).ravel()
+        sites, dimensions = model.reference.shape
+        columns = np.zeros((model.fields.size, 1 + len(model.beta)))
+        columns[:, 0] = model.fields.ravel()
+        noise = field_noise(model.cross, sites).ravel()
         self._nodes = Nodes(
-            np.tile(outlook.reference, (len(variables), 1)), columns, noise, noise[:, None]
+            np.tile(model.reference, (len(variables), 1)), columns, noise, noise[:, None]
         )
         self._spans = spans([sites] * len(variables))
-        index = Index(outlook.reference, np.arange(sites), np.eye(dimensions))
+        index = Index(model.reference, np.arange(sites), np.eye(dimensions))
         self._indexes = [index] * len(variables)
 
     @one_blas_thread()
     def predict(self, positions: FloatArray, covariates: FloatArray) -> Cokriged:
         regress_on = self._on_all if self._count is None else self._on_nearest
-        combined, variances = _combined(self.outlook, regress_on(positions))
+        combined, variances = _combined(self.model, regress_on(positions))
         trend = self._target.trend
-        columns = np.zeros((len(positions), len(self.outlook.beta)))
+        columns = np.zeros((len(positions), len(self.model.beta)))
         columns[:, : trend.size] = self._target.sd * trend.columns(positions, covariates)
-        mean = trend.level + columns @ self.outlook.beta + combined[:, 0]
+        mean = trend.level + columns @ self.model.beta + combined[:, 0]
         return Cokriged(mean, variances, columns - combined[:, 1:])
 
     def _on_all(self, targets: FloatArray) -> Callable[[Members], Regression]:
         def regress_on(members: Members) -> Regression:
-            cross, places = self.outlook.cross.among(members), [self._spans[i] for i in members]
+            cross, places = self.model.cross.among(members), [self._spans[i] for i in members]
             sites, rows = [self._nodes.positions[place] for place in places], np.r_[*places]
             kept, root = _informative(cross, sites, self._nodes.noise[rows])
             columns = whiten(root, self._nodes.columns[rows[kept]])
@@ -172,7 +172,7 @@ class Cokriger:
         sites = Nodes(
             targets, np.zeros((len(targets), nodes.columns.shape[1])), none, none[:, None]
         )
-        cross, starts = self.outlook.cross.among(order), [places[i].start for i in order]
+        cross, starts = self.model.cross.among(order), [places[i].start for i in order]
         return regress(cross, nodes, starts, sites, [lists[i] for i in order], weights=weights)
 
     def errors(self, positions: FloatArray, drawn: Sequence[int] = ()) -> "JointErrors":
@@ -224,7 +224,7 @@ class Cokriger:
                     weights[:, columns[i]] = found.weights[:, span]
             return weights, found.variances
 
-        weights, variances = _combined(self.outlook, regress_on)
+        weights, variances = _combined(self.model, regress_on)
         return [weights[:, span] for span in columns.values()], variances
 
 

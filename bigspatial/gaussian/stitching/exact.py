@@ -464,10 +464,10 @@ def update_field(
     present: Sequence[VariableClique],
     proposed: Sequence[VariableClique] | None,
     beta_precision: float,
-    luck: float,
+    threshold: float,
     normals: FloatArray,
 ) -> tuple[float, tuple[FloatArray, FloatArray] | None]:
-    """The proposal's gain, and a draw of the field and beta: under it, if that beats `luck`.
+    """The proposal's gain, and a draw of the field and beta: under it, if that beats `threshold`.
 
     Parameters that cannot be factored are neither entered nor left, and give no draw. The move is
     thus still reversible, and those of the edges carry the chain on.
@@ -482,4 +482,4 @@ def update_field(
     if here is None or there is None:
         return -np.inf, None if here is None else here.draw(normals)
     gain = there.evidence - here.evidence
-    return gain, (there if gain > luck else here).draw(normals)
+    return gain, (there if gain > threshold else here).draw(normals)

@@ -151,16 +151,16 @@ def with_chosen_field(
     A CAR is as rough at every scale. Fitted to a field that is smooth from cell to cell, as
     images are, it takes too little variance into the gaps, and no basis is fine enough to help.
     """
-    sample, heights, guesses = _windows(problem), [], []
+    sample, log_likelihoods, guesses = _windows(problem), [], []
     subdomains = None if sample.count > BATCH_ROWS or sample.ground.sketch.cells > _CELLS else 1
     for field in (CAR(), SAR()):
         system = System(sample, candidate := replace(model, field=field, subdomains=subdomains))
         parameters = FusedParameters(candidate, system, nuggets, roughness, {})
         found = fit_directly(system, parameters, None, _TOLERANCE)
-        heights.append(found.history[-1])
+        log_likelihoods.append(found.history[-1])
         guesses.append(parameters.outer.values(found.outer))
     needed = max(_CLEAR_GAIN, _CLEAR_GAIN_EACH * sample.count)
-    if heights[1] > heights[0] + needed:
+    if log_likelihoods[1] > log_likelihoods[0] + needed:
         return replace(model, field=SAR()), guesses[1]
     return model, guesses[0]
 

@@ -174,7 +174,7 @@ def fit_directly(
     return FusedOptimum(point, inner, information, history, converged)
 
 
-class _Climb:
+class _ExpectationMaximization:
     def __init__(self, system: System, parameters: FusedParameters, free: bool) -> None:
         self.system, self.parameters = system, parameters
         self.outer, self.inner = parameters.outer.start, parameters.inner.start
@@ -221,7 +221,7 @@ class _Climb:
         gradient = [np.vdot(slope @ white[at], white[at]) - np.trace(slope) for at, slope in full]
         information = [[np.vdot(a, b) if at == to else 0.0 for to, b in full] for at, a in full]
         step = _step(group, self.inner, np.array(gradient) / 2, np.array(information) / 2)
-        self.inner = _uphill(expected, self.inner, step, expected(self.inner))
+        self.inner = _backtrack(expected, self.inner, step, expected(self.inner))
 
     def step_outside(self, elimination: Elimination) -> tuple[Elimination, FloatArray]:
         """The elimination after the step, and the information before it."""
@@ -241,7 +241,7 @@ class _Climb:
 
         step = _step(parameters.outer, self.outer, gradient, information[:size, :size])
         before = self.outer
-        self.outer = _uphill(expected, before, step, _expected(elimination.top, now))
+        self.outer = _backtrack(expected, before, step, _expected(elimination.top, now))
         return (elimination if self.outer is before else trials[0]), information
 
 
@@ -264,11 +264,11 @@ def _step(
     return best_step(gradient, information, 1e-3, low, high)[0]
 
 
-def _uphill(
-    height: Callable[[FloatArray], float], point: FloatArray, step: FloatArray, now: float
+def _backtrack(
+    objective: Callable[[FloatArray], float], point: FloatArray, step: FloatArray, now: float
 ) -> FloatArray:
     for halvings in range(_HALVINGS):
-        if height(trial := point + step / 2**halvings) > now:
+        if objective(trial := point + step / 2**halvings) > now:
             return trial
     return point
 
@@ -276,26 +276,39 @@ def _uphill(
 def fit_by_em(
     system: System, parameters: FusedParameters, free: bool, checkpoint: Checkpoint | None
 ) -> FusedOptimum:
-    climb, history = _Climb(system, parameters, free), []
+    """FGP's EM algorithm (section 3.1), in which eta is the missing data.
+
+        E-step:  mu = K S' C^-1 (z - X beta)      Sigma = K - K S' C^-1 S K
+        M-step:  K = Sigma + mu mu'
+                 (beta, tau^2, gamma) maximise E[log p(z | eta)]
+
+    mu and a root of Sigma are the leading parts of `Coefficients.mean` and `.root`.
+    `step_in_k` updates K. `step_outside` updates `outer`: tau^2 (`variance`), gamma and any
+    nuggets.
+
+    That update of K is for a `free` one. A structured K, and `outer`, take a scoring step
+    that raises the expectation, where the paper maximises it.
+    """
+    em, history = _ExpectationMaximization(system, parameters, free), []
     if checkpoint is not None and (saved := checkpoint.load_history()):
-        sizes = len(climb.outer), len(climb.inner), len(system.problem.basis) ** 2 * free
-        climb.outer, climb.inner, root, earlier = np.split(saved[0], np.cumsum(sizes))
-        climb.free_root = root.reshape((len(system.problem.basis),) * 2) if free else None
+        sizes = len(em.outer), len(em.inner), len(system.problem.basis) ** 2 * free
+        em.outer, em.inner, root, earlier = np.split(saved[0], np.cumsum(sizes))
+        em.free_root = root.reshape((len(system.problem.basis),) * 2) if free else None
         history = earlier.tolist()
-    elimination = climb.eliminated(climb.outer)
-    history = history or [climb.coefficients(elimination.top).log_likelihood]
+    elimination = em.eliminated(em.outer)
+    history = history or [em.coefficients(elimination.top).log_likelihood]
     with progress.stage("Fitting by EM") as stage:
         while True:
             if checkpoint is not None:
-                root = np.empty(0) if climb.free_root is None else climb.free_root.ravel()
-                checkpoint.save_history([np.concatenate([climb.outer, climb.inner, root, history])])
+                root = np.empty(0) if em.free_root is None else em.free_root.ravel()
+                checkpoint.save_history([np.concatenate([em.outer, em.inner, root, history])])
             for _ in range(_STEPS_IN_K):
-                climb.step_in_k(elimination.top)
-            elimination, information = climb.step_outside(elimination)
-            history.append(climb.coefficients(elimination.top).log_likelihood)
+                em.step_in_k(elimination.top)
+            elimination, information = em.step_outside(elimination)
+            history.append(em.coefficients(elimination.top).log_likelihood)
             stage.advance(detail=f"log-likelihood {history[-1]:,.2f}")
             converged = history[-1] - history[-2] < (_LEAST_FREE_GAIN if free else _LEAST_GAIN)
             if converged or len(history) > _MOST_EM_ITERATIONS:
                 return FusedOptimum(
-                    climb.outer, climb.inner, information, history, converged, climb.free_root
+                    em.outer, em.inner, information, history, converged, em.free_root
                 )

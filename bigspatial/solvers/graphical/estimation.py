@@ -1,4 +1,4 @@
-"""Maximum likelihood on a given graph: where to start, and the climb."""
+"""Maximum likelihood on a given graph: where to start, and the ascent."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -79,9 +79,11 @@ def separate_start(problem: GraphicalProblem, pilot: NeighborForm) -> GraphicalS
             count, squares = pilot.rows(i), share.gram[0, 0]
             can_scale = VARIANCE in scalable and not problem.measured.variables.is_replicated(i)
             factor = max(squares / count, 1e-6) if can_scale else 1.0
-            height = share.log_density + (squares * (1 - 1 / factor) - count * math.log(factor)) / 2
-            if height >= highest[i]:
-                best[i], highest[i] = marginals[i], height
+            log_likelihood = (
+                share.log_density + (squares * (1 - 1 / factor) - count * math.log(factor)) / 2
+            )
+            if log_likelihood >= highest[i]:
+                best[i], highest[i] = marginals[i], log_likelihood
                 best[i, scalable] *= factor
     return GraphicalState(VariableGraph(size), CrossMatern(best, np.eye(size), problem.axes), beta)
 
@@ -168,7 +170,7 @@ def with_shifts(
     return state.with_marginals(marginals)
 
 
-def climbed(
+def ascend_blocks(
     problem: GraphicalProblem,
     form: Form,
     start: GraphicalState,
@@ -176,7 +178,7 @@ def climbed(
     title: str,
     sweeps: int = 0,
 ) -> tuple[GraphicalCoordinates, BlockAscent[CliquePiece], bool]:
-    """And whether it reached the top."""
+    """And whether it converged."""
     with progress.stage(title) as stage:
 
         def shares_of(requests: Sequence[ShareRequest]) -> list[Share]:
@@ -186,20 +188,20 @@ def climbed(
         for trial in jittered(replace(start, cross=replace(start.cross, jitter=0.0))):
             coordinates = GraphicalCoordinates(problem, trial, form.factors(start.graph))
             evaluate = partial(coordinates.pieces, shares_of)
-            climb = BlockAscent(evaluate, coordinates.structure, coordinates.encode())
-            if np.isfinite(climb.log_likelihood):
+            ascent = BlockAscent(evaluate, coordinates.structure, coordinates.encode())
+            if np.isfinite(ascent.log_likelihood):
                 break
         for _ in range(sweeps):
-            climb.sweep()
+            ascent.sweep()
         most = MOST_ROUNDS if tolerance == _FINE else _ROUGH_ROUNDS
-        return coordinates, climb, climb.finish(tolerance, most)
+        return coordinates, ascent, ascent.finish(tolerance, most)
 
 
 def roughly(
     problem: GraphicalProblem, pilot: Form, start: GraphicalState, title: str, sweeps: int = 0
 ) -> GraphicalState:
-    coordinates, climb, _ = climbed(problem, pilot, start, _ROUGH, title, sweeps)
-    return coordinates.decode(climb.point)[0]
+    coordinates, ascent, _ = ascend_blocks(problem, pilot, start, _ROUGH, title, sweeps)
+    return coordinates.decode(ascent.point)[0]
 
 
 def finely(
@@ -208,17 +210,17 @@ def finely(
     if not (any(problem.free_marginals(start.graph)) or problem.free_edges(start.graph)):
         state, total = problem.evaluate(form, start)
         return _with_best_beta(state, total, GraphicalReport(0.0, {}, True, 0, 0.0))
-    coordinates, climb, converged = climbed(problem, form, start, _FINE, "Fitting", sweeps)
-    state = coordinates.decode(climb.point)[0]
-    errors = coordinates.standard_errors(climb.point, climb.pieces)
-    shares = dict(zip(coordinates.factors, (piece.share for piece in climb.pieces), strict=True))
+    coordinates, ascent, converged = ascend_blocks(problem, form, start, _FINE, "Fitting", sweeps)
+    state = coordinates.decode(ascent.point)[0]
+    errors = coordinates.standard_errors(ascent.point, ascent.pieces)
+    shares = dict(zip(coordinates.factors, (piece.share for piece in ascent.pieces), strict=True))
     notes = []
     for variable in (i for i, others in enumerate(state.graph.around) if not others):
         if noise := _as_white_noise(problem, form, state, shares, variable):
             state, name = noise, problem.measured.names[variable]
             errors[problem.marginal_name(variable, VARIANCE)] = math.nan
             notes.append(f"{name!r} shows no spatial correlation; its nugget has all the variance.")
-    report = GraphicalReport(0.0, errors, converged, climb.rounds, climb.shortfall, tuple(notes))
+    report = GraphicalReport(0.0, errors, converged, ascent.rounds, ascent.shortfall, tuple(notes))
     return _with_best_beta(state, problem.total([*shares], shares.values()), report)
 
 

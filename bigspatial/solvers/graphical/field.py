@@ -94,19 +94,19 @@ class Scenario(NamedTuple):
     fields: FloatArray | None = None
 
 
-def outlook_of(problem: GraphicalProblem, scenario: Scenario, variable: int) -> CokrigingModel:
+def cokriging_model(problem: GraphicalProblem, scenario: Scenario, variable: int) -> CokrigingModel:
     state, beta_covariance, fields = scenario
     members = (variable, *sorted(state.graph.around[variable]))
-    witnesses = [
+    local_cliques = [
         Factor(tuple(map(members.index, f.members)), f.given)
-        for f in state.graph.witnesses(variable)
+        for f in state.graph.local_cliques(variable)
     ]
     own = problem.coefficients(members)
     known = state.cross.among(members), state.beta[own], beta_covariance[np.ix_(own, own)]
     if fields is None:
-        return CokrigingModel(members, witnesses, *known)
+        return CokrigingModel(members, local_cliques, *known)
     reference = problem.measured.reference.positions
-    return CokrigingModel(members, witnesses, *known, reference, fields[[*members]])
+    return CokrigingModel(members, local_cliques, *known, reference, fields[[*members]])
 
 
 def joint_draws(
@@ -117,10 +117,10 @@ def joint_draws(
     parts = []
     for k, scenario in enumerate(scenarios[: len(draws.numbers)]):
         order = [factor.members[-1] for factor in scenario.state.graph.conditionals]
-        outlooks = [outlook_of(problem, scenario, variable) for variable in order]
-        places = [problem.coefficients(outlook.members) for outlook in outlooks]
+        models = [cokriging_model(problem, scenario, variable) for variable in order]
+        places = [problem.coefficients(model.members) for model in models]
         some = replace(draws, numbers=draws.numbers[k :: len(scenarios)])
-        parts.append(simulation.draw(outlooks, places, scenario.beta_covariance, some))
+        parts.append(simulation.draw(models, places, scenario.beta_covariance, some))
         numbers += some.numbers
     wholes = [da.concatenate([part[i] for part in parts], axis=-1) for i in range(problem.size)]
     return {
@@ -322,9 +322,9 @@ class GraphicalField(KrigedField):
         neighbors: int | None = None,
         measured: da.Array | None = None,
     ) -> Array:
-        outlooks = [outlook_of(self._problem, one, variable) for one in self._scenarios]
+        models = [cokriging_model(self._problem, one, variable) for one in self._scenarios]
         spacing, count = self._measured.scales[variable].spacing, self._count(neighbors)
-        return Cokriging(self._form.variables, outlooks, count).predict(
+        return Cokriging(self._form.variables, models, count).predict(
             targets, spacing, marginals, measured
         )
 
@@ -563,7 +563,7 @@ class GraphicalPosterior(SampledField, GraphicalField):
         )
         outputs, noises = [], []
         for one in self._scenarios:
-            alone = [outlook_of(self._problem, one, variable)]
+            alone = [cokriging_model(self._problem, one, variable)]
             cokriging = Cokriging(self._form.variables, alone, self._count(None))
             outputs.append(np.asarray(cokriging.predict(targets, spacing, Marginals(False), None)))
             noises.append(sites.error_variances + made_by @ one.state.cross.noise(variable))

@@ -63,7 +63,7 @@ class Proposal(NamedTuple):
     variable: int
     row: FloatArray | None  # None if the prior rules it out.
     prior_gain: float
-    luck: float  # It is accepted if the whole gain exceeds this.
+    threshold: float  # It is accepted if the whole gain exceeds this.
     normals: FloatArray
 
 
@@ -87,7 +87,7 @@ class Sampler(ABC):
     ) -> Steps[list[Share]]: ...
 
     @abstractmethod
-    def _height(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
+    def _log_density(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
         """A factor's log-density in the chain."""
 
     @abstractmethod
@@ -100,6 +100,10 @@ class Sampler(ABC):
         yield from ()
 
     def _plan(self, graph: VariableGraph) -> SweepSchedule:
+        """The Graphical GP's two colourings (section 3.4): of the variables, and of the edges.
+
+        Each touches the factors of equation 6 that hold it; see `colour_classes`.
+        """
         powers = self.form.powers(graph)
         of_variable: list[Powers] = [[] for _ in range(graph.size)]
         of_edge: dict[Edge, Powers] = {pair: [] for pair in self.problem.free_edges(graph)}
@@ -156,14 +160,14 @@ class Sampler(ABC):
         self, chain: GraphicalChain, variable: int, random: np.random.Generator
     ) -> Proposal:
         size, row = len(self.priors.free[variable]), chain.state.cross.marginals[variable]
-        normals, luck = random.normal(size=size), -random.exponential()
+        normals, threshold = random.normal(size=size), -random.exponential()
         new = self.priors.moved(
             variable, row, chain.variable_steps[variable, :size, :size] @ normals
         )
         gain = -math.inf
         if size and new is not None:
             gain = self._prior_at(variable, new.tobytes()) - self._prior_at(variable, row.tobytes())
-        return Proposal(variable, new if gain > -math.inf else None, gain, luck, normals)
+        return Proposal(variable, new if gain > -math.inf else None, gain, threshold, normals)
 
     def _gains(
         self, chain: GraphicalChain, moves: Sequence[tuple[Powers, Powers, CrossMatern]]
@@ -177,9 +181,9 @@ class Sampler(ABC):
         results = []
         for old, new, _ in moves:
             shares = {factor: next(found) for factor, _ in new}
-            terms = [(power, self._height(chain, f, chain.known[f])) for f, power in old]
-            terms += [(power, self._height(chain, f, shares[f])) for f, power in new]
-            valid = all(math.isfinite(height) for _, height in terms)
+            terms = [(power, self._log_density(chain, f, chain.known[f])) for f, power in old]
+            terms += [(power, self._log_density(chain, f, shares[f])) for f, power in new]
+            valid = all(math.isfinite(log_density) for _, log_density in terms)
             results.append((sum(p * h for p, h in terms) if valid else -math.inf, shares))
         return results
 
@@ -213,6 +217,8 @@ class Sampler(ABC):
 
         Every pair is as likely to be tried, so only the new correlation's density enters the
         proposal ratio. The chain is on graphs, so no count of junction trees does.
+
+        This replaces the Graphical GP's jumps among junction trees (sections 4.3 and S2.3).
         """
         assert self.largest is not None
         state, size = chain.state, self.problem.size
@@ -310,7 +316,7 @@ class ResponseSampler(Sampler):
             ]
         )
 
-    def _height(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
+    def _log_density(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
         places = self.problem.coefficients(factor.members)
         return share.moved(chain.state.beta[places] - self._beta[places])
 
@@ -330,7 +336,7 @@ class ResponseSampler(Sampler):
         ]
         results = yield from self._gains(chain, moves)
         for one, (gain, shares) in zip(proposals, results, strict=True):
-            if gain + one.prior_gain > one.luck:
+            if gain + one.prior_gain > one.threshold:
                 chain.state = replace(chain.state, cross=_with_row(chain.state.cross, one))
                 chain.forget(one.variable)
                 chain.known |= shares
@@ -373,26 +379,26 @@ class LatentSampler(Sampler):
             jobs.append(Job(run, (), dense_work(fields.size)))
         return (yield jobs)
 
-    def _height(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
+    def _log_density(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
         return share.log_density
 
-    def _companies(
+    def _cliques_of(
         self, chain: GraphicalChain, variable: int, cross: CrossMatern
     ) -> list[VariableClique]:
-        companies = []
+        cliques = []
         for factor, power in self.plan(chain.state.graph).of_variable[variable]:
             others = [i for i in factor.members if i != variable]
-            companies.append(
+            cliques.append(
                 VariableClique(power, cross.among([*others, variable]), chain.fields[others])
             )
-        return companies
+        return cliques
 
     def _move_variables(
         self, chain: GraphicalChain, proposals: list[Proposal], random: np.random.Generator
     ) -> Steps[list[float]]:
         (positions, rows), cross, jobs = self.problem.measured.reference, chain.state.cross, []
         for one in proposals:
-            present = self._companies(chain, one.variable, cross)
+            present = self._cliques_of(chain, one.variable, cross)
             unknowns = len(positions) + len(self.problem.coefficients([one.variable]))
             run = partial(
                 update_field,
@@ -401,17 +407,17 @@ class LatentSampler(Sampler):
                 present=present,
                 proposed=None
                 if one.row is None
-                else self._companies(chain, one.variable, _with_row(cross, one)),
+                else self._cliques_of(chain, one.variable, _with_row(cross, one)),
                 beta_precision=self.priors.beta_precision,
-                luck=one.luck - one.prior_gain,
+                threshold=one.threshold - one.prior_gain,
                 normals=random.normal(size=unknowns),
             )
-            work = sum(3 * dense_work(len(company.cross) * len(positions)) for company in present)
+            work = sum(3 * dense_work(len(clique.cross) * len(positions)) for clique in present)
             jobs.append(Job(run, [one.variable], work))
         results = yield jobs
         beta = chain.state.beta.copy()
         for one, (gain, drawn) in zip(proposals, results, strict=True):
-            cross = _with_row(cross, one) if gain > one.luck - one.prior_gain else cross
+            cross = _with_row(cross, one) if gain > one.threshold - one.prior_gain else cross
             if drawn is not None:
                 chain.fields[one.variable], beta[self.problem.coefficients([one.variable])] = drawn
         chain.state, chain.known = replace(chain.state, cross=cross, beta=beta), {}

@@ -180,7 +180,7 @@ class LatentField(KrigedField):
             matrix, offset = problem.layout.to_user_units()
             beta = np.linalg.solve(matrix, np.concatenate([*(own | given).values()]) - offset)
         values = overridden(self.values, overrides, self.labels[0].space)
-        setting = self._unknowns.setting(values, firm=False)
+        setting = self._unknowns.setting(values, with_prior=False)
         if problem.layout.family != "gaussian" and setting.nuggets.any():
             raise DataError("Counts have no nugget. Leave it at 0.")
         return compute(
@@ -189,7 +189,7 @@ class LatentField(KrigedField):
 
     def covariance(self) -> FloatArray:
         """For counts, that of the linear predictor."""
-        setting = self._unknowns.setting(self.values, firm=False)
+        setting = self._unknowns.setting(self.values, with_prior=False)
         return compute([task(dense_covariance, self._problem.whole(), setting=setting)])[0]
 
     def fixed_model(self) -> "NeighborModel":
@@ -228,7 +228,7 @@ class LatentField(KrigedField):
             "size": naming.size,
             "days": layout.days,
             "kernel": settings_of(self._unknowns.kernel),
-            "firmness": self._unknowns.firmness,
+            "firmness": self._unknowns.prior_precision,
             "notes": (problem.reference or problem.observed).notes,
             "referenced": problem.reference is not None,
             "sampled": "draws" in groups,
@@ -309,7 +309,7 @@ class LatentField(KrigedField):
         return LaplaceField(problem, self._unknowns, estimate)
 
     def leave_one_out(self, observations: ObservationTable) -> Moments:
-        """A count stands in as the Gaussian value that has the same pull at the mode."""
+        """A count stands in as the Gaussian value that has the same score at the mode."""
         problem, structure = self._problem, self._layout.structure
         mixed = problem.reference is not None or structure.width > 1
         if mixed and problem.sites * structure.depth > EXACT_NODES:
@@ -427,23 +427,25 @@ def fit_latent(problem: LatentProblem, checkpoint: Checkpoint | None = None) -> 
     for kernel in problem.kernels():
         surface = LaplaceOptimizer([problem.whole()], problem.unknowns(kernel))
         surface.checkpoint = checkpoint and checkpoint.labelled(repr(kernel))
-        near = surface.climb(surface.best_start(problem.start and problem.start.values), _ROUGHLY)
+        near = surface.maximize(
+            surface.best_start(problem.start and problem.start.values), _ROUGHLY
+        )
         if problem.small or not _nearly_exact(surface, near):
             surface.moral = moral
         else:
             surface.touch_exact(near.point, moral)
-        tried.append((surface.climb(near.point, _TOLERANCE), near.iterations, surface))
+        tried.append((surface.maximize(near.point, _TOLERANCE), near.iterations, surface))
     top, before, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
     unknowns, converged = surface.unknowns, top.converged and top.evaluation.converged
     errors = standard_errors(unknowns, top.point, surface.curvature(top.point))
-    height, iterations = top.evaluation.log_likelihood, before + top.iterations
+    maximum, iterations = top.evaluation.log_likelihood, before + top.iterations
     if not converged:
         warn(
             f"The fit did not converge in {iterations} iterations. Fix a parameter or simplify the "
             "kernel; for counts, check whether a covariate separates the zeros from the rest.",
             ConvergenceWarning,
         )
-    estimate = LatentEstimate(unknowns.decode(top.point), errors, height, converged, iterations)
+    estimate = LatentEstimate(unknowns.decode(top.point), errors, maximum, converged, iterations)
     fit = LaplaceField(problem, unknowns, estimate)
     for doubt in fit.doubts:
         warn(doubt)
@@ -578,8 +580,12 @@ class LatentPosterior(SampledField, LatentField):
         return self._sample.criteria
 
     def summary(self) -> Summary:
-        firmness, sample = self._unknowns.firmness, self._sample
-        of_beta = f"norm(0, {firmness**-0.5:g}), for standardised columns" if firmness else "flat"
+        prior_precision, sample = self._unknowns.prior_precision, self._sample
+        of_beta = (
+            f"norm(0, {prior_precision**-0.5:g}), for standardised columns"
+            if prior_precision
+            else "flat"
+        )
         sections = posterior_sections(self.table, self.values, self.priors, of_beta)
         kept = f"Latent model, {sample.sampler} sampler; {len(sample.kept)} fields kept to predict"
         return self._summary([kept, draws_line(sample.values.shape)], sections)

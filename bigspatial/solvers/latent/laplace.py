@@ -60,7 +60,7 @@ class LaplaceOptimizer:
             0
         ]
 
-    def heights(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+    def log_likelihoods(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
         """At each point, the total and its shares by region; and whether the mode was found.
 
         The later points must be a small step from the first.
@@ -89,20 +89,20 @@ class LaplaceOptimizer:
         # Exact factors are large, so they are made one after another.
         batches = [[one] for one in settings] if self.moral is None else [settings]
         pairs = zip(self.pieces, self.modes, strict=True)
-        peaks = [task(laplace_mode, *pair, self.moral, setting=first) for pair in pairs]
+        bases = [task(laplace_mode, *pair, self.moral, setting=first) for pair in pairs]
         tables = [
             task(
                 _stacked,
-                peak,
+                base,
                 *(
-                    task(log_likelihoods_near, piece, peak, self.moral, settings=batch)
+                    task(log_likelihoods_near, piece, base, self.moral, settings=batch)
                     for batch in batches
                 ),
             )
-            for piece, peak in zip(self.pieces, peaks, strict=True)
+            for piece, base in zip(self.pieces, bases, strict=True)
         ]
         try:
-            kept = persist([*tables, *(task(_mode, peak) for peak in peaks)])
+            kept = persist([*tables, *(task(_mode, base) for base in bases)])
             found, converged = zip(*compute(kept[: len(tables)]), strict=True)
         except np.linalg.LinAlgError:  # Parameters too extreme to factor are no place to go.
             return np.full(len(points), -np.inf), np.zeros((len(points), 1)), False
@@ -112,12 +112,12 @@ class LaplaceOptimizer:
         return totals, np.hstack([table[:, 1:] for table in found]), all(converged)
 
     def touch_exact(self, point: FloatArray, moral: Delayed) -> None:
-        """Add the plane that gives this surface the exact one's height and slope at the point."""
+        """Add the plane that gives this surface the exact one's value and gradient there."""
         steps = np.where(point + _STEP > self.bounds[1], -_STEP, _STEP)
         points = np.vstack([point, point + np.diag(steps)])
-        rough, exact = self.heights(points)[0], copy(self)
+        rough, exact = self.log_likelihoods(points)[0], copy(self)
         exact.moral, exact._plane = moral, np.zeros(len(points))
-        gaps = exact.heights(points)[0] - rough
+        gaps = exact.log_likelihoods(points)[0] - rough
         slope = (gaps[1:] - gaps[0]) / steps
         self._plane = self._plane + np.append(gaps[0] - slope @ point, slope)
 
@@ -127,7 +127,7 @@ class LaplaceOptimizer:
         points = np.clip(
             point + _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), *self.bounds
         )
-        totals, regions, converged = self.heights(points)
+        totals, regions, converged = self.log_likelihoods(points)
         if not np.isfinite(totals).all():
             return LaplaceLikelihood(-np.inf, np.zeros(size), np.eye(size), False)
         spans = (points[1 : size + 1] - points[size + 1 :]).diagonal()
@@ -150,10 +150,11 @@ class LaplaceOptimizer:
         starts = [self.unknowns.encode(known, starts[1])] if known else starts
         starts = [self.priors.box.from_box(start) if self.priors else start for start in starts]
         return max(
-            starts, key=lambda point: np.nan_to_num(self.heights(point[None])[0][0], nan=-np.inf)
+            starts,
+            key=lambda point: np.nan_to_num(self.log_likelihoods(point[None])[0][0], nan=-np.inf),
         )
 
-    def climb(self, start: FloatArray, tolerance: float) -> Optimum[LaplaceLikelihood]:
+    def maximize(self, start: FloatArray, tolerance: float) -> Optimum[LaplaceLikelihood]:
         if not len(start):
             return Optimum(start, self(start), True, 0, 0.0)
         return maximize_in_stage(self, start, self.bounds, tolerance, "Fitting")
@@ -167,15 +168,15 @@ class LaplaceOptimizer:
 
         def bend(move: FloatArray) -> float:
             ends = (np.clip(point + m, *self.bounds) for m in (move, -move))
-            return sum(here - self.heights(end[None])[0][0] for end in ends)
+            return sum(here - self.log_likelihoods(end[None])[0][0] for end in ends)
 
-        here = self.heights(point[None])[0][0]
+        here = self.log_likelihoods(point[None])[0][0]
         matrix = np.diag([bend(move) for move in moves])
         for i, j in zip(*np.tril_indices(size, -1), strict=True):
             matrix[i, j] = matrix[j, i] = (
                 bend(moves[i] + moves[j]) - matrix[i, i] - matrix[j, j]
             ) / 2
-        self.heights(point[None])
+        self.log_likelihoods(point[None])
         return matrix / np.outer(steps, steps) if np.isfinite(matrix).all() else np.diag(rough)
 
 
@@ -185,9 +186,9 @@ def _misfit(piece: LatentPiece, mode: Mode | None, setting: LatentSetting) -> fl
     return Curvature(density, precisions).misfit()
 
 
-def _stacked(peak: LaplaceMode, *tables: FloatArray) -> tuple[FloatArray, bool]:
-    return np.vstack(tables), peak.mode.converged
+def _stacked(base: LaplaceMode, *tables: FloatArray) -> tuple[FloatArray, bool]:
+    return np.vstack(tables), base.mode.converged
 
 
-def _mode(peak: LaplaceMode) -> Mode:
-    return peak.mode
+def _mode(base: LaplaceMode) -> Mode:
+    return base.mode

@@ -48,7 +48,7 @@ class LatentParameters:
     """Their coordinates are the fields' in turn, then the correlations', then the drifts'.
 
     `drifts` gives, by name, a typical variance of each coefficient's step in the user's units.
-    `firmness` is the precision of a normal prior on the coefficients that do not drift.
+    `prior_precision` is the precision of a normal prior on the coefficients that do not drift.
     """
 
     def __init__(
@@ -56,9 +56,10 @@ class LatentParameters:
         fields: list[FieldParameters],
         layout: FieldLayout,
         drifts: Values,
-        firmness: float = 0.0,
+        prior_precision: float = 0.0,
     ) -> None:
-        self.fields, self.layout, self.drifts, self.firmness = fields, layout, drifts, firmness
+        self.fields, self.layout, self.drifts = fields, layout, drifts
+        self.prior_precision = prior_precision
         self._mixed = layout.structure.width
         self._pairs = np.tril_indices(self._mixed, -1)
         self.correlations = [
@@ -140,8 +141,8 @@ class LatentParameters:
         point[self.drift_slice] = -3.0
         return point
 
-    def setting(self, values: Mapping[str, float], firm: bool = True) -> LatentSetting:
-        """Unless `firm`, the coefficients that do not drift have no prior."""
+    def setting(self, values: Mapping[str, float], with_prior: bool = True) -> LatentSetting:
+        """Unless `with_prior`, the coefficients that do not drift have no prior."""
         covariances = tuple(f.parameters.covariance(f.own(values)) for f in self.fields)
         mixing = np.ones((1, 1))
         if self.correlations:
@@ -154,11 +155,11 @@ class LatentParameters:
         nuggets = np.array(
             [values[f.prefix + name] for f in noisy for name in f.parameters.nuggets]
         )
-        return LatentSetting(covariances, mixing, nuggets, self.beta_precisions(values, firm))
+        return LatentSetting(covariances, mixing, nuggets, self.beta_precisions(values, with_prior))
 
-    def beta_precisions(self, values: Mapping[str, float], firm: bool = True) -> FloatArray:
+    def beta_precisions(self, values: Mapping[str, float], with_prior: bool = True) -> FloatArray:
         layout, trend = self.layout, self.layout.trends[0]
-        precisions = np.full((layout.groups, trend.size), self.firmness * firm)
+        precisions = np.full((layout.groups, trend.size), self.prior_precision * with_prior)
         if layout.elapsed is not None:
             spreads = np.append(np.ones(int(trend.intercept)), trend.spreads)
             variances = spreads**2 * [values[name] for name in self.drifts]

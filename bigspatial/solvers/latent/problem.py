@@ -177,7 +177,7 @@ class LatentProblem:
         time_range = getattr(given, "time_range", None)
         return [SpaceTime(k, time_range) for k in usual] if self.observed.scales.step else usual
 
-    def unknowns(self, kernel: Kernel, firmness: float = 0.0) -> LatentParameters:
+    def unknowns(self, kernel: Kernel, prior_precision: float = 0.0) -> LatentParameters:
         model, naming, layout = self.model, self.naming, self.layout
         nugget = model.nugget if model.family == "gaussian" else 0.0
         first, covariates = naming.scales[0], naming.labels[0].covariates
@@ -194,7 +194,7 @@ class LatentProblem:
                 FieldParameters("step", "", Parameters(kernel, nugget, first), True),
             ]
             return LatentParameters(
-                fields, layout, {f"{n}.drift": float(v) for n, v in steps}, firmness
+                fields, layout, {f"{n}.drift": float(v) for n, v in steps}, prior_precision
             )
         fields = []
         for response, (scales, trend) in enumerate(zip(naming.scales, layout.trends, strict=True)):
@@ -207,7 +207,7 @@ class LatentProblem:
                 shape = kernel_in_units(given, self.observed.labels.space) or _unscaled(kernel)
                 slope = without_noise(shape, per_unit)
                 fields.append(FieldParameters(prefix + name, f"{prefix}{name}.", slope))
-        return LatentParameters(fields, layout, {}, firmness)
+        return LatentParameters(fields, layout, {}, prior_precision)
 
 
 def _unscaled(kernel: Kernel) -> Kernel:

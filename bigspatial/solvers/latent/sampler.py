@@ -85,45 +85,47 @@ class Stepper:
             point[unknowns.drift_slice] += stride * random.normal(size=drifts)
             log_prior = self.priors.log_density(point[None])[0]
         here = self._line(team, chain)
-        stiffness = unknowns.beta_precisions(self.priors.values(point) if drifts else {})
-        mean, root = here.proposal(stiffness)
+        prior_precisions = unknowns.beta_precisions(self.priors.values(point) if drifts else {})
+        mean, root = here.proposal(prior_precisions)
         beta = mean + np.linalg.solve(root.T, random.normal(size=len(mean)))
         states = team.each(moves.with_beta, chain.states, beta=beta)
         trial = LatentChain(chain.number, point, log_prior, beta, states)
         if unknowns.layout.family == "gaussian" and not drifts:
             return trial
         there = self._line(team, trial)
-        gain = there.log_posterior + there.log_chance(chain.beta, here.stiffness)
-        gain -= here.log_posterior + here.log_chance(beta, stiffness)
+        gain = there.log_posterior + there.log_proposal_density(chain.beta, here.prior_precisions)
+        gain -= here.log_posterior + here.log_proposal_density(beta, prior_precisions)
         return trial if gain > -random.exponential() else chain
 
     def _line(self, team: PieceRunner, chain: LatentChain) -> "_Line":
         unknowns, size = self.priors.unknowns, len(chain.beta)
         sums = team.total(team.each(moves.along_ridge, chain.states))
-        stiffness = unknowns.beta_precisions(
+        prior_precisions = unknowns.beta_precisions(
             self.priors.values(chain.point) if unknowns.drifts else {}
         )
-        of_beta = (np.log(stiffness[stiffness > 0]).sum() - stiffness @ chain.beta**2) / 2
+        of_beta = (
+            np.log(prior_precisions[prior_precisions > 0]).sum() - prior_precisions @ chain.beta**2
+        ) / 2
         slopes = sums[1 : size + 1], sums[size + 1 :].reshape(size, size)
-        return _Line(chain.beta, stiffness, sums[0] + of_beta + chain.log_prior, *slopes)
+        return _Line(chain.beta, prior_precisions, sums[0] + of_beta + chain.log_prior, *slopes)
 
 
 @dataclass(frozen=True, eq=False)
 class _Line:
     beta: FloatArray
-    stiffness: FloatArray
+    prior_precisions: FloatArray
     log_posterior: float
     gradient: FloatArray  # This and the information leave beta's prior out.
     information: FloatArray
 
-    def proposal(self, stiffness: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def proposal(self, prior_precisions: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A Newton step's end, and the Cholesky factor of the precision about it."""
-        precision = self.information + np.diag(stiffness)
-        step = np.linalg.solve(precision, self.gradient - stiffness * self.beta)
+        precision = self.information + np.diag(prior_precisions)
+        step = np.linalg.solve(precision, self.gradient - prior_precisions * self.beta)
         return self.beta + step, np.linalg.cholesky(precision)
 
-    def log_chance(self, beta: FloatArray, stiffness: FloatArray) -> float:
-        mean, root = self.proposal(stiffness)
+    def log_proposal_density(self, beta: FloatArray, prior_precisions: FloatArray) -> float:
+        mean, root = self.proposal(prior_precisions)
         return float(np.log(root.diagonal()).sum() - np.square((beta - mean) @ root).sum() / 2)
 
 
@@ -152,8 +154,8 @@ class ChainStart:
 
 
 def priors_of(problem: LatentProblem, kernel: int) -> LatentPriors:
-    firmness = 0.0 if problem.layout.family == "gaussian" else COUNT_BETA_SD**-2
-    return LatentPriors(problem.unknowns(problem.kernels()[kernel], firmness))
+    prior_precision = 0.0 if problem.layout.family == "gaussian" else COUNT_BETA_SD**-2
+    return LatentPriors(problem.unknowns(problem.kernels()[kernel], prior_precision))
 
 
 def find_start(
@@ -164,7 +166,9 @@ def find_start(
         priors = priors_of(problem, kernel)
         surface = LaplaceOptimizer(alone, priors.unknowns, priors)
         top, chosen = (
-            surface.climb(surface.best_start(problem.start and problem.start.values), _TOLERANCE),
+            surface.maximize(
+                surface.best_start(problem.start and problem.start.values), _TOLERANCE
+            ),
             sampler,
         )
         if sampler == "auto":
@@ -172,7 +176,7 @@ def find_start(
             chosen = "collapsed" if rough else "chromatic"
         if chosen != "chromatic":
             surface.moral = problem.moral()
-            top = surface.climb(top.point, _TOLERANCE)
+            top = surface.maximize(top.point, _TOLERANCE)
         tried.append((top, kernel, chosen, surface))
     top, kernel, sampler, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
     covariance = floored_inverse(surface.curvature(top.point), _LEAST_BEND)

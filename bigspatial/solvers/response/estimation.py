@@ -190,7 +190,7 @@ def estimate(
     start: Mapping[str, float] | None = None,
     chosen: Kernel | None = None,
 ) -> ResponseEstimate:
-    """`start` holds values to climb from, and `chosen` is the default kernel that they are of."""
+    """`start` holds starting values, and `chosen` is the default kernel that they are of."""
     check_nugget(observed, nugget)
     if kernel is None or not kernel.parts:
         kernel = chosen or kernel

@@ -122,7 +122,7 @@ def _laplace(
             information=found.information * np.outer(slopes, slopes) + np.diag(bend),
         )
 
-    # Beyond a prior's far quantiles its logarithm can be too steep to climb from.
+    # Beyond a prior's far quantiles its logarithm can be too steep to start from.
     likely = {n: float(np.clip(start[n], *p.ppf([1e-3, 0.999]))) for n, p in priors.by_name.items()}
     begin, far = box.from_box(parameters.encode(start | likely)), np.full(size, np.inf)
     top = maximize(with_prior, begin, -far, far, 0.01, MOST_ITERATIONS)

@@ -160,10 +160,10 @@ def test_at_fixed_correlations_the_graph_chain_has_the_enumerated_law():
         def edge_odds(self, *_):
             return 0.0
 
-    heights = log_densities(TRUTH, table, NAMES, graphs)
+    log_likelihoods = log_densities(TRUTH, table, NAMES, graphs)
     sites, edges = sites_of(table, NAMES), [(NAMES[a], NAMES[b]) for a, b in graphs[40].edges]
     dense = stats.multivariate_normal(cov=selected(parent(TRUTH, sites), sites, edges))
-    assert heights[40] == pytest.approx(dense.logpdf(values_of(table, NAMES)))
+    assert log_likelihoods[40] == pytest.approx(dense.logpdf(values_of(table, NAMES)))
 
     sampler, state = set_up(unlearnt(NAMES), table, NAMES, largest=4, kind=Fixed)
     [chain] = start_chains(sampler, replace(state, graph=VariableGraph(4)), 1, 0)
@@ -171,7 +171,7 @@ def test_at_fixed_correlations_the_graph_chain_has_the_enumerated_law():
     for _ in range(12_000):
         sampler.drive([sampler.jump(chain, random)])
         visits[chain.state.graph] += 1
-    assert distance(visits, graphs, softmax(heights)) < 0.07
+    assert distance(visits, graphs, softmax(log_likelihoods)) < 0.07
 
 
 def test_edge_probabilities_match_the_enumerated_posterior():
@@ -181,7 +181,7 @@ def test_edge_probabilities_match_the_enumerated_posterior():
     unit = parent(TRUTH | {f"{a}~{b}.correlation": 1.0 for a, b in combinations(THREE, 2)}, sites)
     wholes = np.kron(prior_correlations(3, 4000), np.ones((6, 6))) * unit
 
-    def height(members):
+    def log_evidence(members):
         rows = np.concatenate([np.arange(6 * i, 6 * i + 6) for i in members])
         blocks = wholes[:, rows][:, :, rows]
         return (
@@ -192,7 +192,10 @@ def test_edge_probabilities_match_the_enumerated_posterior():
     # Each clique of these graphs has correlations of its own, so it is integrated by itself.
     chances = softmax(
         [
-            sum(p * (logsumexp(height(f.members)) - np.log(4000)) for f, p in g.marginals().items())
+            sum(
+                p * (logsumexp(log_evidence(f.members)) - np.log(4000))
+                for f, p in g.marginals().items()
+            )
             for g in graphs
         ]
     )
@@ -212,7 +215,7 @@ def test_the_latent_samplers_edges_match_the_enumerated_posterior():
     table.loc[0, "b"] = np.nan
     values, seen = values_of(table, THREE), table[THREE].notna().to_numpy().T.ravel()
 
-    def height(graph):
+    def log_evidence(graph):
         # A path's two correlations are independent, so each factor gets draws of its own.
         precisions = np.zeros_like(wholes)
         for turn, (factor, power) in enumerate(graph.marginals().items()):
@@ -223,7 +226,7 @@ def test_the_latent_samplers_edges_match_the_enumerated_posterior():
         squares = np.linalg.solve(blocks, values) @ values
         return logsumexp(-(np.linalg.slogdet(blocks)[1] + squares) / 2)
 
-    chances = softmax([height(graph) for graph in graphs])
+    chances = softmax([log_evidence(graph) for graph in graphs])
     expected = sum(chance * graph.adjacent for chance, graph in zip(chances, graphs, strict=True))
     model = replace(unlearnt(THREE), latent=True)
     posterior = model.sample(table, THREE, draws=600, warmup=30, chains=1, seed=0)

@@ -82,11 +82,11 @@ def test_a_field_and_its_mean_are_integrated_out_at_any_nugget(nugget):
 def test_a_chain_goes_on_where_a_field_cannot_be_factored(monkeypatch):
     failures = []
 
-    def fragile(variable, positions, rows, companies, beta_precision):
-        if hash(sum(one.cross.correlations.sum() for one in companies)) % 5 == 0:
+    def fragile(variable, positions, rows, cliques, beta_precision):
+        if hash(sum(one.cross.correlations.sum() for one in cliques)) % 5 == 0:
             failures.append(1)
             raise np.linalg.LinAlgError
-        return FieldPosterior(variable, positions, rows, companies, beta_precision)
+        return FieldPosterior(variable, positions, rows, cliques, beta_precision)
 
     monkeypatch.setattr(exact, "FieldPosterior", fragile)
     model, table = bs.GraphicalGP(bs.Matern(0.5), latent=True), survey(25)

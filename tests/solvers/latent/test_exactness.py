@@ -64,8 +64,8 @@ def test_few_neighbours_condition_the_field_and_not_the_values(reference):
     fit, sites = model.fit(TABLE, "z", covariates=["c"]), TABLE if reference is None else reference
     covariance = nngp_covariance(TABLE, KERNEL, 4, reference) + 0.2 * np.eye(60)
     assert_allclose(fit.covariance(), covariance, atol=1e-8)
-    height, beta = gaussian_fit(TABLE["z"], design(TABLE), covariance)
-    assert fit.log_likelihood() == pytest.approx(height, abs=1e-6)
+    log_likelihood, beta = gaussian_fit(TABLE["z"], design(TABLE), covariance)
+    assert fit.log_likelihood() == pytest.approx(log_likelihood, abs=1e-6)
     assert_allclose(fit.params["beta"], beta, rtol=1e-6)
     at_zero = stats.multivariate_normal(cov=covariance).logpdf(TABLE["z"])
     assert fit.log_likelihood(beta=[0, 0]) == pytest.approx(at_zero, abs=1e-6)
@@ -185,11 +185,11 @@ def test_the_laplace_fit_matches_a_dense_one(family):
         return laplace(family, table["k"].to_numpy(), sizes, design(table), prior)
 
     estimates = [fit.params["variance"], fit.params["range"]]
-    height, mode, covariance = dense(*estimates)
-    assert fit.log_likelihood() == pytest.approx(height, abs=1e-5)
+    log_likelihood, mode, covariance = dense(*estimates)
+    assert fit.log_likelihood() == pytest.approx(log_likelihood, abs=1e-5)
     assert fit.log_likelihood(range=0.1) == pytest.approx(dense(estimates[0], 0.1)[0], abs=1e-5)
     best = optimize.minimize(lambda point: -dense(*np.exp(point))[0], np.log(estimates), tol=1e-3)
-    assert -best.fun < height + 1e-3
+    assert -best.fun < log_likelihood + 1e-3
     assert_allclose(fit.params["beta"], mode[60:], atol=1e-5)
 
     weights, left = regressions(TARGETS, table, oracle.isotropic(0.5, *estimates), 5)

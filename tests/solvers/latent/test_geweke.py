@@ -33,7 +33,7 @@ BETA_SD = 0.5
 SPLIT = {"bigspatial.partition-size": 4, "bigspatial.piece-size": 6}
 
 
-def pose(family="gaussian", table=TABLE, **settings):
+def make_problem(family="gaussian", table=TABLE, **settings):
     noise = {"nugget": PRIORS["nugget"]} if family == "gaussian" else {}
     model = bs.NNGP(KERNEL, neighbors=3, latent=True, family=family, **noise, **settings)
     size = {"binomial": {"trials": "n"}, "poisson": {"exposure": "n"}}.get(family, {})
@@ -118,24 +118,26 @@ def worst_miss(problem, steps, sampler="chromatic"):
     ],
 )
 def test_each_sampler_keeps_the_prior(family, sampler):
-    assert worst_miss(pose(family), 2000, sampler) < 3.5
+    assert worst_miss(make_problem(family), 2000, sampler) < 3.5
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_so_do_several_pieces_and_their_seam(family):
     with dask.config.set(SPLIT):
-        problem = pose(family)
+        problem = make_problem(family)
     assert len(problem.groups) == 4
     assert worst_miss(problem, 1200) < 3.5
 
 
 def test_so_does_a_varying_slope():
-    assert worst_miss(pose(varying={"c": bs.Matern(0.5, PRIORS["variance"], 0.3)}), 2500) < 3.5
+    assert (
+        worst_miss(make_problem(varying={"c": bs.Matern(0.5, PRIORS["variance"], 0.3)}), 2500) < 3.5
+    )
 
 
 def test_so_does_the_dynamic_model():
     table = pd.concat([TABLE.assign(time=day) for day in (0, 1, 3)])
-    assert worst_miss(pose(table=table, dynamic=True), 2000) < 3.5
+    assert worst_miss(make_problem(table=table, dynamic=True), 2000) < 3.5
 
 
 def test_it_fails_when_the_sweep_forgets_the_children(monkeypatch):
@@ -152,12 +154,12 @@ def test_it_fails_when_the_sweep_forgets_the_children(monkeypatch):
         )
 
     monkeypatch.setattr("bigspatial.engine.latent.pieces.columns_of", own_conditional_only)
-    assert worst_miss(pose(), 600) > 5
+    assert worst_miss(make_problem(), 600) > 5
 
 
 def test_it_fails_when_the_parameters_move_without_their_jacobian(monkeypatch):
     monkeypatch.setattr(moves, "log_ratio", lambda new, old: new.log_density() - old.log_density())
-    assert worst_miss(pose(), 600) > 5
+    assert worst_miss(make_problem(), 600) > 5
 
 
 @pytest.mark.parametrize("order", ["random", "x"])

@@ -104,14 +104,14 @@ def test_responses_as_correlated_as_the_coordinates_allow_can_be_mixed():
 
 
 def pose_unknowns(rows, names):
-    class Posed(Exception):
+    class Prepared(Exception):
         pass
 
     def stop(surface):
-        raise Posed(surface.unknowns)
+        raise Prepared(surface.unknowns)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("bigspatial.solvers.latent.laplace.LaplaceOptimizer.best_start", stop)
-        with pytest.raises(Posed) as caught:
+        with pytest.raises(Prepared) as caught:
             bs.NNGP(bs.Matern(0.5), neighbors=4).fit(rows, names)
     return caught.value.args[0]
