@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bigspatial.aliases import PathLike
 from bigspatial.covariance.kernels import FittedNoise, Kernel
 from bigspatial.covariance.terms import Unevenness
 from bigspatial.deferred import is_a
 from bigspatial.engine.stores import (
-    PathLike,
     check_seal,
     damage_as_error,
     read_header,

@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import PathLike
 from bigspatial.deferred import zarr
 from bigspatial.engine.stores import (
     CODECS,
     FORMAT_VERSION,
-    PathLike,
     damage_as_error,
     read_header,
     seal,

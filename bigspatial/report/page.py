@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigspatial import __version__, progress
+from bigspatial.aliases import PathLike
 from bigspatial.errors import DataError, Notes
 from bigspatial.evaluate.cross_validation import suitably_validated, validate
 from bigspatial.evaluate.folds import Scheme, scheme_for
@@ -32,7 +33,6 @@ from bigspatial.plot.validations import ValidationPlots
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.summary import Table
 
-PathLike = str | os.PathLike[str]
 Plot = Callable[..., Axes]
 
 _MOST_DRAWN = 6  # Variables.

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import PathLike
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.sizing import Costs, conditional_costs
-from bigspatial.engine.stores import PathLike
 from bigspatial.errors import ConvergenceWarning, DataError, warn
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
@@ -32,7 +32,7 @@ from bigspatial.solvers.observations import Labels, Observations
 from bigspatial.solvers.records import Record, StoredRecord
 from bigspatial.solvers.summary import Params, Summary
 from bigspatial.space.polygons import Polygons
-from bigspatial.space.stacks import Stack
+from bigspatial.space.stacks import Stack, listed_targets
 from bigspatial.space.targets import Lattice, Scattered
 from bigspatial.space.times import Frequency
 
@@ -354,14 +354,25 @@ def _summarized(draws: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame(rows, names, columns, dtype=float)
 
 
-def at_positions(targets: Targets, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
-    """What the function gives for the targets' positions, in their shape; NaN for one nowhere."""
+def at_sites(
+    targets: Targets, function: Callable[[FloatArray, FloatArray], FloatArray], width: int
+) -> FloatArray:
+    """What `function(positions, covariates)` gives, in the targets' shape and then `width`.
+
+    It is all done at once, on the client. A target that lacks either is NaN.
+    """
     if isinstance(targets, Polygons):
         raise DataError("This is a property of points, not of polygons. Give a lattice or a table.")
-    positions = targets.whole.positions() if isinstance(targets, Lattice) else targets.positions
-    located, values = np.isfinite(positions).all(axis=1), np.full(len(positions), np.nan)
-    values[located] = function(positions[located])
-    return values.reshape(targets.shape) if isinstance(targets, Lattice) else values
+    positions, covariates = listed_targets(targets)
+    usable = np.isfinite(positions).all(axis=1) & np.isfinite(covariates).all(axis=1)
+    values = np.full((len(positions), width), np.nan)
+    values[usable] = function(positions[usable], covariates[usable])
+    return values.reshape(*targets.shape, width) if isinstance(targets, Lattice) else values
+
+
+def at_positions(targets: Targets, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """As `at_sites`, for one number that depends on the position alone."""
+    return at_sites(targets, lambda positions, _: function(positions)[:, None], 1)[..., 0]
 
 
 def pair_covariances(covariance: Covariance, a: FloatArray, b: FloatArray) -> FloatArray:

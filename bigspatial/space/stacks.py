@@ -94,7 +94,7 @@ class Stack:
         """All the layers as one set of targets, which cannot `wrap`."""
         if isinstance(self.layers[0], Polygons):
             return _PolygonsInTime(self.layers)
-        positions, covariates = zip(*map(_listed, self.layers), strict=True)
+        positions, covariates = zip(*map(listed_targets, self.layers), strict=True)
         return Scattered.bare(np.vstack(positions), np.vstack(covariates))
 
     def wrap(self, arrays: Mapping[str, Any], extra_dim: str | None = None) -> xr.Dataset:
@@ -114,7 +114,7 @@ class Stack:
         return result.transpose(*lead, *self.order, ..., missing_dims="ignore")
 
 
-def _listed(layer: Lattice | Scattered) -> tuple[FloatArray, FloatArray]:
+def listed_targets(layer: Lattice | Scattered) -> tuple[FloatArray, FloatArray]:
     if isinstance(layer, Scattered):
         return layer.positions, layer.covariates
     positions = layer.window(slice(None), slice(None)).positions()

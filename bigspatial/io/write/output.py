@@ -13,17 +13,12 @@ from pathlib import Path
 
 import xarray as xr
 
+from bigspatial.aliases import PathLike
 from bigspatial.errors import warn
 from bigspatial.io.storage import Place, discard, reaching
 from bigspatial.io.write.appending import Archive, appendable
 from bigspatial.io.write.chunks import FinishedStore, write_chunks
-from bigspatial.io.write.destinations import (
-    CHUNKS,
-    PathLike,
-    check_destination,
-    swap_in,
-    working_beside,
-)
+from bigspatial.io.write.destinations import CHUNKS, check_destination, swap_in, working_beside
 from bigspatial.io.write.formats import Format, format_of
 from bigspatial.io.write.metadata import as_output, storable_names
 

@@ -10,11 +10,11 @@ import numpy as np
 from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
+from bigspatial.aliases import PathLike
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.kernels import fixed_noise, is_fixed
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.fused.batches import BATCH_ROWS, Batches
-from bigspatial.engine.stores import PathLike
 from bigspatial.engine.tasks import Persisted, task
 from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.fused.patches import Measurements
