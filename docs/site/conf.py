@@ -11,7 +11,7 @@ release = bigspatial.__version__
 copyright = "the bigspatial developers"
 
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/**.md", "deployment/**.md", "notebooks/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**.md", "deployment/**.md", "notebooks/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4
