@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Union
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 # These are slow to import. `Union` takes their names as text, which `|` cannot.
 if TYPE_CHECKING:
@@ -15,15 +13,17 @@ if TYPE_CHECKING:
     import dask.array as da
     import dask.dataframe as dd
     import geopandas
+    import pandas as pd
     import shapely
+    import xarray as xr
 
 PathLike = str | os.PathLike[str]
 
 Array = Union[np.ndarray, "da.Array"]
-Table = Union[pd.DataFrame, "dd.DataFrame"]
+Table = Union["pd.DataFrame", "dd.DataFrame"]
 
 # Data, as `read` takes them. A path may be a glob or a URL.
-Source = PathLike | xr.Dataset | xr.DataArray | Table | Sequence["Source"]
+Source = Union[PathLike, "xr.Dataset", "xr.DataArray", Table, Sequence["Source"]]
 
 Geometries = Union["shapely.Geometry", "geopandas.GeoSeries", "geopandas.GeoDataFrame"]
 
@@ -33,9 +33,9 @@ Where = Source | Geometries | np.ndarray | Sequence["Where"] | Sequence[float]
 Time = Union[
     str, float, datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, "cftime.datetime"
 ]
-Times = Time | Sequence[Time] | np.ndarray | pd.Index | xr.DataArray | xr.Variable
+Times = Union[Time, Sequence[Time], np.ndarray, "pd.Index", "xr.DataArray", "xr.Variable"]
 
 # Barriers, or the inside of a domain. A mapping gives them at each of several times.
-ShapeSource = (
-    PathLike | Geometries | xr.DataArray | Sequence["ShapeSource"] | Mapping[Time, "ShapeSource"]
-)
+ShapeSource = Union[
+    PathLike, Geometries, "xr.DataArray", Sequence["ShapeSource"], Mapping[Time, "ShapeSource"]
+]

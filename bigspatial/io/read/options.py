@@ -15,7 +15,6 @@ from bigspatial.io.read.quality import Quality, as_quality
 from bigspatial.space.crs import space_for
 from bigspatial.space.polygons import unwrap_date_line
 from bigspatial.space.regions import Region, _union, as_bounds
-from bigspatial.space.shapes import Shapes
 from bigspatial.space.tables import is_geo_frame, is_geo_series, is_shape
 from bigspatial.space.times import Period, as_period
 
@@ -140,7 +139,7 @@ def _read_shapes(name: str) -> "geopandas.GeoDataFrame":
     return first
 
 
-def _around(shapes: "Sequence[shapely.Geometry] | Shapes", crs: str | None) -> Region:
+def _around(shapes: "Sequence[shapely.Geometry] | np.ndarray", crs: str | None) -> Region:
     shapes = np.array(shapes, dtype=object)
     written = _union(shapes, crs)
     in_degrees = space_for(crs)[0].spherical if crs else written._could_be_degrees
