@@ -8,7 +8,6 @@ from distributed import Client
 from support.raster_tools import KERNEL, MODEL, raster, slope, survey
 
 import bigspatial as bs
-from bigspatial.fit import store
 from bigspatial.io.read.rasters import open_raster
 from bigspatial.space.crs import Space
 from bigspatial.space.units import same_units
@@ -196,7 +195,7 @@ def test_small_gaps_are_counted_and_a_margin_needs_no_cover():
 
 
 def test_a_large_raster_is_saved_round_the_data(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_MOST_SAVED", 100)
+    monkeypatch.setattr("bigspatial.fit.stored_steps._MOST_SAVED", 100)
     table = survey()
     fit = MODEL.fit(table, "v", background=raster(slope, 1.0, -100, 100))
     with pytest.warns(bs.DataWarning, match="only its part round the data"):

@@ -75,7 +75,8 @@ def test_the_graphical_samplers_draw_each_sensors_nugget(table, latent):
 def test_sensors_of_counts_differ_in_level_alone(table):
     model = bs.NNGP(ROUGH, neighbors=8, family="poisson")
     fit = model.fit(table, "count", exposure="hours", sensor="ship")
-    assert_allclose(fit.params["beta"][["ship[b]", "ship[c]"]], [1, 0], atol=0.15)
+    misses = (fit.params["beta"][1:] - [1, 0]) / fit.standard_errors["beta"][1:]
+    assert abs(misses).max() < 3 < 1 / fit.standard_errors["beta"]["ship[b]"]
     assert [key for key in fit.params if "nugget" in key] == ["nugget"]
 
 

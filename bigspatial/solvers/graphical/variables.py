@@ -141,6 +141,11 @@ def measure(model: "GraphicalGP", observations: Observations, budget: Budget) ->
 
     def sites_of(name: str) -> ObservedSites:
         one = observe(by_name[name], observations.roles, model, budget)
+        if one.featureless:
+            raise DataError(
+                f"{name!r} is constant, or equals its trend, so it has no covariance with the "
+                "other variables. Leave it out."
+            )
         gaps = f"no value of {by_name[name].labels.value!r}."  # Blanks are usual here.
         return replace(one, notes=tuple(note for note in one.notes if not note.endswith(gaps)))
 
@@ -174,11 +179,6 @@ def measure(model: "GraphicalGP", observations: Observations, budget: Budget) ->
 
 
 def _check_variable(name: str, one: ObservedSites, first: ObservedSites) -> None:
-    if one.featureless:
-        raise DataError(
-            f"{name!r} is constant, or equals its trend, so it has no covariance with the other "
-            "variables. Leave it out."
-        )
     if one.partitions.sites < FEWEST_SITES:
         raise DataError(
             f"{name!r} has too few values: it is known at {one.partitions.sites} sites, and each "

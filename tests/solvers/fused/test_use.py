@@ -186,7 +186,7 @@ def test_a_damaged_or_later_store_is_refused(fit, tmp_path):
     with pytest.raises(bs.DataError, match="damaged"):
         bs.load(tmp_path / "fit.zarr")
     header = json.loads((path := tmp_path / "fit.zarr" / "zarr.json").read_text())
-    header["attributes"]["bigspatial_fgp"]["format_version"] = 99
+    header["attributes"]["bigspatial_fit"]["format_version"] = 99
     path.write_text(json.dumps(header))
     with pytest.raises(bs.DataError, match="version 99"):
         bs.load(tmp_path / "fit.zarr")

@@ -193,7 +193,7 @@ def test_fill_maps_the_expected_count():
         ("binomial", {}, {"exposure": "n"}, 'exposure= goes with a model of family="poisson"'),
         ("binomial", {}, {"error": "n"}, "Counts take trials="),
         ("gaussian", {}, {"trials": "n"}, 'family="binomial"'),
-        ("gaussian", {}, {"conjugate": True}, "serves the response model"),
+        ("gaussian", {}, {"conjugate": True}, "takes no conjugate=.*response model"),
         ("gaussian", {}, {"sampler": "nuts"}, "sampler must be one of"),
     ],
 )

@@ -9,6 +9,7 @@ from support import oracle
 
 import bigspatial as bs
 from bigspatial.engine.likelihood import Likelihood
+from bigspatial.inference import optimizers
 from bigspatial.solvers.kernel_values import plain_start
 from bigspatial.solvers.response import likelihood as estimation
 
@@ -28,7 +29,7 @@ KERNELS = {
 @pytest.mark.parametrize("sphere", [False, True])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_gradient_matches_finite_differences(kernel, sphere, neighbors, monkeypatch):
-    monkeypatch.setattr(estimation, "MOST_ITERATIONS", 0)
+    monkeypatch.setattr(optimizers, "MOST_ITERATIONS", 0)
     rng = np.random.default_rng(1)
     table = oracle.sites(130, sphere=sphere).iloc[np.r_[:130, rng.integers(130, size=30)]]
     table = oracle.with_waves(table).assign(a=rng.normal(size=160), sd=rng.uniform(0, 0.5, 160))
@@ -123,7 +124,7 @@ def test_a_prior_is_estimated_and_ignored():
 
 
 def test_an_unfinished_fit_says_so(monkeypatch):
-    monkeypatch.setattr(estimation, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(optimizers, "MOST_ITERATIONS", 1)
     with pytest.warns(bs.ConvergenceWarning, match="did not converge in 1 iteration"):
         fit = bs.NNGP(bs.Matern()).fit(oracle.with_waves(oracle.sites(500)), "z")
     assert not fit.converged
