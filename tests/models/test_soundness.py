@@ -18,3 +18,8 @@ def test_a_flat_map_counts_as_a_miss(family):
     flat = {name: truth.mean() for name, truth in problem.truth.items()}
     flat |= {f"{name}_sd": 1.0 for name in flat}
     assert list(misses(problem, SimpleNamespace(predict=lambda rows: rows.assign(**flat))))
+
+
+def test_a_chain_starts_within_reach_where_the_incomplete_root_fits_badly():
+    assert problem_of("several", 77).sampling == {"sampler": "chromatic"}
+    assert not faults("several", 77)

@@ -165,12 +165,8 @@ def find_start(
     for kernel in range(len(problem.kernels())):
         priors = priors_of(problem, kernel)
         surface = LaplaceOptimizer(alone, priors.unknowns, priors)
-        top, chosen = (
-            surface.maximize(
-                surface.best_start(problem.start and problem.start.values), _TOLERANCE
-            ),
-            sampler,
-        )
+        first = surface.best_start(problem.start and problem.start.values)
+        top, chosen = surface.maximize(first, _TOLERANCE), sampler
         if sampler == "auto":
             rough = problem.small and surface.misfit(top.point) > _WORST_MISFIT
             chosen = "collapsed" if rough else "chromatic"
@@ -201,22 +197,46 @@ def first_chains(
     tables = team.agreed(team.each(_table, local, beta=beta))
     guides = team.keep(team.each(_guide, local, tables, beta=beta))
 
+    def chain_at(number: int, point: FloatArray) -> tuple[LatentChain, float]:
+        """And its log-density, in the frame's coordinates."""
+        setting = priors.unknowns.setting(priors.values(point))
+        states = team.keep(
+            [
+                team.call(
+                    _first_state,
+                    plan,
+                    guide,
+                    method,
+                    setting=setting,
+                    seed=[seed, number, 0, 2 + i],
+                )
+                for i, (plan, guide) in enumerate(zip(team.plans, guides, strict=True))
+            ]
+        )
+        chain = LatentChain(number, point, priors.log_density(point[None])[0], beta, states)
+        return chain, team.total(team.each(_log_density, states))
+
+    at_mode, nodes = chain_at(0, start.mode)[1], team.total(team.each(_node_count, guides))
     made, root = [], np.linalg.cholesky(start.covariance)
     for number in range(chains):
         normals = np.random.default_rng([seed, number, 0, 0]).normal(size=len(root))
-        point = start.mode + np.clip(_DISPERSION * root @ normals, -2, 2)
-        point = point if np.isfinite(priors.log_density(point[None])[0]) else start.mode
-        setting = priors.unknowns.setting(priors.values(point))
-        states = [
-            team.call(
-                _first_state, plan, guide, method, setting=setting, seed=[seed, number, 0, 2 + i]
-            )
-            for i, (plan, guide) in enumerate(zip(team.plans, guides, strict=True))
-        ]
-        made.append(
-            LatentChain(number, point, priors.log_density(point[None])[0], beta, team.keep(states))
-        )
+        step = np.clip(_DISPERSION * root @ normals, -2, 2)
+        step *= np.isfinite(priors.log_density((start.mode + step)[None])[0])
+        # Where the incomplete root fits badly, the first field is so far out that no move returns.
+        for share in (1.0, 0.5, 0.25, 0.125, 0.0):
+            chain, log_density = chain_at(number, start.mode + share * step)
+            if log_density > at_mode - nodes:
+                break
+        made.append(chain)
     return made
+
+
+def _log_density(state: PieceState) -> float:
+    return state.log_density() + state.frame.log_volume
+
+
+def _node_count(guide: Guide) -> int:
+    return len(guide.nodes)
 
 
 @dataclass(frozen=True, eq=False)
