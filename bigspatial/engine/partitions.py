@@ -226,11 +226,9 @@ def _make_sites(*pieces: Rows, box: FloatArray, evening: FloatArray, by_row: boo
         widths, places = np.ptp(box, axis=0), slice(3 if box[:, 2].any() else 2)
         stretch = widths[places].max() / np.where(widths > 0, widths, 1.0)
         stretch[:TIME_AXIS] = 1.0
-        alike, tolerance, corner = (
-            (alike - corner) * stretch,
-            site_tolerance(box[:, places]),
-            0 * corner,
-        )
+        alike = (alike - corner) * stretch
+        tolerance = site_tolerance(box[:, places])
+        corner = 0 * corner
     leaders, site_of_row = find_sites(alike, tolerance)
     layout = build_tree(rows.positions[leaders] * evening, leaders).rows
     hashed = random_keys(alike[leaders[layout]], corner, tolerance)

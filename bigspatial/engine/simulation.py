@@ -70,10 +70,8 @@ def draw_together(
     reduce: Callable[[FloatArray], FloatArray] = np.asarray,
 ) -> FloatArray:
     """(targets, draws) in one task. `reduce` may combine the targets as the draws are made."""
-    prediction, errors = (
-        around.predict(positions, covariates, anchors),
-        joint_errors(around, positions),
-    )
+    prediction = around.predict(positions, covariates, anchors)
+    errors = joint_errors(around, positions)
     batches = (
         batch.finish(prediction, errors.draw(batch.normals(errors.keys)), around.fitted)
         for batch in draws.batches()

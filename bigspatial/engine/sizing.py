@@ -71,11 +71,9 @@ def capacity() -> Capacity:
     from distributed.system import MEMORY_LIMIT
 
     if (client := current_client()) is None:
-        workers, threads, memory = (
-            1,
-            dask.config.get("num_workers", None) or CPU_COUNT,
-            MEMORY_LIMIT,
-        )
+        workers = 1
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        memory = MEMORY_LIMIT
     else:
         each = client.scheduler_info(n_workers=-1)["workers"].values()
         workers, threads = len(each), sum(worker["nthreads"] for worker in each)

@@ -57,10 +57,8 @@ def placed_mask(mask: "Domain", positions: FloatArray, labels: Labels) -> Barrie
 
 
 def is_covered(mask: Barriers | Epochs, positions: FloatArray) -> BoolArray:
-    covered, located = (
-        np.zeros(len(positions), bool),
-        np.flatnonzero(np.isfinite(positions).all(axis=1)),
-    )
+    covered = np.zeros(len(positions), bool)
+    located = np.flatnonzero(np.isfinite(positions).all(axis=1))
     for barriers, some in by_epoch(mask, positions[located]):
         covered[located[some]] = blocked(barriers, positions[located[some]])
     return covered

@@ -82,10 +82,8 @@ def prepare(
     background, names = options.background, observations.names
     if observations.roles.variable is None:
         _check_backgrounds(background, names)
-    preparation, by_name = (
-        _Preparation(model, options),
-        dict(zip(names, observations.variables, strict=True)),
-    )
+    preparation = _Preparation(model, options)
+    by_name = dict(zip(names, observations.variables, strict=True))
     columns = {name: one.labels.value for name, one in by_name.items()}
     variables = for_each_variable(columns, lambda name: preparation.prepared(by_name[name]))
     return replace(observations, variables=variables), preparation.steps
@@ -121,10 +119,8 @@ class _Preparation:
             source = source.get(variable.name, source.get(value))
         if source is not None:
             background = self._open(points, source, value, "The background", is_climate=True)
-            points, self.steps.backgrounds[variable.name] = (
-                self._with_background(points, background),
-                background,
-            )
+            points = self._with_background(points, background)
+            self.steps.backgrounds[variable.name] = background
         if is_auto(options.outliers) and self._model.family == "gaussian":
             known = [*labels.covariates, *[_BACKGROUND] * (background is not None)]
             points = without_coded_covariates(points, labels.covariates)

@@ -146,10 +146,8 @@ def _whole(array: Any) -> Any:
 
 
 def _load_raster(group: Any, about: dict[str, Any], clock: Clock | None) -> Raster:
-    axes, values = (
-        (_whole(group[name])[...] for name in ("first", "second")),
-        _whole(group["values"]),
-    )
+    axes = (_whole(group[name])[...] for name in ("first", "second"))
+    values = _whole(group["values"])
     grid = RasterGrid(
         next(axes), next(axes), Conversion(**about["conversion"]), Space(**about["space"])
     )

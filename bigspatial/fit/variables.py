@@ -58,11 +58,9 @@ class OpenData:
 
 def open_data(model: "Model", data: Any, value: Any, options: FitOptions) -> OpenData:
     """All that can be refused before the data are read is refused here."""
-    roles, reading, value = (
-        options.roles,
-        dict(options.reading),
-        model._values(value, options.roles),
-    )
+    roles = options.roles
+    reading = dict(options.reading)
+    value = model._values(value, options.roles)
     values = None if value is None else listed_values(value)
     check_supported(model, len(values) if values else 1, options)
     shapes = None

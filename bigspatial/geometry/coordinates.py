@@ -118,10 +118,8 @@ def balls_by_box(
 ) -> dict[int, IntArray]:
     """For each box that any ball touches, those balls."""
     radii = np.sqrt(squared_radii)[:, None] * (1 + 1e-12)
-    low, high = (
-        (centres - radii).min(axis=0, initial=np.inf),
-        (centres + radii).max(axis=0, initial=-np.inf),
-    )
+    low = (centres - radii).min(axis=0, initial=np.inf)
+    high = (centres + radii).max(axis=0, initial=-np.inf)
     near = np.flatnonzero(((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1))
     touching = {
         int(i): np.flatnonzero(squared_distance_to_box(centres, boxes[i]) <= squared_radii)

@@ -221,10 +221,8 @@ def _nearest(barriers: Barriers, p: Point, limit: float, small: float) -> tuple[
         elif squared_diagonal(boxes, node) < small * small * gap:
             best = gap
         elif node < len(runs):
-            left, right = (
-                squared_gap(boxes, 2 * node, local),
-                squared_gap(boxes, 2 * node + 1, local),
-            )
+            left = squared_gap(boxes, 2 * node, local)
+            right = squared_gap(boxes, 2 * node + 1, local)
             node, gap = 2 * node + (right < left), min(left, right)
             pending[depth], pending[depth + 1] = node ^ 1, max(left, right)
             depth += 2 * (max(left, right) < best)

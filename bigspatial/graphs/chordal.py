@@ -228,11 +228,9 @@ def _bron_kerbosch(links: IntArray, present: IntArray, stack: IntArray, masks: I
             candidates, excluded = candidates & linked, excluded & linked
             if candidates:
                 depth += 1
-                stack[depth, 0], stack[depth, 1], stack[depth, 2] = (
-                    clique | bit,
-                    candidates,
-                    excluded,
-                )
+                stack[depth, 0] = clique | bit
+                stack[depth, 1] = candidates
+                stack[depth, 2] = excluded
                 stack[depth, 3] = _branches(links, graph, candidates, excluded)
             elif not excluded:
                 masks[graph, found] = clique | bit

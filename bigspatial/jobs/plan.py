@@ -66,11 +66,9 @@ class FillPlan:
         if first.labels.clock is not None and request.times is not None:
             first.labels.clock.instants(request.times)
 
-        coords, crs, data = (
-            first.labels.coords,
-            source.reading.get("crs"),
-            when.time_first(source.data),
-        )
+        coords = first.labels.coords
+        crs = source.reading.get("crs")
+        data = when.time_first(source.data)
         # Fewer variables might not tell two pairs of coordinates apart.
         source = replace(source, reading=source.reading | {"coords": coords})
         own = where = None
@@ -157,10 +155,8 @@ class FillPlan:
         is_new = self.own is None and self.request.at is None
         where = self._new_grid(fitted.fit) if is_new else None
         for index, day in enumerate(clock.days(filled[time], time)):
-            one, outside = (
-                filled.isel({time: [index]}),
-                (days < day + before) | (days > day + after),
-            )
+            one = filled.isel({time: [index]})
+            outside = (days < day + before) | (days > day + after)
             if 0 < int(outside.sum()) < outside.size:
                 when = replace(self.when, times=one[time], keeps_layers=False)
                 plan = replace(self, when=when, options=options, where=where)

@@ -191,10 +191,8 @@ class FitMaps:
         own, canvas, now = self._scenes.at(variable, time)
         places, means, _ = self._scenes.predicted(own, canvas, now, mask)
         like_data = self._fitted.family == "gaussian" and len(now)
-        norm, label = (
-            self._norm(self._scenes.measured(now) if like_data else means),
-            self._label(own),
-        )
+        norm = self._norm(self._scenes.measured(now) if like_data else means)
+        label = self._label(own)
         return self._paint(ax, canvas, "Predicted", places, means, label, cmap=VALUES, norm=norm)
 
     def sd(

@@ -101,10 +101,8 @@ def sites_header(observed: ObservedSites) -> Header:
 def restored_sites(record: StoredRecord, order: str, notes: Sequence[str]) -> ObservedSites:
     """From its own parts, and what `sites_header` put in its header."""
     labels, trend, scales = restored(record.header)
-    partitions, digest = (
-        Partitions(record.parts(checked_sites), order),
-        int(record.header["digest"]),
-    )
+    partitions = Partitions(record.parts(checked_sites), order)
+    digest = int(record.header["digest"])
     return ObservedSites(
         labels, partitions, trend, scales, digest, (*notes,), False, record.barriers
     )

@@ -134,10 +134,8 @@ def _cut(
     counts = 1 + (wanted * spans / (_PIECE * width)).astype(np.int64)
     starts, ends, edge = subdivide(starts, ends, counts)
     steps = (spans / counts)[edge]
-    along, perimeter = (
-        np.cumsum(steps) - steps / 2,
-        np.bincount(ring, spans).astype(float)[ring[edge]],
-    )
+    along = np.cumsum(steps) - steps / 2
+    perimeter = np.bincount(ring, spans).astype(float)[ring[edge]]
     first, last = projection.positions(starts), projection.positions(ends)
     pieces = _Pieces(starts, ends, (first + last) / 2, last - first, ring[edge], along, perimeter)
     return pieces.select(wanted[edge])

@@ -145,10 +145,8 @@ class Layers:
         if self.by != "time":
             distinct = _part_of_dates(self.clock, distinct, self.by)
         if self.by == "dayofyear":  # The year closes, and day 366 may have no layer.
-            keys, order = (
-                np.r_[keys[-1] - 366, keys, keys[0] + 366],
-                np.r_[order[-1], order, order[0]],
-            )
+            keys = np.r_[keys[-1] - 366, keys, keys[0] + 366]
+            order = np.r_[order[-1], order, order[0]]
             reach += 0.5
         nearest = np.searchsorted((keys[1:] + keys[:-1]) / 2, distinct)
         is_near = np.abs(keys[nearest] - distinct) < reach - SAME_INSTANT

@@ -73,10 +73,8 @@ def _sent(parts: list[KnownNodes]) -> list[Delayed]:
 
 
 def _known(sites: Sites, piece: LatentPiece, *arrays: FloatArray) -> KnownNodes:
-    rows, shape = (
-        rows_of_keys(piece.graph.keys, sites.keys),
-        (len(piece.graph.keys), piece.structure.depth),
-    )
+    rows = rows_of_keys(piece.graph.keys, sites.keys)
+    shape = (len(piece.graph.keys), piece.structure.depth)
     tables = [column.reshape(shape)[rows] for array in arrays for column in np.atleast_2d(array)]
     return KnownNodes(sites.positions, sites.keys, np.hstack(tables))
 
@@ -208,10 +206,8 @@ class EnsemblePredictor:
         parts = []
         for start in range(0, len(draws.numbers), step):
             numbers = draws.numbers[start : start + step]
-            wanted, size = (
-                DrawTerms(source.ensemble, self.query, source.typical, numbers, draws.seed),
-                len(numbers),
-            )
+            wanted = DrawTerms(source.ensemble, self.query, source.typical, numbers, draws.seed)
+            size = len(numbers)
             found = _outputs(
                 source, wanted, targets, _Unsummarized(False, count=size * (1 + len(errors)))
             )

@@ -88,11 +88,9 @@ class Measurements(HoldsArrays):
 
     @staticmethod
     def none(cells: int, columns: int, axes: int) -> "Measurements":
-        averages, design, no_rows = (
-            sparse.csr_array((0, cells)),
-            np.empty((0, columns)),
-            np.arange(0),
-        )
+        averages = sparse.csr_array((0, cells))
+        design = np.empty((0, columns))
+        no_rows = np.arange(0)
         return Measurements(averages, design, np.empty(0), no_rows, np.empty((0, axes)), no_rows)
 
     @staticmethod

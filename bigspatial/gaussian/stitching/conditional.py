@@ -182,10 +182,8 @@ def apply_derivatives(layout: BlockLayout, work: Work) -> None:
                     if not known:
                         _multiply(layout, work, a, b, pair, kind)
                         known = True
-                    mix, out = (
-                        broadcast(layout.chain[pair, kind, slope]),
-                        advance(rows, slope * size),
-                    )
+                    mix = broadcast(layout.chain[pair, kind, slope])
+                    out = advance(rows, slope * size)
                     for k in range(starts[b], starts[a + 1]):
                         store(out, k, add_product(load(out, k), mix, load(product, k)))
             pair += 1

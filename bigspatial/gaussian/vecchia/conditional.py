@@ -377,12 +377,10 @@ def _apply_derivatives(
                 for k in range(size):
                     store(p, k, broadcast(terms.rates[term]) * load(pointer_to(block.lags), k))
             for i in range(size):
-                source, row, p_i, q_i = (
-                    row_of(in_u, i),
-                    row_of(derivative, i),
-                    load(p, i),
-                    load(q, i),
-                )
+                source = row_of(in_u, i)
+                row = row_of(derivative, i)
+                p_i = load(p, i)
+                q_i = load(q, i)
                 for k in range(i + 1):
                     store(row, k, load(source, k) * (load(p, k) - p_i) * (load(q, k) - q_i))
         matrix = advance(u, entries) if kind == Slope.VARIANCE.value else derivative
@@ -400,10 +398,8 @@ def _add_slopes(block: Block, totals: _Totals, columns: int, count: int) -> None
     inverse_sd = load(row_of(factor, last), last)
     weight = load(pointer_to(totals.site_weights), 0) * inverse_sd
     half, innovations = broadcast(0.5), pointer_to(totals.innovations)
-    determinants, information = (
-        pointer_to(totals.log_determinant_slopes),
-        pointer_to(totals.information),
-    )
+    determinants = pointer_to(totals.log_determinant_slopes)
+    information = pointer_to(totals.information)
     for j in range(count):
         row = advance(rows, (columns + j) * size)
         own = load(row, last)  # The conditional variance's slope, over the conditional sd.

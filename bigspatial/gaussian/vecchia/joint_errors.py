@@ -78,11 +78,9 @@ def joint_errors(
     sites = targets if drawn is None else np.vstack([targets, drawn])
     keys = hash_rows(sites)
     keys[len(targets) :] += np.iinfo(np.int64).min
-    index, own_keys, rule = (
-        Index(sites, keys, around.fitted.metric),
-        keys[: len(targets)],
-        around.rule,
-    )
+    index = Index(sites, keys, around.fitted.metric)
+    own_keys = keys[: len(targets)]
+    rule = around.rule
     nearest = nearest_earlier(index.points, keys, _EARLIER_TARGETS, len(targets))
     earlier = rule.in_sight(index, targets, nearest, own_keys, 4 * nearest.reach).rows
 

@@ -273,10 +273,8 @@ def with_scan_times(dataset: xr.Dataset, value: str) -> xr.Dataset:
     dataset = dataset.drop_vars(TIME, errors="ignore")
     if dataset.sizes.get(TIME, 1) > 1:  # Several orbits, joined.
         days = {TIME: "orbit_time"}
-        dataset, times.dims = (
-            dataset.rename_dims(days),
-            tuple(days.get(str(d), d) for d in times.dims),
-        )
+        dataset = dataset.rename_dims(days)
+        times.dims = tuple(days.get(str(d), d) for d in times.dims)
     elif TIME in dataset.dims:
         dataset, times = dataset.isel({TIME: 0}), times.isel({TIME: 0}, missing_dims="ignore")
     return dataset.assign_coords({TIME: times})

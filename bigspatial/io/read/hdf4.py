@@ -62,10 +62,8 @@ def _lock() -> AbstractContextManager[object]:
 
 
 def _contents(file: "SD", handle: FileHandle, is_wanted: Wanted) -> Contents:
-    contents, seen = (
-        Contents({}, _file_attrs(_stored_attrs(file, file.info()[1]))),
-        dict[str, int](),
-    )
+    contents = Contents({}, _file_attrs(_stored_attrs(file, file.info()[1])))
+    seen = dict[str, int]()
     for index in range(file.info()[0]):  # Its `datasets` is slow, since it describes them all.
         stored = file.select(index)
         try:

@@ -338,10 +338,8 @@ def _own_lattice(spread: DataExtent, spherical: bool) -> tuple[Any, Any] | None:
 def _squares(chart: TilingPlane, bounds: Bounds, steps: Any, centre: Any, guard: Guard) -> Squares:
     low, high, steps = np.array(bounds[:2]), np.array(bounds[2:]), np.array(steps)
     margin = _margin(high - low, steps)
-    starts, ends = (
-        np.ceil((low - margin - centre) / steps),
-        np.floor((high + margin - centre) / steps),
-    )
+    starts = np.ceil((low - margin - centre) / steps)
+    ends = np.floor((high + margin - centre) / steps)
     if chart.space.spherical:
         around = max(round(360 / steps[0]), 3)
         if ends[0] - starts[0] + 1 >= around:

@@ -96,10 +96,8 @@ def start_chains(
     priors, latent, chains = sampler.priors, isinstance(sampler, LatentSampler), []
     sites = len(sampler.problem.measured.reference.positions) if latent else 0
     for number in range(count):
-        random, marginals = (
-            np.random.default_rng([seed, number, 0, 1]),
-            state.cross.marginals.copy(),
-        )
+        random = np.random.default_rng([seed, number, 0, 1])
+        marginals = state.cross.marginals.copy()
         for i, free in enumerate(priors.free):
             step = roots[i, : len(free), : len(free)] @ random.normal(size=len(free))
             row = priors.moved(i, marginals[i], step)
@@ -137,10 +135,8 @@ class GraphicalTransition:
                 zip(stored["field_draws"].tolist(), stored["kept_fields"], strict=True)
             )
         else:
-            self._chains, self.steps = (
-                start_chains(sampler, state, schedule.chains, schedule.seed),
-                0,
-            )
+            self._chains = start_chains(sampler, state, schedule.chains, schedule.seed)
+            self.steps = 0
 
     def advance(self, last: int) -> None:
         chains, draw = self._chains, self.steps - self._schedule.warmup

@@ -146,10 +146,8 @@ class GraphicalCoordinates:
                 row: list[Any] = []
                 left = 1.0 + 0j
                 for b, above in zip(members, root, strict=False):
-                    pair, explained = (
-                        edge(a, b),
-                        sum(x * y for x, y in zip(row, above, strict=False)),
-                    )
+                    pair = edge(a, b)
+                    explained = sum(x * y for x, y in zip(row, above, strict=False))
                     if a == members[-1] and pair in self._edges:
                         row.append(partials[self._edges[pair]] * np.sqrt(left))
                         known[pair] = explained + row[-1] * above[-1]

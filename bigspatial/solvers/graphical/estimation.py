@@ -65,10 +65,8 @@ def separate_start(problem: GraphicalProblem, pilot: NeighborForm) -> GraphicalS
         marginals = np.zeros_like(best)
         for row, one, nu in zip(marginals, scales, nus, strict=True):
             length = one.spacing ** (1 - reach) * (one.extent / 2) ** reach / math.sqrt(2 * nu)
-            row[:NUGGET], row[problem.nuggets] = (
-                (0.9 * one.variance, length, nu),
-                0.1 * one.variance,
-            )
+            row[:NUGGET] = (0.9 * one.variance, length, nu)
+            row[problem.nuggets] = 0.1 * one.variance
         marginals = np.where(np.isnan(fixed), marginals, fixed)
         state = GraphicalState(
             VariableGraph(size), CrossMatern(marginals, np.eye(size), problem.axes, 1e-8), beta

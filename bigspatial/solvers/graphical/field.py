@@ -140,11 +140,9 @@ class GraphicalField(KrigedField):
         estimate: GraphicalEstimate,
     ) -> None:
         self.model, self._problem, self._form, self._estimate = model, problem, form, estimate
-        self._measured, self._state, self._names = (
-            problem.measured,
-            estimate.state,
-            problem.measured.names,
-        )
+        self._measured = problem.measured
+        self._state = estimate.state
+        self._names = problem.measured.names
         self.labels, self.trends = problem.measured.labels, problem.measured.trends
         self.count, self.barriers = sum(form.variables.observations), problem.measured.barriers
 
@@ -231,12 +229,10 @@ class GraphicalField(KrigedField):
         self, outcome: list[str], ending: Sequence[str] = (), chances: FloatArray | None = None
     ) -> Summary:
         """`chances` are the probabilities of the edges, to show beside their correlations."""
-        names, variables, params, errors = (
-            self._names,
-            self._form.variables,
-            self._params,
-            self.standard_errors,
-        )
+        names = self._names
+        variables = self._form.variables
+        params = self._params
+        errors = self.standard_errors
         kinds = [self._problem.kinds[kind] for kind in self._problem.shown]
 
         def entry(key: str) -> str:
@@ -330,10 +326,8 @@ class GraphicalField(KrigedField):
 
     def simulate(self, targets: Mapping[int, Targets], draws: Draws) -> dict[int, Array]:
         """Every variable is drawn, so that each one's draws do not depend on which are wanted."""
-        where, spacing = (
-            next(iter(targets.values())),
-            min(one.spacing for one in self._measured.scales),
-        )
+        where = next(iter(targets.values()))
+        spacing = min(one.spacing for one in self._measured.scales)
         simulation = Simulation(self._form.variables, self._count(None), where, spacing)
         drawn = joint_draws(self._problem, self._scenarios, simulation, draws)
         wanted: dict[int, Array] = {variable: drawn[variable] for variable in targets}
@@ -451,10 +445,8 @@ class GraphicalPosterior(SampledField, GraphicalField):
         wanted = VariableGraph.of(self._chances > 0.5)
         if model.graph is not None:
             return wanted
-        graph, waiting = (
-            self._like.graph,
-            sorted(wanted.edges, key=lambda p: (-self._chances[p], p)),
-        )
+        graph = self._like.graph
+        waiting = sorted(wanted.edges, key=lambda p: (-self._chances[p], p))
         while pair := next((p for p in waiting if graph.can_toggle(p, model.max_clique)), None):
             graph = graph.toggled(pair)
             waiting.remove(pair)
@@ -557,10 +549,8 @@ class GraphicalPosterior(SampledField, GraphicalField):
         targets = Scattered.bare(
             np.repeat(sites.positions, sites.counts, axis=0), sites.values[:, 1:]
         )
-        spacing, made_by = (
-            self._measured.scales[variable].spacing,
-            self.trends[variable].made_by(sites.values),
-        )
+        spacing = self._measured.scales[variable].spacing
+        made_by = self.trends[variable].made_by(sites.values)
         outputs, noises = [], []
         for one in self._scenarios:
             alone = [cokriging_model(self._problem, one, variable)]

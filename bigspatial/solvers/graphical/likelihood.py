@@ -83,15 +83,11 @@ def latent_share(problem: GraphicalProblem, state: GraphicalState) -> Share:
             columns[np.argsort(sites.rows)]
             @ variable.to_residual(state.beta[problem.coefficients([i])])
         )
-    residual, design = (
-        np.concatenate([b[:, 0] for b in blocks]),
-        block_diag(*(b[:, 1:] for b in blocks)),
-    )
+    residual = np.concatenate([b[:, 0] for b in blocks])
+    design = block_diag(*(b[:, 1:] for b in blocks))
     whitened = whiten(root, np.c_[residual, design])
-    gram, constant = (
-        whitened.T @ whitened,
-        normal_constant(len(root), 2 * np.log(root.diagonal()).sum()),
-    )
+    gram = whitened.T @ whitened
+    constant = normal_constant(len(root), 2 * np.log(root.diagonal()).sum())
     return Share(constant - gram[0, 0] / 2, gram, np.zeros(0), np.zeros((0, 0)))
 
 

@@ -349,10 +349,8 @@ class ResponseSampler(Sampler):
         powers = sorted(self.plan(chain.state.graph).powers.items())
         yield from self._gains(chain, [(powers, [], chain.state.cross)])
         shares = [replace(chain.known[f], gram=power * chain.known[f].gram) for f, power in powers]
-        gram, prior = (
-            self.problem.total([f for f, _ in powers], shares).gram,
-            self.priors.beta_precision,
-        )
+        gram = self.problem.total([f for f, _ in powers], shares).gram
+        prior = self.priors.beta_precision
         try:
             root = np.linalg.cholesky(gram[1:, 1:] + prior * np.eye(len(self._beta)))
         except np.linalg.LinAlgError:  # That does not depend on beta, which may thus stay.

@@ -110,10 +110,8 @@ class GraphicalProblem:
 
     def blank(self, jitter: float) -> GraphicalState:
         """A state of the right shape."""
-        marginals, beta = (
-            np.zeros((self.size, len(self.kinds))),
-            self.coefficients(range(self.size)),
-        )
+        marginals = np.zeros((self.size, len(self.kinds)))
+        beta = self.coefficients(range(self.size))
         cross = CrossMatern(marginals, np.eye(self.size), self.axes, jitter)
         return GraphicalState(VariableGraph(self.size), cross, np.zeros(len(beta)))
 

@@ -129,10 +129,8 @@ class LatentField(KrigedField):
         self.model, self._problem, self._layout = problem.model, problem, problem.layout
         self._unknowns, self.values, self._known = unknowns, values, known
         self.labels, self.trends = problem.naming.labels, problem.layout.trends
-        self.count, self.barriers = (
-            problem.observed.partitions.observations,
-            problem.observed.barriers,
-        )
+        self.count = problem.observed.partitions.observations
+        self.barriers = problem.observed.barriers
         days, self._setting = problem.layout.days, unknowns.setting(values)
         self.step = (
             float(problem.observed.scales.step or 0.0) if days is None else np.diff(days).min()
@@ -401,10 +399,8 @@ class LatentField(KrigedField):
             names = ["intercept", *(labels.covariates[i] for i in self._layout.varying)]
             for coefficient, name in enumerate(names):
                 what = f"slope on {name}" if coefficient else name
-                attrs, value = (
-                    {"long_name": f"{what} of {labels.value}"},
-                    self._problem.naming.prefix(response) + name,
-                )
+                attrs = {"long_name": f"{what} of {labels.value}"}
+                value = self._problem.naming.prefix(response) + name
                 one = copy(self)
                 one.labels = [replace(labels, value=value, covariates=(), attrs=attrs)]
                 one._coefficient = Query(self._layout, response, coefficient)
@@ -563,11 +559,9 @@ class LatentPosterior(SampledField, LatentField):
         return np.median(self._beta_draws, axis=(0, 1))
 
     def trace(self) -> xr.Dataset:
-        values, dims, keys = (
-            self._sample.values,
-            ("chain", "draw"),
-            self._problem.coefficient_names(),
-        )
+        values = self._sample.values
+        dims = ("chain", "draw")
+        keys = self._problem.coefficient_names()
         arrays = {name: (dims, values[..., i].copy()) for i, name in enumerate(self.values)}
         parts = zip(keys, np.split(self._beta_draws.copy(), len(keys), axis=2), strict=True)
         coords = dict(zip(dims, map(np.arange, values.shape), strict=False))

@@ -119,10 +119,8 @@ class LatentSolver(Solver):
         labels, trends, scales = zip(*map(restored, header["responses"]), strict=True)
         days = None if header["days"] is None else np.array(header["days"], dtype=float)
         varying = tuple(map(labels[0].covariates.index, model.varying))
-        layout, responses = (
-            FieldLayout(model.family, trends, varying, days),
-            Responses(labels, scales, header["size"]),
-        )
+        layout = FieldLayout(model.family, trends, varying, days)
+        responses = Responses(labels, scales, header["size"])
         problem = LatentProblem(model, observed, layout, responses, reference)
         kernel = restored_kernel(header["kernel"])
         assert kernel is not None

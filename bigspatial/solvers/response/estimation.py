@@ -369,10 +369,8 @@ def long_range_notes(observed: ObservedSites, estimate: ResponseEstimate) -> lis
     """Up that ridge, the range and the variance rise together and the likelihood hardly changes."""
     parameters, values, covariance = estimate.parameters, estimate.values, estimate.field.covariance
     extent, units = observed.scales.extent, observed.labels.space.units
-    least, units = (
-        _LEAST_SHARE * (covariance.variance + covariance.nugget),
-        f" {units or ''}".rstrip(),
-    )
+    least = _LEAST_SHARE * (covariance.variance + covariance.nugget)
+    units = f" {units or ''}".rstrip()
     return [
         f"{prefix}range, {values[prefix + 'range']:,.5g}{units}, is longer than the data's extent "
         f"of {extent:,.5g}{units}, so it is poorly known, and so are the mean and the sd far from "

@@ -352,11 +352,9 @@ class ResponseField(KrigedField):
         return spanning_instants(self.observed.partitions, every, clock)
 
     def observed_shares(self, polygons: Stack) -> FloatArray:
-        scales, steps, flat = (
-            self.observed.scales,
-            np.diff(np.unique(polygons.days)),
-            polygons.flat(),
-        )
+        scales = self.observed.scales
+        steps = np.diff(np.unique(polygons.days))
+        flat = polygons.flat()
         assert isinstance(flat, Polygons)
         days = float(np.median(steps) if len(steps) else scales.step) / 2
         shares = observed_shares(self._predictor(None), flat, scales.spacing, days)

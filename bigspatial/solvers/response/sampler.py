@@ -108,10 +108,8 @@ def _laplace(
         return np.empty(0), np.empty((0, 0))
 
     def with_prior(free: FloatArray) -> LikelihoodAt:
-        found, slopes = (
-            evaluate(likelihood, parameters, box.to_box(free)),
-            np.exp(box.log_slopes(free)),
-        )
+        found = evaluate(likelihood, parameters, box.to_box(free))
+        slopes = np.exp(box.log_slopes(free))
         steps = _STEP * np.eye(size)
         here, up, down = (priors.log_density(p) for p in (free[None], free + steps, free - steps))
         bend = np.maximum((2 * here - up - down) / _STEP**2, 0.0)

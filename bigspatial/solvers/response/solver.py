@@ -82,10 +82,8 @@ class ResponseSolver(Solver):
         budget = Budget.of(min(model.neighbors, MOST_NEIGHBORS), reuse.checkpoint)
         (variable,) = self.observations.variables
         observed = observe(variable, roles, model, budget, order=model.order, trend=trend)
-        kernel, conditioning = (
-            kernel_in_units(model.kernel, observed.labels.space),
-            model._conditioning(observed),
-        )
+        kernel = kernel_in_units(model.kernel, observed.labels.space)
+        conditioning = model._conditioning(observed)
         if reuse.neighbor_graph is not None:
             lend_graph(reuse.neighbor_graph, conditioning)
         checkpoint = None
