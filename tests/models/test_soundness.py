@@ -20,6 +20,10 @@ def test_a_flat_map_counts_as_a_miss(family):
     assert list(misses(problem, SimpleNamespace(predict=lambda rows: rows.assign(**flat))))
 
 
+def test_the_variable_that_closes_a_cycle_starts_near_its_estimate():
+    assert not faults("cycle", 22)
+
+
 def test_a_chain_starts_within_reach_where_the_incomplete_root_fits_badly():
     assert problem_of("several", 77).sampling == {"sampler": "chromatic"}
     assert not faults("several", 77)

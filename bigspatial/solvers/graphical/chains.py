@@ -11,6 +11,7 @@ from bigspatial.covariance.multivariate import correlation_slope, marginal_slope
 from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.stitching import ExactForm, Form
 from bigspatial.errors import DataError
+from bigspatial.graphs.colouring import Factor
 from bigspatial.inference.chains import Schedule
 from bigspatial.linalg.dense import floored_inverse
 from bigspatial.solvers.graphical.sampler import (
@@ -63,7 +64,10 @@ def first_steps(sampler: Sampler, state: GraphicalState) -> tuple[FloatArray, Fl
     """Proposals as wide as the information says that each block's conditional is."""
     problem, priors, width = sampler.problem, sampler.priors, len(sampler.problem.kinds)
     pilot, size = pilot_for(problem.measured), problem.size
-    factors = [f for f in state.graph.conditionals if state.graph.is_clique(f.members)]
+    factors = [
+        f if state.graph.is_clique(f.members) else Factor(f.members[-1:])  # On a cycle: alone.
+        for f in state.graph.conditionals
+    ]
     requests = []
     for factor in factors:
         count = len(factor.members)
