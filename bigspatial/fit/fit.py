@@ -419,10 +419,12 @@ def fit_observations(
     """By maximum likelihood; or with a schedule, by sampling."""
     with singular_as_error():
         observations, steps = prepare(model, observations, options)
-        family = model.solver(len(observations.variables))
+        family, asked = model.solver(len(observations.variables)), model
         if model.trend == "auto" and not family.chooses_trend:
             model, observations = with_chosen_trend(model, observations, options.reuse.start)
         solver = family(model, observations, options.reuse)
+        if model.trend == "constant":  # A checkpoint of format 1 has it under the name "auto".
+            solver.job_name = repr(asked)
         if schedule is None:
             return Fit(solver.maximize(), steps)
         field = solver.sample(schedule)

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigspatial.arrays import BoolArray
+from bigspatial.arrays import FloatArray
 from bigspatial.errors import DataError, Notes
 from bigspatial.graphs.hashing import as_fraction, hash_rows
 from bigspatial.solvers.arguments import with_settings
@@ -17,11 +17,18 @@ from bigspatial.solvers.interface import Field, Reuse
 from bigspatial.solvers.observations import Observations, ObservedVariable
 from bigspatial.solvers.trends import FEWEST_FOR_SLOPES, SLOPES_PENALTY, trend_name
 from bigspatial.space.points import POINT, key_of, with_columns, without_rows
+from bigspatial.workers import computed
 
 if TYPE_CHECKING:
     from bigspatial.models.model import Model
 
 _SAMPLE = 1000  # Of each variable. The evidence for a slope is in the data's reach, not density.
+_FEWEST_OF_A_SENSOR = 30
+_REASONS = {
+    True: "by BIC",
+    False: "since the data show no clear slope",
+    None: "since these sites cannot tell a slope",
+}
 
 
 def with_chosen_trend(
@@ -31,16 +38,16 @@ def with_chosen_trend(
     if start is not None:
         trend, why = trend_name(start.trends[0]), "as in the fit that this one started from"
     else:
-        trend = "linear" if _has_slopes(model._trend_judge(), observations) else "constant"
-        why = "by BIC" if trend == "linear" else "since the data show no clear slope"
+        sloped = _has_slopes(model._trend_judge(), observations)
+        trend, why = "linear" if sloped else "constant", _REASONS[sloped]
     note = f"The trend was chosen to be {trend}, {why}."
     noted = observations.with_points(lambda points: with_columns(points, {}, note))
     return with_settings(model, trend=trend), noted
 
 
-def _has_slopes(model: "Model", whole: Observations) -> bool:
+def _has_slopes(model: "Model", whole: Observations) -> bool | None:
     if min(one.points.sizes[POINT] for one in whole.variables) < FEWEST_FOR_SLOPES:
-        return False
+        return None
     sample = replace(whole, variables=[replace(v, points=_thinned(v)) for v in whole.variables])
     solver = model.solver(len(sample.variables))
     try:
@@ -50,7 +57,7 @@ def _has_slopes(model: "Model", whole: Observations) -> bool:
             sloped = solver(with_settings(model, trend="linear"), sample, reuse).maximize()
             gain = sloped.log_likelihood({}) - level.log_likelihood({})
     except DataError:  # Sites on a line have no plane. Any other fault will recur, and be named.
-        return False
+        return None
     slopes = len(sloped.trends[0].axes)
     sizes = (one.points.sizes[POINT] for one in sample.variables)
     return 2 * gain > sum(slopes * math.log(size) + SLOPES_PENALTY for size in sizes)
@@ -62,8 +69,13 @@ def _thinned(variable: ObservedVariable) -> xr.Dataset:
     if (share := _SAMPLE / points.sizes[POINT]) >= 1:
         return points
     columns = [points[name].data for name in (*labels.space.names, key_of(points, labels.value))]
-    return without_rows(points, da.map_blocks(_passed_over, *columns, share=share, dtype=bool), "")
+    fractions, shares = da.map_blocks(_fractions, *columns, dtype=float), share
+    if labels.sensor is not None:  # A few buoys among many pixels must not be lost.
+        codes = points[key_of(points, labels.sensor)].data
+        for code, count in zip(*computed(*da.unique(codes, return_counts=True)), strict=True):
+            shares = da.where(codes == code, max(share, _FEWEST_OF_A_SENSOR / count), shares)
+    return without_rows(points, fractions > shares, "")
 
 
-def _passed_over(*columns: np.ndarray, share: float) -> BoolArray:
-    return as_fraction(hash_rows(np.column_stack(columns).astype(float))) > share
+def _fractions(*columns: np.ndarray) -> FloatArray:
+    return as_fraction(hash_rows(np.column_stack(columns).astype(float)))

@@ -105,7 +105,12 @@ def is_in_time(model: "Model", opened: OpenData, start: Field | None) -> bool:
 
 def needs_time(model: "Model", start: Field | None) -> bool:
     """Whatever the data are."""
-    takes_over = model.kernel is None and start is not None and start.labels[0].clock is not None
+    takes_over = (
+        model.kernel is None
+        and start is not None
+        and start.labels[0].clock is not None
+        and not start.model.dynamic
+    )
     return has_kernel_in_time(model) or model.trend == "seasonal" or model.dynamic or takes_over
 
 

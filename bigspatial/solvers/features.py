@@ -65,9 +65,13 @@ class Feature(Enum):
         self.label, self.refusal = label, refusal
 
 
+class Unsupported(DataError, AttributeError):
+    """So that `hasattr` and tools that inspect a fit pass over a property that it lacks."""
+
+
 def require(model: "Model", variables: int, *features: Feature) -> None:
     """Refuse the first that the model lacks, when it is fitted to so many variables."""
     solver = model.solver(variables)
     for feature in features:
         if feature not in solver.supports:
-            raise DataError(feature.refusal.format(solver.title or type(model).__name__))
+            raise Unsupported(feature.refusal.format(solver.title or type(model).__name__))

@@ -75,6 +75,7 @@ class Solver(ABC):
 
     def __init__(self, model: "Model", observations: Observations, reuse: Reuse) -> None:
         self.model, self.observations, self.reuse = model, observations, reuse
+        self.job_name = repr(model)  # What a checkpoint calls the model.
 
     @abstractmethod
     def maximize(self) -> "Field":

@@ -174,7 +174,11 @@ def observe(
             barriers, chunks, count, moves = place_in_domain(model.domain, space, chunks, clock)
         notes += moves
         check_enough(count, "valid observation", value)
-    chunks = averaged(chunks, roles, labels, barriers)
+    # A dynamic model exists only at the observed times, so they are rounded only on request.
+    keeps_times = model.dynamic and not isinstance(roles.average, tuple | list)
+    chunks = averaged(
+        chunks, roles, replace(labels, clock=None) if keeps_times else labels, barriers
+    )
     with counting_zeros(points, value, logarithm):
         observed = observe_rows(
             chunks,

@@ -1,5 +1,6 @@
 """Sensors, starts and the choice of a trend, in the forms that only some families have."""
 
+import inspect
 import warnings
 
 import numpy as np
@@ -117,3 +118,30 @@ def test_counts_get_a_slope_from_a_sample_that_ignores_the_rows_order():
     assert "chosen to be linear" in fit.summary()
     assert_allclose(fit.params["beta"]["trend_x"], 4, atol=0.2)
     assert_allclose(backwards.params["beta"], fit.params["beta"], atol=1e-8)
+
+
+def test_a_start_in_other_units_is_passed_over():
+    table, model = survey(60), JOINT["exact"]
+    far = model.fit(table.assign(z=100 * table.z, w=100 * table.w), TWO)
+    found, expected = model.fit(table, TWO, start=far), model.fit(table, TWO)
+    assert_allclose(found.log_likelihood(), expected.log_likelihood(), atol=1e-2)
+
+
+def test_a_rare_sensor_stays_in_the_sample_that_judges_the_trend(monkeypatch):
+    monkeypatch.setattr("bigspatial.fit.trend_choice._SAMPLE", 30)
+    table = survey(150).assign(ship=["b", "b", *"a" * 148])
+    steep = table.assign(z=table.z + 300 * table.x, w=table.w + 300 * table.y)
+    model = bs.GraphicalGP(bs.Matern(0.5, 1, 0.2), graph=[], nugget=0.05, trend="auto")
+    assert "chosen to be linear" in model.fit(steep, TWO, sensor="ship").summary()
+
+
+def test_averaging_leaves_a_dynamic_models_times():
+    table = survey(60)[["x", "y", "z", "time"]].assign(time=lambda t: t.time + " 00:20")
+    fit = bs.NNGP(ROUGH, neighbors=6, dynamic=True).fit(table, "z", average=0.05)
+    assert fit.predict(table[:3]).z.notnull().all()
+
+
+def test_a_fit_can_be_inspected(table):
+    fit = bs.NNGP(bs.Matern(0.5, 1, 0.2), nugget=0.1).fit(table, "z")
+    assert not hasattr(fit, "history")
+    assert "params" in dict(inspect.getmembers(fit))

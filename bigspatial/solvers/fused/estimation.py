@@ -63,15 +63,19 @@ def failure_as_error() -> Iterator[None]:
 @one_blas_thread()  # Or the result would depend on the machine's cores.
 @failure_as_error()
 def estimate(
-    model: "FGP", problem: FusedProblem, folder: PathLike | None, start: Mapping[str, float]
+    model: "FGP",
+    problem: FusedProblem,
+    folder: PathLike | None,
+    name: str,
+    start: Mapping[str, float],
 ) -> tuple["FGP", System, FusedEstimate]:
-    """The model comes back with the field that was fitted. `folder` is for a checkpoint."""
-    job, notes = f"{model!r} {problem.digest} {start}", []
+    """The model comes back with the fitted field. `folder` and `name` are a checkpoint's."""
+    job, notes = f"{name} {problem.digest} {start}", []
     checkpoint = None if folder is None else Checkpoint.open(folder, job)
     nuggets = fixed_noise(model.nugget, problem.nugget_names)
     if isinstance(model.nugget, str):
-        for sensor, name in enumerate(problem.nugget_names):
-            nuggets[name] = near_origin(problem, sensor)[1]
+        for sensor, key in enumerate(problem.nugget_names):
+            nuggets[key] = near_origin(problem, sensor)[1]
         notes.append("The nugget is the intercept of the semivariogram.")
     if is_fixed(model.nugget) and not model.nugget:
         check_one_to_a_cell(problem, model.field is not None)

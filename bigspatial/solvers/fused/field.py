@@ -303,7 +303,7 @@ class FusedField(Field):
         rest = replace(self._problem, batches=batches)
         if model is None:
             return FusedField(self.model, System(rest, self.model), self._estimate)
-        return FusedField(*estimate(model, rest, None, {}))
+        return FusedField(*estimate(model, rest, None, "", {}))
 
     def _columns(self, observations: ObservationTable) -> FloatArray:
         return self._problem.trend.columns(observations.positions, observations.covariates)

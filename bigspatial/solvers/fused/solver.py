@@ -58,7 +58,9 @@ class FusedSolver(Solver):
         start = {} if self.reuse.start is None else self.reuse.start.params
         guesses = {name: value for name, value in start.items() if name != "beta"}
         problem = fused_problem(self.model, self.observations)
-        return FusedField(*estimate(self.model, problem, self.reuse.checkpoint, guesses))
+        return FusedField(
+            *estimate(self.model, problem, self.reuse.checkpoint, self.job_name, guesses)
+        )
 
     @staticmethod
     def restore(model: "FGP", record: StoredRecord) -> FusedField:

@@ -32,6 +32,7 @@ from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState,
 # In log-likelihood, for one variable or one edge.
 _ROUGH, _FINE = 0.1, 2e-4
 _ROUGH_ROUNDS, MOST_ROUNDS = 25, 150
+_FAR_WORSE = 5.0  # A joint estimate may fall short of a guess by a little, for one variable alone.
 _SHIFT_STEPS = np.arange(-4, 5) * 0.75  # In spacings.
 # A field this weakly correlated at one spacing, and with so little support, is called noise.
 _NOISE_CORRELATION, _NOISE_GAIN = 0.25, 4.0
@@ -109,15 +110,20 @@ def with_graph(
 
 
 def with_earlier_marginals(
-    problem: GraphicalProblem, state: GraphicalState, earlier: Mapping[str, float]
-) -> GraphicalState:
-    """The free ones take the values that an earlier fit has by the same names."""
-    marginals = state.cross.marginals.copy()
+    problem: GraphicalProblem, pilot: Form, plain: GraphicalState, earlier: Mapping[str, float]
+) -> tuple[GraphicalState, bool]:
+    """An earlier fit's, for each variable that they suit better; and whether they suit all."""
+    marginals, every = plain.cross.marginals.copy(), range(problem.size)
     shifts = [SHIFT, SHIFT + 1] * problem.moves_shifts
     for i, free in enumerate(problem.free_marginals(VariableGraph(problem.size))):
         for kind in (*free, *shifts):
             marginals[i, kind] = earlier.get(problem.marginal_name(i, kind), marginals[i, kind])
-    return state.with_marginals(marginals)
+    states = plain.with_marginals(marginals), plain
+    shares = pilot.shares([problem.request(state, Factor((i,))) for state in states for i in every])
+    theirs, ours = np.reshape([share.log_density for share in shares], (2, -1))
+    suits = theirs >= ours - _FAR_WORSE
+    marginals = np.where(suits[:, None], marginals, plain.cross.marginals)
+    return plain.with_marginals(marginals), bool(suits.all())
 
 
 def with_earlier_correlations(

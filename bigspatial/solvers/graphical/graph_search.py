@@ -222,7 +222,7 @@ def maximize(
         search = GraphSearch(
             problem, pilot, form if variables.is_quick(form, largest) else pilot, largest
         )
-        state = search.run(_separately(problem, pilot, start))
+        state = search.run(_separately(problem, pilot, start)[0])
         if fully:
             notes.append(search.note())
     else:
@@ -256,13 +256,14 @@ def _can_take_graph(
 
 def _separately(
     problem: GraphicalProblem, pilot: NeighborForm, start: GraphicalStart | None
-) -> GraphicalState:
+) -> tuple[GraphicalState, bool]:
+    """And whether these are the start's own estimates."""
     state = estimation.separate_start(problem, pilot)
     if start is not None:
-        state = estimation.with_earlier_marginals(problem, state, start.marginals)
-    if start is not None and start.is_whole:
-        return state
-    return estimation.roughly(problem, pilot, state, "Fitting each variable")
+        state, suits = estimation.with_earlier_marginals(problem, pilot, state, start.marginals)
+        if suits and start.is_whole:
+            return state, True
+    return estimation.roughly(problem, pilot, state, "Fitting each variable"), False
 
 
 def _on_graph(
@@ -272,11 +273,11 @@ def _on_graph(
     earlier: GraphicalStart | None,
 ) -> GraphicalState:
     """The pilot's estimate. It takes the graph's completion, which holds the graph."""
-    apart = _separately(problem, pilot, earlier)
+    apart, is_earlier = _separately(problem, pilot, earlier)
     start = state = estimation.with_graph(problem, apart, graph.completed())
-    if earlier is not None:
+    if earlier is not None and is_earlier:
         state = estimation.with_earlier_correlations(problem, state, earlier.correlations)
-        if earlier.is_whole and state is not start and graph.edges <= {*earlier.correlations}:
+        if state is not start and graph.edges <= {*earlier.correlations}:
             return replace(state, graph=graph)
     if problem.moves_shifts:
         state = estimation.with_shifts(problem, pilot, state)

@@ -142,7 +142,7 @@ class GraphicalSolver(Solver):
             return None
         measured, given = problem.measured, problem.correlations
         edges = {pair: one if np.isscalar(one) else None for pair, one in given.items()}
-        job = f"{self.model!r} {edges} {measured.names} {measured.digest} {task}"
+        job = f"{self.job_name} {edges} {measured.names} {measured.digest} {task}"
         if (start := self._start()) is not None:
             job += f" {start}"
         return Checkpoint.open(self.reuse.checkpoint, job)

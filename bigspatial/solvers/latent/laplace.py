@@ -143,11 +143,11 @@ class LaplaceOptimizer:
         return LaplaceLikelihood(float(totals[0]), gradient, information, converged)
 
     def best_start(self, known: Mapping[str, float] | None = None) -> FloatArray:
-        """At the values that are `known`, if any are."""
+        """The best of a few guesses, and of any values that are `known` from an earlier fit."""
         scales = self.unknowns.fields[0].parameters.scales
         reaches = np.geomspace(min(2 * scales.spacing, scales.extent / 8), scales.extent / 4, 3)
         starts = [self.unknowns.start(reach) for reach in reaches]
-        starts = [self.unknowns.encode(known, starts[1])] if known else starts
+        starts += [self.unknowns.encode(known, starts[1])] if known else []
         starts = [self.priors.box.from_box(start) if self.priors else start for start in starts]
         return max(
             starts,

@@ -102,7 +102,7 @@ class LatentSolver(Solver):
             return None
         conditioning = problem.conditioning
         digests = problem.observed.digest, conditioning.partitions.site_digest
-        job = f"{self.model!r} {digests} {conditioning.identity()} {problem.groups} {task}"
+        job = f"{self.job_name} {digests} {conditioning.identity()} {problem.groups} {task}"
         if (days := problem.layout.days) is not None:  # The rows hold only their ranks.
             job += f" {days.tolist()}"
         if problem.start is not None:
