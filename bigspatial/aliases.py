@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import shapely
     import xarray as xr
 
+    from bigspatial.io.read.domain import Domain
+
 PathLike = str | os.PathLike[str]
 
 Array = Union[np.ndarray, "da.Array"]
@@ -39,3 +41,13 @@ Times = Union[Time, Sequence[Time], np.ndarray, "pd.Index", "xr.DataArray", "xr.
 ShapeSource = Union[
     PathLike, Geometries, "xr.DataArray", Sequence["ShapeSource"], Mapping[Time, "ShapeSource"]
 ]
+Mask = Union[ShapeSource, "Domain"]
+
+# A `window`: the two offsets that bound the data used for each time.
+Offsets = Sequence[str | float | datetime.timedelta | np.timedelta64 | None]
+
+# The names of variables, or rasters by name. A name with no raster is a variable's.
+Covariates = str | Mapping[str, Source | None] | Sequence["Covariates"]
+
+# A raster, or one for each value.
+Background = Source | Mapping[str, Source]

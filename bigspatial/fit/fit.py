@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigspatial.aliases import Mask, Offsets, Time, Times, Where
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.simulation import Draws
 from bigspatial.errors import DataError, Notes, kind_of
@@ -116,7 +117,7 @@ class Fit:
 
     def predict(
         self,
-        where: Any,
+        where: Where,
         *,
         noise: bool = False,
         interval: float | None = None,
@@ -124,9 +125,9 @@ class Fit:
         statistic: str = "mean",
         threshold: float | None = None,
         limits: tuple[float | None, float | None] | None = None,
-        mask: Any = None,
-        times: Any = None,
-        window: Any = None,
+        mask: Mask | None = None,
+        times: Times | None = None,
+        window: Offsets | None = None,
         variables: str | Sequence[str] | None = None,
         coords: Sequence[str] | None = None,
         crs: object = None,
@@ -175,13 +176,13 @@ class Fit:
 
     def simulate(
         self,
-        where: Any,
+        where: Where,
         *,
         draws: int = 1,
         seed: int | None = None,
         limits: tuple[float | None, float | None] | None = None,
-        mask: Any = None,
-        times: Any = None,
+        mask: Mask | None = None,
+        times: Times | None = None,
         variables: str | Sequence[str] | None = None,
         coords: Sequence[str] | None = None,
         crs: object = None,
@@ -214,9 +215,9 @@ class Fit:
     def correlation(
         self,
         site: Sequence[float],
-        where: Any = None,
+        where: Where | None = None,
         *,
-        time: Any = None,
+        time: Time | None = None,
         variable: str | None = None,
     ) -> xr.DataArray:
         """How the field at one site goes with the field elsewhere, before any data are seen.
@@ -239,7 +240,7 @@ class Fit:
         name = "correlation with the field at ({:g}, {:g})".format(*np.ravel(site))
         return result["correlation"].assign_attrs(long_name=name, units="1")
 
-    def local_parameters(self, where: Any = None) -> xr.Dataset:
+    def local_parameters(self, where: Where | None = None) -> xr.Dataset:
         """The `variance` and the `nugget` at each place, which differ only in an uneven fit.
 
         `where` is a lattice or a table; by default, a coarse grid over the observations.
@@ -250,10 +251,10 @@ class Fit:
 
     def coefficients(
         self,
-        where: Any,
+        where: Where,
         *,
         interval: float | None = None,
-        times: Any = None,
+        times: Times | None = None,
         coords: Sequence[str] | None = None,
         crs: object = None,
     ) -> xr.Dataset:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Background, Covariates, Source
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.errors import DataError
 from bigspatial.solvers.arguments import is_auto, takes
@@ -35,7 +36,7 @@ class AskedExtent:
 class FitOptions:
     roles: Roles = field(default_factory=Roles)
     rasters: Mapping[str, Any] = field(default_factory=dict)  # The covariates that are, by name.
-    background: Any = None
+    background: Background | None = None
     outliers: float | str | None = None
     reuse: Reuse = field(default_factory=Reuse)
     reading: Mapping[str, Any] = field(default_factory=dict)
@@ -46,8 +47,8 @@ class FitOptions:
         model: "Model",
         reading: Mapping[str, Any],
         *,
-        covariates: Any = (),
-        background: Any = None,
+        covariates: Covariates = (),
+        background: Background | None = None,
         outliers: float | str | None = None,
         reuse: Reuse | None = None,
         **roles: Any,
@@ -115,11 +116,11 @@ def split_covariates(covariates: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
     return tuple(name for name, _ in pairs), rasters
 
 
-def is_by_name(background: Any) -> bool:
+def is_by_name(background: object) -> TypeGuard[Mapping[str, Source]]:
     return isinstance(background, Mapping) and not isinstance(background, xr.Dataset)
 
 
-def check_steps(model: "Model", background: Any, outliers: Any) -> None:
+def check_steps(model: "Model", background: Background | None, outliers: Any) -> None:
     outliers = None if is_auto(outliers) else outliers
     if outliers is not None and not (is_fixed(outliers) and 2 <= outliers < math.inf):
         raise DataError(

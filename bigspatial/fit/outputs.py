@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 from scipy.special import ndtr
 
+from bigspatial.aliases import Mask
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.errors import DataError
@@ -64,7 +65,7 @@ def is_covered(mask: Barriers | Epochs, positions: FloatArray) -> BoolArray:
     return covered
 
 
-def as_limits(limits: Any) -> tuple[float, float]:
+def as_limits(limits: object) -> tuple[float, float]:
     ends: Any = [None, None] if limits is None else limits if np.iterable(limits) else ()
     if isinstance(ends, str) or len(ends) != 2 or not all(e is None or is_fixed(e) for e in ends):
         raise DataError(
@@ -89,7 +90,9 @@ class Finish:
     has_background: bool
 
     @staticmethod
-    def of(targets: Any, labels: Labels, has_background: bool, limits: Any, mask: Any) -> "Finish":
+    def of(
+        targets: Any, labels: Labels, has_background: bool, limits: object, mask: Mask | None
+    ) -> "Finish":
         limits, layers = as_limits(limits), _layers(targets)
         if mask is None:
             return Finish(targets, limits, None, has_background)
@@ -182,7 +185,7 @@ def _overlaid(targets: Any, labels: Labels, **changes: Any) -> Any:
     return replace(targets, layers=layers) if isinstance(targets, Stack) else layers[0]
 
 
-def _covered_cells(window: Any, _: Any, barriers: Any) -> Any:
+def _covered_cells(window: Any, _: object, barriers: Any) -> Any:
     return is_covered(barriers, window.positions())
 
 

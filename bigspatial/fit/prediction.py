@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from bigspatial.aliases import Array, Mask, Offsets, Times, Where
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS
@@ -21,7 +22,7 @@ from bigspatial.gaussian.marginals import Marginals, Probabilities
 from bigspatial.io.read.targets import as_timed_targets, open_targets
 from bigspatial.solvers.arguments import check_choice, check_count, check_interval
 from bigspatial.solvers.features import Feature, require
-from bigspatial.solvers.interface import Array, Field, SampledField, Targets
+from bigspatial.solvers.interface import Field, SampledField, Targets
 from bigspatial.solvers.observations import Labels
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.stacks import Stack, TargetTimes
@@ -42,7 +43,7 @@ class FittedVariable:
         """The times of maps that span the observations."""
         return self._clock("every").coordinate(self.field.instants(every), "time")
 
-    def times(self, every: object, times: Any) -> Any:
+    def times(self, every: object, times: Times | None) -> Times | None:
         """The instants that one of the two asks for, if either does."""
         if every is None:
             return times
@@ -58,19 +59,19 @@ class FittedVariable:
             )
         return self.labels.clock
 
-    def days(self, times: Any) -> FloatArray:
+    def days(self, times: Times) -> FloatArray:
         return self._clock("times").instants(times)
 
-    def opened(self, where: Any) -> Any:
+    def opened(self, where: Where) -> Any:
         by_time = self.steps.clock if self.steps.middle_day is not None else None
         return open_targets(where, self.labels.clock or by_time)
 
     def targets(
         self,
-        where: Any,
+        where: Where,
         coords: Sequence[str] | None = None,
         crs: object = None,
-        times: Any = None,
+        times: Times | None = None,
         may_be_lazy: bool = False,
     ) -> Targets | Stack:
         """In the fit's own space and time, and with all its covariates."""
@@ -99,7 +100,9 @@ class FittedVariable:
     def _is_logarithm(self) -> bool:
         return self.field.model.transform == "log"
 
-    def finish(self, targets: Targets | Stack, limits: Any = None, mask: Any = None) -> Finish:
+    def finish(
+        self, targets: Targets | Stack, limits: object = None, mask: Mask | None = None
+    ) -> Finish:
         has_background = self.labels.value in self.steps.backgrounds
         return Finish.of(targets, self.labels, has_background, limits, mask)
 
@@ -125,7 +128,7 @@ class FittedVariable:
         marginals: Marginals,
         neighbors: int | None = None,
         measured: Any = None,
-        window: Any = None,
+        window: Offsets | None = None,
     ) -> xr.Dataset:
         """`measured` is an array for a lattice, and a list of them for a cube."""
         value, targets, known = self.labels.value, finish.targets, [measured]
@@ -153,7 +156,7 @@ class FittedVariable:
         marginals: Marginals,
         neighbors: int | None,
         measured: list[da.Array | None],
-        window: Any,
+        window: Offsets | None,
     ) -> Array:
         field, index = self.field, self.index
         if neighbors is not None:

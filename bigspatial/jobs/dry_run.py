@@ -3,6 +3,7 @@
 import math
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes, format_time
 
+from bigspatial.aliases import Source
 from bigspatial.engine.sizing import capacity
 from bigspatial.engine.tasks import Meter, worker_bytes
 from bigspatial.errors import DataError, Notes
@@ -123,7 +125,11 @@ class JobForecast:
 
 
 def dry_run(
-    data: Any, value: Any = None, *, out: Any = "map.zarr", **arguments: Any
+    data: Source,
+    value: str | Sequence[str] | None = None,
+    *,
+    out: Any = "map.zarr",
+    **arguments: Any,
 ) -> JobForecast:
     """Estimate the time, the memory and the output's size of a `fill`, without doing it.
 

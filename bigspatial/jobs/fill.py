@@ -1,10 +1,22 @@
 """`fill`: from gappy data to a whole map, in one call."""
 
-import os
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
+from bigspatial.aliases import (
+    Background,
+    Covariates,
+    Mask,
+    Offsets,
+    PathLike,
+    ShapeSource,
+    Source,
+    Times,
+    Where,
+)
+from bigspatial.covariance.kernels import Duration
 from bigspatial.errors import Notes
 from bigspatial.fit.fit import Fit
 from bigspatial.jobs.plan import FillPlan
@@ -16,26 +28,26 @@ _LARGEST_IN_MEMORY = 4_000_000  # cells
 
 
 def fill(
-    data: Any,
-    value: Any = None,
+    data: Source,
+    value: str | Sequence[str] | None = None,
     *,
-    barriers: Any = None,
-    inside: Any = None,
+    barriers: ShapeSource | None = None,
+    inside: ShapeSource | None = None,
     resolution: float | str | None = None,
-    grid: Any = None,
-    at: Any = None,
-    every: Any = None,
-    times: Any = None,
-    window: Any = None,
+    grid: object = None,
+    at: Where | None = None,
+    every: Duration | None = None,
+    times: Times | None = None,
+    window: Offsets | None = None,
     model: Model | None = None,
     noise: bool = True,
     transform: str | None = None,
     family: str | None = None,
     interval: float | None = None,
     limits: tuple[float | None, float | None] | None = None,
-    mask: Any = None,
-    covariates: Any = (),
-    background: Any = None,
+    mask: Mask | None = None,
+    covariates: Covariates = (),
+    background: Background | None = None,
     outliers: float | str | None = "auto",
     error: str | None = None,
     trials: str | None = None,
@@ -43,9 +55,9 @@ def fill(
     sensor: str | None = None,
     footprint: str | None = None,
     shared_error: str | None = None,
-    average: Any = None,
+    average: float | str | Sequence[float | str] | None = None,
     start: Fit | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     **reading: Any,
 ) -> xr.Dataset:
     """Read, choose a model, fit and predict.
@@ -144,7 +156,7 @@ def fill(
         return loaded(filled) if cells <= _LARGEST_IN_MEMORY else filled
 
 
-def plan_fill(data: Any, value: Any = None, **arguments: Any) -> FillPlan:
+def plan_fill(data: Source, value: str | Sequence[str] | None = None, **arguments: Any) -> FillPlan:
     """What `fill` does before the fit. The plan has the `model`, and can `fit` and then `map`."""
     request = FillRequest.of(data, value, **arguments)
     return FillPlan.of(request, chosen_model(request))

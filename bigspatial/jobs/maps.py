@@ -36,7 +36,7 @@ def with_margin(region: Any) -> Region:
 
 
 def clipped(
-    filled: xr.Dataset, region: Any, coords: Sequence[str] | None, crs: Any, crop: bool
+    filled: xr.Dataset, region: Any, coords: Sequence[str] | None, crs: object, crop: bool
 ) -> xr.Dataset:
     """Empty outside a polygon. With `crop`, also without the rows and columns that miss it."""
     if region is None:

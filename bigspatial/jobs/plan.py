@@ -24,11 +24,7 @@ from bigspatial.jobs.request import FillRequest
 from bigspatial.jobs.schedule import When
 from bigspatial.models.model import Model
 from bigspatial.solvers.arguments import waters_of
-from bigspatial.solvers.observations import (
-    Observations,
-    ObservedVariable,
-    has_several_times,
-)
+from bigspatial.solvers.observations import Observations, ObservedVariable, has_several_times
 from bigspatial.space.points import TIME, key_of, without_rows
 from bigspatial.space.stacks import own_time
 
@@ -176,7 +172,7 @@ class FillPlan:
         return one.copy(data={name: made[name].transpose(*a.dims).data for name, a in one.items()})
 
 
-def keeps_its_grid(request: FillRequest, source: Any, coords: Sequence[str], crs: Any) -> bool:
+def keeps_its_grid(request: FillRequest, source: Any, coords: Sequence[str], crs: object) -> bool:
     is_new = any(one is not None for one in (request.resolution, request.grid, request.at))
     return not is_new and is_lattice(source, coords=coords, crs=crs)
 

@@ -1,11 +1,14 @@
 """`fill`'s arguments, sorted by the step that takes them, and the model that they ask for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 import bigspatial as bs  # It imports each model, and `Domain`, on first use.
+from bigspatial.aliases import Offsets, ShapeSource, Source, Times, Where
+from bigspatial.covariance.kernels import Duration
 from bigspatial.errors import DataError, kind_of
 from bigspatial.fit.fit import start_of
 from bigspatial.fit.options import AskedExtent, FitOptions, implied_family
@@ -31,28 +34,30 @@ PREDICTING = {"noise": True, "interval": None, "limits": None, "mask": None}
 
 @dataclass(frozen=True, eq=False)
 class FillRequest:
-    data: Any
-    value: Any = None
+    data: Source
+    value: str | Sequence[str] | None = None
     # The model.
     model: Model | None = None
-    barriers: Any = None
-    inside: Any = None
+    barriers: ShapeSource | None = None
+    inside: ShapeSource | None = None
     transform: str | None = None
     family: str | None = None
     # The map's cells and times.
     resolution: float | str | None = None
-    grid: Any = None
-    at: Any = None
-    every: Any = None
-    times: Any = None
-    window: Any = None
+    grid: object = None
+    at: Where | None = None
+    every: Duration | None = None
+    times: Times | None = None
+    window: Offsets | None = None
 
     reading: dict[str, Any] = field(default_factory=dict)
     fitting: dict[str, Any] = field(default_factory=dict)
     predicting: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(data: Any, value: Any = None, **arguments: Any) -> "FillRequest":
+    def of(
+        data: Source, value: str | Sequence[str] | None = None, **arguments: Any
+    ) -> "FillRequest":
         """Whatever no other step takes is for `read`, which refuses what it does not know."""
         names = [one.name for one in fields(FillRequest)[2:-3]]
         own = {name: arguments.pop(name) for name in names if name in arguments}
@@ -111,13 +116,13 @@ def chosen_model(request: FillRequest) -> Model:
     return with_settings(model, **settings | _family(request, model) | _domain(request, model))
 
 
-def default_model(value: Any, fitting: dict[str, Any]) -> Model:
+def default_model(value: str | Sequence[str] | None, fitting: dict[str, Any]) -> Model:
     """The one that `fill` would fit with these arguments."""
     given = {name: one for name, one in fitting.items() if one is not None}
     return chosen_model(FillRequest(None, value, fitting=given))
 
 
-def _is_several(value: Any) -> bool:
+def _is_several(value: str | Sequence[str] | None) -> bool:
     return not isinstance(value, str) and np.iterable(value) and len([*value]) > 1
 
 

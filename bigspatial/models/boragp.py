@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+from bigspatial.aliases import Where
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.gaussian.vecchia.kriging import DetourRule
 from bigspatial.models.conditional import NeighborModel
-from bigspatial.solvers.arguments import check_length, in_units
+from bigspatial.solvers.arguments import ReferenceSites, check_length, in_units
 from bigspatial.solvers.conditioning import Conditioning, VisibleConditioning, sight_among
 from bigspatial.solvers.sites import ObservedSites
 
@@ -41,13 +42,13 @@ class BORAGP(NeighborModel):
     order: str = "random"
     search_radius: float | str | None = None
     nugget: Parameter = None
-    uneven: Any = False
+    uneven: bool | str = False
     trend: str = "constant"
     transform: str | None = None
     latent: bool | None = None
     family: str = "gaussian"
     varying: Sequence[str] | Mapping[str, Kernel | None] = ()
-    reference: Any = None
+    reference: Where | ReferenceSites | None = None
     dynamic: bool = False
 
     _needs_domain: ClassVar[bool] = True

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+from bigspatial.aliases import Where
 from bigspatial.covariance.kernels import Kernel, check_parameter, has_time, is_fixed
 from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.families import FAMILIES
@@ -29,7 +30,7 @@ class ConditionalModel(Model):
     kernel: Kernel | None
     neighbors: int
     order: str
-    uneven: Any
+    uneven: bool | str
 
     def __post_init__(self) -> None:
         check_parameter("nugget", self.nugget)
@@ -60,7 +61,7 @@ class NeighborModel(ConditionalModel):
     """A response model, or a latent one if any of its settings or its data ask for that."""
 
     latent: bool | None
-    reference: Any
+    reference: Where | ReferenceSites | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,9 +70,8 @@ class NeighborModel(ConditionalModel):
     def solver(self, variables: int = 1) -> type[Solver]:
         if not _is_latent(self, variables):
             return ResponseSolver
-        from bigspatial.solvers.latent.solver import (
-            LatentSolver,  # A response model needs none of it.
-        )
+        # A response model needs none of it.
+        from bigspatial.solvers.latent.solver import LatentSolver
 
         return LatentSolver
 

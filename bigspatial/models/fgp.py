@@ -2,8 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
-from typing import Any
 
+from bigspatial.aliases import Where
 from bigspatial.covariance.kernels import Parameter, check_parameter
 from bigspatial.errors import DataError
 from bigspatial.io.read.domain import Domain
@@ -44,7 +44,7 @@ class FGP(Model):
         How many parts the cells are factored in. It changes the speed, not the result.
     """
 
-    cells: Any = None
+    cells: Where | float | SavedCells | None = None
     _: KW_ONLY
     basis: Bisquare | None = Bisquare()  # noqa: RUF009  Both are frozen.
     field: MarkovField | None = DefaultField()  # noqa: RUF009
@@ -81,7 +81,7 @@ class FGP(Model):
         if self.optimizer == "direct" and self.basis and self.basis.covariance == "free":
             raise DataError('A free K has no maximum to find directly. Use optimizer="em".')
 
-    def _settings(self) -> tuple[Any, ...]:
+    def _settings(self) -> tuple[object, ...]:
         """Arrays and tables have no single truth value, so such cells count by identity."""
         cells = self.cells if isinstance(self.cells, str | Real | None) else (id(self.cells),)
         return cells, *(getattr(self, one.name) for one in fields(self)[1:])

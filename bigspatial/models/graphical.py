@@ -1,13 +1,12 @@
 """The Graphical GP (Dey, Datta and Banerjee 2022), and graphs for common kinds of dependence."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 
-from bigspatial.covariance.kernels import check_parameter, describe_settings
+from bigspatial.covariance.kernels import Kernel, Parameter, check_parameter, describe_settings
 from bigspatial.errors import DataError
 from bigspatial.fit.variables import listed_values
 from bigspatial.io.read.domain import Domain
@@ -20,11 +19,10 @@ from bigspatial.solvers.observations import Roles
 
 Pairs = list[tuple[str, str]]
 
-
 _EDGES_SHOWN = 6
 
 
-def autoregressive_graph(names: Iterable[Any], order: int = 1) -> Pairs:
+def autoregressive_graph(names: Iterable[object], order: int = 1) -> Pairs:
     """Each of `names`, given in order of time, is joined to the `order` before it."""
     check_count("order", order)
     steps = _distinct(names)
@@ -34,7 +32,7 @@ def autoregressive_graph(names: Iterable[Any], order: int = 1) -> Pairs:
 
 
 def vector_autoregressive_graph(
-    series: Mapping[str, Iterable[Any]],
+    series: Mapping[str, Iterable[object]],
     links: Iterable[Sequence[str]] | None = None,
     order: int = 1,
 ) -> Pairs:
@@ -70,14 +68,14 @@ def vector_autoregressive_graph(
     return sorted(pairs.values())
 
 
-def factor_graph(names: Iterable[Any], factors: Iterable[Any]) -> Pairs:
+def factor_graph(names: Iterable[object], factors: Iterable[object]) -> Pairs:
     """The `factors` are joined to one another and to the rest, who are independent given them."""
     hubs = _distinct(factors)
     rest = [name for name in _distinct(names) if name not in hubs]
     return [*combinations(hubs, 2), *product(hubs, rest)]
 
 
-def _distinct(names: Iterable[Any]) -> list[str]:
+def _distinct(names: Iterable[object]) -> list[str]:
     texts = [names] if isinstance(names, str) else [name_of(name) for name in names]
     if len({*texts}) < len(texts):
         twice = next(name for name in texts if texts.count(name) > 1)
@@ -118,15 +116,15 @@ class GraphicalGP(Model):
         As in `NNGP`, with coefficients for each variable.
     """
 
-    kernel: Any = None
+    kernel: Kernel | Mapping[str, Kernel | None] | None = None
     _: KW_ONLY
-    graph: Any = None
+    graph: Collection[Sequence[str]] | Mapping[tuple[str, str], Parameter] | None = None
     neighbors: int | str | None = None
     domain: Domain | None = None
     max_clique: int = 3
-    asymmetric: Any = False
+    asymmetric: bool | Mapping[str, Sequence[float]] = False
     latent: bool | None = None
-    nugget: Any = None
+    nugget: Parameter | Mapping[str, Parameter] | None = None
     trend: str = "constant"
     transform: str | None = None
 
@@ -161,7 +159,7 @@ class GraphicalGP(Model):
     def solver(self, variables: int = 1) -> type[Solver]:
         return GraphicalSolver
 
-    def _values(self, value: Any, roles: Roles) -> Any:
+    def _values(self, value: str | Sequence[str] | None, roles: Roles) -> list[str]:
         if value is None and roles.variable is None and self.graph:
             return [*dict.fromkeys(name for pair in self.graph for name in pair)]
         return listed_values(value)

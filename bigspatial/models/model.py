@@ -1,13 +1,20 @@
 """What every model is: immutable settings, with the verbs `fit` and `sample`."""
 
-import os
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import bigspatial as bs
-from bigspatial.covariance.kernels import Kernel, Matern, SpaceTime, describe_settings, has_time
+from bigspatial.aliases import Background, Covariates, PathLike, Source
+from bigspatial.covariance.kernels import (
+    Kernel,
+    Matern,
+    Parameter,
+    SpaceTime,
+    describe_settings,
+    has_time,
+)
 from bigspatial.errors import Notes
 from bigspatial.fit.fit import Fit, Posterior, fit_observations, start_of
 from bigspatial.fit.options import FitOptions
@@ -39,7 +46,7 @@ class Model(ABC):
 
     kernel: Any = None
     domain: "Domain | None" = None
-    nugget: Any = None
+    nugget: Parameter | None = None
     trend: str = "constant"
     transform: str | None = None
     family: str = "gaussian"
@@ -68,10 +75,10 @@ class Model(ABC):
 
     def fit(
         self,
-        data: Any,
+        data: Source,
         value: str | Sequence[str] | None = None,
         *,
-        covariates: Any = (),
+        covariates: Covariates = (),
         error: str | Mapping[str, str] | None = None,
         variable: str | None = None,
         trials: str | None = None,
@@ -80,11 +87,11 @@ class Model(ABC):
         shared_error: str | None = None,
         footprint: str | None = None,
         average: float | str | Sequence[float | str] | None = None,
-        background: Any = None,
+        background: Background | None = None,
         outliers: float | str | None = None,
         start: Fit | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        neighbor_graph: "NeighborGraph | str | os.PathLike[str] | None" = None,
+        checkpoint: PathLike | None = None,
+        neighbor_graph: "NeighborGraph | PathLike | None" = None,
         **reading: Any,
     ) -> Fit:
         """Maximise the likelihood. docs/models.md has a table of which models take which arguments.
@@ -155,7 +162,7 @@ class Model(ABC):
 
     def sample(
         self,
-        data: Any,
+        data: Source,
         value: str | Sequence[str] | None = None,
         *,
         draws: int = 1000,
@@ -164,7 +171,7 @@ class Model(ABC):
         seed: int | None = None,
         sampler: str = "auto",
         conjugate: bool = False,
-        covariates: Any = (),
+        covariates: Covariates = (),
         error: str | Mapping[str, str] | None = None,
         variable: str | None = None,
         trials: str | None = None,
@@ -173,11 +180,11 @@ class Model(ABC):
         shared_error: str | None = None,
         footprint: str | None = None,
         average: float | str | Sequence[float | str] | None = None,
-        background: Any = None,
+        background: Background | None = None,
         outliers: float | str | None = None,
         start: Fit | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        neighbor_graph: "NeighborGraph | str | os.PathLike[str] | None" = None,
+        checkpoint: PathLike | None = None,
+        neighbor_graph: "NeighborGraph | PathLike | None" = None,
         **reading: Any,
     ) -> Posterior:
         """Draw from the posterior. The other arguments are those of `fit`.
@@ -232,7 +239,13 @@ class Model(ABC):
         )
         return cast(Posterior, self._fitted(data, value, options, schedule))
 
-    def _fitted(self, data: Any, value: Any, options: FitOptions, schedule: Schedule | None) -> Fit:
+    def _fitted(
+        self,
+        data: Source,
+        value: str | Sequence[str] | None,
+        options: FitOptions,
+        schedule: Schedule | None,
+    ) -> Fit:
         with Notes():
             opened = open_data(self, data, value, options)
             if schedule is not None:
@@ -245,7 +258,9 @@ class Model(ABC):
                 self, read_observations(opened, options, timed), options, schedule
             )
 
-    def _values(self, value: Any, roles: Roles) -> Any:
+    def _values(
+        self, value: str | Sequence[str] | None, roles: Roles
+    ) -> str | Sequence[str] | None:
         """The names of the values, where the model itself can tell them."""
         return value
 

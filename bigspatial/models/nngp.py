@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from bigspatial.aliases import Where
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.models.conditional import NeighborModel
+from bigspatial.solvers.arguments import ReferenceSites
 from bigspatial.solvers.conditioning import Conditioning
 from bigspatial.solvers.sites import ObservedSites
 
@@ -50,13 +51,13 @@ class NNGP(NeighborModel):
     neighbors: int = 30
     order: str = "random"
     nugget: Parameter = None
-    uneven: Any = False
+    uneven: bool | str = False
     trend: str = "constant"
     transform: str | None = None
     latent: bool | None = None
     family: str = "gaussian"
     varying: Sequence[str] | Mapping[str, Kernel | None] = ()
-    reference: Any = None
+    reference: Where | ReferenceSites | None = None
     dynamic: bool = False
 
     def _conditioning(self, observed: ObservedSites) -> Conditioning:

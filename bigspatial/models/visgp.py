@@ -1,7 +1,7 @@
 """visGP (Gilbert and Datta): sites that do not see each other are conditionally independent."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from bigspatial.covariance.kernels import Kernel, Parameter
 from bigspatial.errors import DataError
@@ -56,7 +56,7 @@ class VisGP(ConditionalModel):
     order: str = "random"
     search_radius: float | str | None = None
     nugget: Parameter = None
-    uneven: Any = False
+    uneven: bool | str = False
     trend: str = "constant"
     transform: str | None = None
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from bigspatial.aliases import Where
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import (
     Duration,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 AnyModel = TypeVar("AnyModel", bound="Model")
 
 
-def name_of(key: Any) -> str:
+def name_of(key: object) -> str:
     """A label as text. A day has no time."""
     if isinstance(key, pd.Timestamp | np.datetime64):
         return pd.Timestamp(key).isoformat().removesuffix("T00:00:00")
@@ -155,7 +156,7 @@ def takes(model: "Model", setting: str) -> bool:
     return setting in {one.name for one in fields(cast(Any, model))}
 
 
-def check_names(argument: str, mentioned: Iterable[Any], names: Sequence[str]) -> None:
+def check_names(argument: str, mentioned: Iterable[object], names: Sequence[str]) -> None:
     if unknown := [name for name in dict.fromkeys(mentioned) if name not in names]:
         raise DataError(
             f"{argument} names {listed(unknown, limit=5)}, which is not among the variables: "
@@ -175,7 +176,7 @@ def waters_of(domain: "Domain | None") -> "list[WaterBody]":
 class ReferenceSites:
     """The sites given as `reference`, which a model can show and compare."""
 
-    def __init__(self, where: Any) -> None:
+    def __init__(self, where: Where) -> None:
         self.where = where
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.partitions import Partitions
@@ -21,7 +22,7 @@ from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.sites import Pooled, Sites, noise_variances
 from bigspatial.gaussian.vecchia.prediction import FittedField, Surroundings
 from bigspatial.solvers.conditioning import Conditioning
-from bigspatial.solvers.interface import Array, Field, Targets, at_positions
+from bigspatial.solvers.interface import Field, Targets, at_positions
 from bigspatial.solvers.sites import ObservedSites, observe_rows
 from bigspatial.space.targets import Lattice, Scattered
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigspatial.aliases import PathLike
+from bigspatial.aliases import Array, PathLike
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.simulation import Draws
@@ -41,7 +41,6 @@ if TYPE_CHECKING:
     from bigspatial.solvers.neighbor_graph import NeighborGraph
 
 Targets = Lattice | Scattered | Polygons
-Array = FloatArray | da.Array  # Lazy for a lattice, and for targets that are left where stored.
 Moments = tuple[FloatArray, FloatArray]  # Means and variances.
 
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigspatial.covariance.kernels import (
     Kernel,
+    Matern,
     Parameter,
     SpaceTime,
     extended,
@@ -26,7 +27,7 @@ def plain_start(parameters: Parameters, reach: float | None = None) -> Values:
     reach = scales.extent / 5 if reach is None else reach
     ranges = np.geomspace(reach, min(2 * scales.spacing, reach / 4), len(parts))[::-1]
     smoothness = [
-        nu if isinstance(nu := getattr(p, "nu", None), float | int) else 0.7 for p in parts
+        p.nu if isinstance(p, Matern) and isinstance(p.nu, float | int) else 0.7 for p in parts
     ]
     places = np.argsort(np.argsort(np.negative(smoothness), kind="stable"))
     values = dict.fromkeys(parameters.noises, 0.1 * scales.variance)

@@ -110,7 +110,7 @@ def structure_for(
         batches.counts,
         *([] if fitted is None else [fitted.ground.structure]),
         settings=model.basis,
-        most=getattr(model.basis, "functions", None) or default_functions(batches.count),
+        most=(model.basis.functions if model.basis else None) or default_functions(batches.count),
         is_closed=model.basis is None or (fitted is not None and fitted.free_root is not None),
     )
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import shapely
@@ -239,7 +239,7 @@ def _merged(*parts: Axes, most: int) -> Axes:
     return (first, second) if is_lattice else None
 
 
-def is_length(cells: Any) -> bool:
+def is_length(cells: Any) -> TypeGuard[float | str]:
     try:
         parse_length(cells)
     except DataError:
@@ -258,7 +258,7 @@ def choose_tiling(
         return Recipe(_squares(chart, bounds, *own, guard))
     # Scattered sites on the sphere get cells of equal area, whatever their latitude.
     if shape == "hexagon" or (cells is None and shape is None and space.spherical):
-        return _hexagons(chart, spread, cells and to_distance(cells, space), guard)
+        return _hexagons(chart, spread, to_distance(cells, space) if cells else None, guard)
     step = default_step(spread.spacing, spread.sites, bounds, space.spherical)
     step = step if cells is None else to_axis_step(cells, space)
     return Recipe(_squares(chart, bounds, (step, step), (step / 2, step / 2), guard))

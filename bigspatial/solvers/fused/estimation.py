@@ -21,7 +21,7 @@ from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.solvers.fused.basis import CellsAndBasis, LinksAndBasis
+from bigspatial.solvers.fused.basis import CellsAndBasis, FittedCells, LinksAndBasis
 from bigspatial.solvers.fused.cells import Cells
 from bigspatial.solvers.fused.components import CAR, SAR, DefaultField
 from bigspatial.solvers.fused.optimizers import FusedOptimum, fit_by_em, fit_directly
@@ -81,7 +81,7 @@ def estimate(
         check_one_to_a_cell(problem, model.field is not None)
     roughness = 1e-5 * problem.variance
     if len(nuggets) < len(problem.nugget_names) or not is_fixed(
-        getattr(model.field, "variance", 1)
+        model.field.variance if model.field else 1
     ):
         roughness = max(near_origin(problem)[0], roughness)  # Only first guesses need it.
     structured = model.basis is not None and model.basis.covariance == "structured"
@@ -123,7 +123,7 @@ def _search(
 ) -> FusedOptimum:
     problem, outer, inner = system.problem, parameters.outer, parameters.inner
     free = model.basis is not None and model.basis.covariance == "free"
-    root = getattr(model.cells, "free_root", None) if free else None
+    root = model.cells.free_root if free and isinstance(model.cells, FittedCells) else None
     if problem.featureless or not ((free and root is None) or outer.names or inner.names):
         if free and root is None:
             root = np.sqrt(problem.variance) * np.eye(len(problem.basis))

@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.covariance.kernels import FittedNoise, check_parameter, is_fixed
 from bigspatial.engine.fused.batches import Batches
@@ -52,7 +53,7 @@ from bigspatial.solvers.fused.prediction import (
 )
 from bigspatial.solvers.fused.problem import FusedProblem
 from bigspatial.solvers.fused.system import System
-from bigspatial.solvers.interface import Array, Field, Moments, Targets, at_positions, unlearnt
+from bigspatial.solvers.interface import Field, Moments, Targets, at_positions, unlearnt
 from bigspatial.solvers.observation_table import ObservationTable, remaining
 from bigspatial.solvers.records import Group, Record
 from bigspatial.solvers.summary import (

@@ -326,7 +326,7 @@ def _cells(
 ) -> Persisted[Cells]:
     if isinstance(model.cells, FittedCells):
         return model.cells.for_data_in(labels.space)
-    levels, order = getattr(model.basis, "levels", 0), order_of(model.field) or 1
+    levels, order = model.basis.levels if model.basis else 0, order_of(model.field) or 1
     guard = partial(check_memory, levels=levels, order=order, has_barriers=model.domain is not None)
     recipe = choose_tiling(model.cells, model.tiling, spread, labels, guard)
     return Persisted.of(Cells.made, Broadcast(recipe), Broadcast(source.barriers))

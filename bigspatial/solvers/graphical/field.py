@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.covariance.kernels import Matern, fitted_noise, nugget_names
 from bigspatial.covariance.multivariate import NU, NUGGET, RANGE, SHIFT, SHIFTS, VARIANCE
@@ -62,14 +63,7 @@ from bigspatial.solvers.graphical.state import (
     parts,
     state_of,
 )
-from bigspatial.solvers.interface import (
-    Array,
-    Moments,
-    SampledField,
-    Targets,
-    pair_covariances,
-    unlearnt,
-)
+from bigspatial.solvers.interface import Moments, SampledField, Targets, pair_covariances, unlearnt
 from bigspatial.solvers.observation_table import ObservationTable, gathered, remaining
 from bigspatial.solvers.records import Header, Record, arrays_group, described
 from bigspatial.solvers.sites import covering_grid

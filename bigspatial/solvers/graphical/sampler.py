@@ -430,5 +430,5 @@ class LatentSampler(Sampler):
         chain.state = replace(chain.state, graph=state.graph)
 
 
-def _density(_: Any, **arguments: Any) -> Share:
+def _density(_: object, **arguments: Any) -> Share:
     return Share.empty(1, 0, field_density(**arguments))

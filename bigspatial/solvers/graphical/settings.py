@@ -1,6 +1,6 @@
 """Checks what a user says of the graph and the parameters, and matches it to the variables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,8 @@ def check_correlation(name: str, value: Parameter) -> None:
         raise DataError(f"{name} must lie strictly between -1 and 1, not at {value!r}.")
 
 
-def check_shifts(asymmetric: Any) -> None:
-    def is_shift(one: Any) -> bool:
+def check_shifts(asymmetric: object) -> None:
+    def is_shift(one: object) -> bool:
         return (
             np.iterable(one)
             and len([*one]) == 2
@@ -72,7 +72,7 @@ def check_shifts(asymmetric: Any) -> None:
         )
 
 
-def numbered_edges(graph: NamedGraph, names: Sequence[str]) -> dict[Edge, Parameter]:
+def numbered_edges(graph: Collection[Sequence[str]], names: Sequence[str]) -> dict[Edge, Parameter]:
     check_names("graph", (name for pair in graph for name in pair), names)
     number = {name: i for i, name in enumerate(names)}
     given = graph if isinstance(graph, dict) else dict.fromkeys(graph)

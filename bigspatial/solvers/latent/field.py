@@ -15,6 +15,7 @@ import xarray as xr
 from dask.delayed import Delayed
 from scipy.special import expit
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
 from bigspatial.covariance.kernels import Kernel, fitted_noise
 from bigspatial.covariance.parameters import Values, standard_errors
@@ -47,14 +48,7 @@ from bigspatial.solvers.arguments import given_coefficients, overridden, with_se
 from bigspatial.solvers.broad_trend import doubts, thin_sample
 from bigspatial.solvers.conditioning import Conditioning
 from bigspatial.solvers.dependence import KrigedField, bare_field
-from bigspatial.solvers.interface import (
-    Array,
-    Moments,
-    SampledField,
-    Targets,
-    pair_covariances,
-    unlearnt,
-)
+from bigspatial.solvers.interface import Moments, SampledField, Targets, pair_covariances, unlearnt
 from bigspatial.solvers.kernel_values import fixed_kernel
 from bigspatial.solvers.latent.laplace import LaplaceLikelihood, LaplaceOptimizer
 from bigspatial.solvers.latent.parameters import LatentParameters

@@ -25,7 +25,7 @@ from bigspatial.gaussian.latent.pieces import FieldLayout
 from bigspatial.geometry.barriers import Barriers, Epochs
 from bigspatial.geometry.visibility import blocked
 from bigspatial.io.read.targets import as_targets
-from bigspatial.solvers.arguments import kernel_in_units
+from bigspatial.solvers.arguments import ReferenceSites, kernel_in_units
 from bigspatial.solvers.latent.parameters import FieldParameters, LatentParameters
 from bigspatial.solvers.observations import Labels, Observations, ObservedVariable
 from bigspatial.solvers.sites import ObservedSites, check_same_sensors, observe, place_in_domain
@@ -174,7 +174,7 @@ class LatentProblem:
         if self.start is not None and self.start.kernel is not None:
             return [self.start.kernel]
         usual: list[Kernel] = [Matern(nu=nu) for nu in (0.5, 1.5)[: 1 + self.small]]
-        time_range = getattr(given, "time_range", None)
+        time_range = given.time_range if isinstance(given, SpaceTime) else None
         return [SpaceTime(k, time_range) for k in usual] if self.observed.scales.step else usual
 
     def unknowns(self, kernel: Kernel, prior_precision: float = 0.0) -> LatentParameters:
@@ -243,7 +243,9 @@ def latent_problem(model: "NeighborModel", observations: Observations) -> Latent
     varying = tuple(named.index(name) for name in model.varying)
     layout = FieldLayout(model.family, tuple(one.trend for one in each), varying, days)
     naming = Responses(tuple(one.labels for one in each), tuple(one.scales for one in each), size)
-    reference = None if model.reference is None else _reference(model, observed, len(named))
+    reference = None
+    if isinstance(model.reference, ReferenceSites):
+        reference = _reference(model, model.reference, observed, len(named))
     return LatentProblem(model, observed, layout, naming, reference)
 
 
@@ -343,12 +345,14 @@ def _days(observed: ObservedSites) -> FloatArray:
     return days
 
 
-def _reference(model: "NeighborModel", observed: ObservedSites, covariates: int) -> ObservedSites:
+def _reference(
+    model: "NeighborModel", given: ReferenceSites, observed: ObservedSites, covariates: int
+) -> ObservedSites:
     """The reference sites, as if they had been observed."""
     labels = observed.labels
     if observed.scales.step or isinstance(observed.barriers, Epochs):
         raise DataError("reference holds places, so it cannot serve a SpaceTime kernel. Drop one.")
-    where = as_targets(model.reference.where, labels.space, coords=labels.coords)
+    where = as_targets(given.where, labels.space, coords=labels.coords)
     if isinstance(where, Polygons):
         raise DataError("reference takes a lattice or a table of sites, not polygons.")
     count = math.prod(where.shape) if isinstance(where, Lattice) else len(where)

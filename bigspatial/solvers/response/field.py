@@ -12,18 +12,14 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
+from bigspatial.aliases import Array
 from bigspatial.arrays import GROUP_AXIS, BoolArray, FloatArray, IntArray
-from bigspatial.covariance.kernels import (
-    FittedNoise,
-)
+from bigspatial.covariance.kernels import FittedNoise
 from bigspatial.covariance.parameters import Values
 from bigspatial.engine.likelihood import Likelihood
 from bigspatial.engine.partitions import spanning_instants, time_span
 from bigspatial.engine.polygons import observed_shares, simulate_polygons
-from bigspatial.engine.prediction import (
-    Predictor,
-    response_criteria,
-)
+from bigspatial.engine.prediction import Predictor, response_criteria
 from bigspatial.engine.simulation import Draws, simulate_lattice, simulate_points
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import compute, task
@@ -42,12 +38,8 @@ from bigspatial.solvers.arguments import (
 )
 from bigspatial.solvers.broad_trend import guarded_trend
 from bigspatial.solvers.conditioning import MOST_NEIGHBORS, Conditioning
-from bigspatial.solvers.dependence import (
-    KrigedField,
-    krige,
-    observation_covariance,
-)
-from bigspatial.solvers.interface import Array, Moments, SampledField, Targets, pair_covariances
+from bigspatial.solvers.dependence import KrigedField, krige, observation_covariance
+from bigspatial.solvers.interface import Moments, SampledField, Targets, pair_covariances
 from bigspatial.solvers.kernel_values import fixed_kernel
 from bigspatial.solvers.neighbor_graph import NeighborGraph, graph_of
 from bigspatial.solvers.observation_table import ObservationTable, gathered, remaining

@@ -11,12 +11,12 @@ import dask.array as da
 import numpy as np
 
 from bigspatial import progress
+from bigspatial.aliases import Array
 from bigspatial.arrays import TIME_AXIS
 from bigspatial.engine.partitions import between
 from bigspatial.errors import DataError, warn
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.marginals import Marginals
-from bigspatial.solvers.interface import Array
 from bigspatial.solvers.observations import seasons
 from bigspatial.solvers.sites import FEWEST_SITES, ObservedSites, observe_rows
 from bigspatial.space.stacks import Stack
