@@ -29,7 +29,7 @@ def test_what_cannot_be_joint_is_refused(table):
 def test_an_nngp_fills_several_values(table):
     model = bs.NNGP(bs.Matern(0.5), neighbors=8)
     filled = bs.fill(table, TWO, model=model, resolution=0.25)
-    expected = model.fit(table, TWO).predict(xr.Dataset(coords=filled.coords))
+    expected = model.fit(table, TWO).predict(xr.Dataset(coords=filled.coords), noise=True)
     for name in ("a", "b", "a_sd", "b_sd"):
         np.testing.assert_allclose(filled[name], expected[name], rtol=1e-6)
 
