@@ -21,7 +21,7 @@ _TYPED = "bigspatial.arguments"
 # A keyword that starts a word, with the literal that it is given, if any.
 _KEYWORD = re.compile(
     r"""(?<![^\s(])`?(?P<name>[a-z_]+)=
-    (?P<value>"[^"]*"|'[^']*'|\([^()]*\)|\[[^][]*\]|True|False|\d+(?:\.\d+)?|\.\.\.|)
+    (?P<value>"[^"]*"|'[^']*'|\([^()]*\)|\[[^][]*\]|True|False|None|\d+(?:\.\d+)?|\.\.\.|)
     `?(?![\w/"'(])""",
     re.VERBOSE,
 )
@@ -108,6 +108,8 @@ def _as_flag(match: re.Match[str], flags: Collection[str]) -> str:
     if flag not in flags:
         return match[0]
     items = [] if value in ("True", "False") else ["".join(item) for item in _ITEM.findall(value)]
+    if value == "None":
+        items = ["none"] * (2 if name == "limits" else 1)
     return shlex.join([flag, *items])
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import bigspatial
 from bigspatial.cli import jobs
-from bigspatial.cli.commands import typed_command
+from bigspatial.cli.commands import for_command_line, typed_command
 from bigspatial.cli.flags import DOMAIN_OPTIONS, MODELS, build_model, reading_keywords
 from bigspatial.cli.jobs import Flags, connected
 from bigspatial.cli.terminal import say, say_summary
@@ -19,7 +19,7 @@ from bigspatial.io.write.appending import Archive
 from bigspatial.io.write.destinations import WorkFolder, check_destination, fingerprint_of
 from bigspatial.io.write.metadata import with_labelled_axes
 from bigspatial.jobs.fill import plan_fill
-from bigspatial.jobs.plan import FillPlan
+from bigspatial.jobs.plan import CHOICES, FillPlan
 from bigspatial.models.model import Model
 from bigspatial.solvers.arguments import has_kernel_in_time, takes, with_settings
 
@@ -128,8 +128,12 @@ def _dry_run(data: str | list[str], flags: Flags) -> None:
 
 def _arguments(flags: Flags) -> dict[str, Any]:
     """Those of `bs.fill`, but for the data, the value and the checkpoint."""
-    own = {"model": model_of(flags), "times": list(flags["times"]) or None}
-    own |= jobs.pick(flags, *jobs.MAP_FLAGS, "resolution", "grid", "at", "every")
+    own: dict[str, Any] = {"model": model_of(flags), "times": list(flags["times"]) or None}
+    own |= jobs.pick(flags, *jobs.MAP_FLAGS, "resolution", "grid", "at", "every", "reach")
+    own["limits"] = flags["limits"] or "auto"
+    own["mask"] = None if flags["mask"] == ["none"] else flags["mask"]
+    own["mask"] = "auto" if flags["mask"] in (None, ["auto"]) else own["mask"]
+    own["may_transform"] = flags["transform"] is None and jobs.saved_model(flags) is None
     return own | arguments_of(flags)
 
 
@@ -137,6 +141,8 @@ def _mapped(plan: FillPlan, flags: Flags) -> xr.Dataset:
     fitted = plan.fit()
     filled = plan.map(fitted)
     say_summary(fitted)
+    for choice in filled.attrs.get(CHOICES, "").splitlines():
+        say("Note: " + for_command_line(choice, ("--limits", "--mask", "--reach")))
     if flags["save_fit"] is not None:
         fitted.save(flags["save_fit"], overwrite=True)
     if flags["grid"] is not None or flags["at"] is not None:

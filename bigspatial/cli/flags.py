@@ -88,6 +88,15 @@ grid_flag = click.option(
     "--grid", metavar="CRS|FILE", help="The map's CRS, or a file whose grid to take."
 )
 
+reach_flag = click.option(
+    "--reach",
+    default="auto",
+    callback=lambda _, __, text: None if text.lower() == "none" else number_or_text(text.lower()),
+    metavar="auto|none|LENGTH",
+    help="How far from the data to map. By default, a new grid is filled in the data's gaps and a "
+    "margin round them.",
+)
+
 quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
 save_fit_flag = click.option(
     "--save-fit", metavar="FIT", help="Save the fit too, as this .zarr store."
@@ -120,6 +129,8 @@ def build_model(flags: Mapping[str, Any]) -> "Model":
             raise DataError(f"--{flag.replace('_', '-')} does not apply to --model {name}.")
 
     given = {flag: flags[flag] for flag in arguments if flags[flag] is not None}
+    if given.get("transform") == "none":
+        del given["transform"]
     for flag, family in FAMILY_OF.items():
         if flags[flag] is not None and "family" not in arguments:
             raise DataError(f"--{flag} does not apply to --model {name}. Use nngp or boragp.")
@@ -399,7 +410,9 @@ model_flags = together(
         help="For fgp: the most basis functions; 0 for none.",
     ),
     click.option(
-        "--transform", type=click.Choice(["log"]), help="For positive, skewed quantities."
+        "--transform",
+        type=click.Choice(["log", "none"]),
+        help="For positive, skewed quantities. fill takes log for those known to need it.",
     ),
     click.option(
         "--family",
@@ -418,9 +431,6 @@ prediction_flags = together(
         type=click.IntRange(min=1),
         metavar="N",
         help="How many sites each prediction draws on.",
-    ),
-    click.option(
-        "--threshold", type=float, metavar="LEVEL", help="Add the probability of being above this."
     ),
     click.option(
         "--statistic",
@@ -468,18 +478,26 @@ def uncertainty_flags(*, noise: bool) -> Decorator:
             help="Add lower and upper bounds with this probability, such as 0.95.",
         ),
         click.option(
+            "--threshold",
+            type=float,
+            metavar="LEVEL",
+            help="Add the probability of being above this.",
+        ),
+        click.option(
             "--limits",
             type=parse_limit,
             nargs=2,
             metavar="LOW HIGH",
-            help="Hold values and bounds to these. Either may be none.",
+            help="Hold values and bounds to these. Either may be none. By default, fill "
+            "takes the quantity's own.",
         ),
         click.option(
             "--mask",
             multiple=True,
             callback=lambda _, __, given: list(given) or None,
-            metavar="land|ocean|FILE",
-            help="Leave this empty, without blocking correlation. Repeat the flag for more.",
+            metavar="land|ocean|FILE|none",
+            help="Leave this empty, without blocking correlation. Repeat the flag for more. By "
+            "default, fill leaves empty the surface on which a known quantity does not exist.",
         ),
     )
 

@@ -23,7 +23,7 @@ from bigspatial.workers import check_workers
 Flags = Mapping[str, Any]
 
 
-MAP_FLAGS = ("noise", "interval", "limits", "mask", "window")
+MAP_FLAGS = ("noise", "interval", "threshold", "limits", "mask", "window")
 # These name files, which are fingerprinted, or change how a job runs but not its result.
 _RUN_FLAGS = (
     *("inputs", "fit", "at", "out", "save_fit"),
@@ -81,7 +81,9 @@ def _rasters(flags: Flags) -> list[str]:
     named = [one for one in flags.get("covariates", ()) if isinstance(one, dict)]
     named.append(given if isinstance(given := flags.get("background"), dict) else {"": given})
     paths = [file_and_variable(path)[0] for one in named for path in one.values() if path]
-    return paths + [one for one in flags.get("mask") or () if one not in ("land", "ocean")]
+    return paths + [
+        one for one in flags.get("mask") or () if one not in ("land", "ocean", "none", "auto")
+    ]
 
 
 @contextmanager

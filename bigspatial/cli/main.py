@@ -19,6 +19,7 @@ from bigspatial.cli.flags import (
     parse_folds,
     prediction_flags,
     quiet_flag,
+    reach_flag,
     reading_flags,
     resolution_flag,
     save_fit_flag,
@@ -43,6 +44,7 @@ def main() -> None:
 @resolution_flag("By default a lattice keeps its grid, and points get one near their spacing.")
 @grid_flag
 @at_flag
+@reach_flag
 @uncertainty_flags(noise=True)
 @model_flags
 @save_fit_flag

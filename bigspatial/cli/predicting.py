@@ -17,7 +17,8 @@ def predict(flags: Flags) -> None:
     with jobs.job("predict", flags, sources, output.path) as partial:
         archive, fitted = jobs.archive_of(flags, output), load_fit(flags["fit"])
         where = _grid(fitted, flags) if flags["at"] is None else flags["at"]
-        settings = jobs.pick(flags, *jobs.MAP_FLAGS, "neighbors", "statistic", "threshold")
+        settings = jobs.pick(flags, *jobs.MAP_FLAGS, "neighbors", "statistic")
+        settings["mask"] = None if flags["mask"] == ["none"] else flags["mask"]
         settings["times"] = (
             fitted_model(fitted).variables[0].times(flags["every"], list(flags["times"]) or None)
         )

@@ -1,6 +1,6 @@
 """What follows a prediction: the background goes back on, then limits and a mask apply."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -81,6 +81,14 @@ def as_limits(limits: object) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
+class Blanks:
+    """A `mask` that leaves more empty: for one layer of targets, `more` may flag some."""
+
+    given: Mask | None
+    more: Callable[[Any, Labels], Any]
+
+
+@dataclass(frozen=True, eq=False)
 class Finish:
     """For one call of `predict` or `simulate`, which must work on `targets`."""
 
@@ -91,9 +99,20 @@ class Finish:
 
     @staticmethod
     def of(
-        targets: Any, labels: Labels, has_background: bool, limits: object, mask: Mask | None
+        targets: Any,
+        labels: Labels,
+        has_background: bool,
+        limits: object,
+        mask: "Mask | Blanks | None",
     ) -> "Finish":
-        limits, layers = as_limits(limits), _layers(targets)
+        if isinstance(mask, Blanks):
+            finish = Finish.of(targets, labels, has_background, limits, mask.given)
+            if (more := mask.more(_layers(targets)[0], labels)) is None:
+                return finish
+            own = finish.hidden or [False] * len(_layers(targets))
+            return replace(finish, hidden=[more | one for one in own])
+        limits = as_limits(limits.get(labels.value) if isinstance(limits, Mapping) else limits)
+        layers = _layers(targets)
         if mask is None:
             return Finish(targets, limits, None, has_background)
         barriers = placed_mask(as_mask(mask), probes(targets), labels)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from bigspatial.aliases import Array, Mask, Offsets, Times, Where
 from bigspatial.arrays import FloatArray
-from bigspatial.covariance.kernels import is_fixed
 from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS
 from bigspatial.errors import DataError
 from bigspatial.fit.attributes import describe_result
@@ -20,7 +19,7 @@ from bigspatial.fit.rasters import with_rasters, without_codes
 from bigspatial.fit.steps import Steps
 from bigspatial.gaussian.marginals import Marginals, Probabilities
 from bigspatial.io.read.targets import as_timed_targets, open_targets
-from bigspatial.solvers.arguments import check_choice, check_count, check_interval
+from bigspatial.solvers.arguments import check_choice, check_count, check_interval, check_threshold
 from bigspatial.solvers.features import Feature, require
 from bigspatial.solvers.interface import Field, SampledField, Targets
 from bigspatial.solvers.observations import Labels
@@ -115,8 +114,7 @@ class FittedVariable:
     ) -> Marginals:
         check_interval(interval)
         check_choice("statistic", statistic, ("mean", "median"))
-        if threshold is not None and not (is_fixed(threshold) and np.isfinite(threshold)):
-            raise DataError(f"threshold must be a number in the value's units, not {threshold!r}.")
+        check_threshold(threshold)
         added, link = self.field.nuggets(self.index) if noise else (0.0,), self.field.link
         level = None if threshold is None else float(threshold)
         kind = Probabilities if link == "logit" else Marginals

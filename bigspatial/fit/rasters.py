@@ -261,7 +261,7 @@ def over_cells(
     whole, side = lattice.whole, 256 if np.prod(lattice.shape) <= 4096**2 else 1024
     chunks = da.core.normalize_chunks(lattice.chunks or side, lattice.shape)
     rows, columns = (
-        da.from_array(np.c_[axis, _steps(axis)], (sizes, 2))
+        da.from_array(np.c_[axis, cell_steps(axis)], (sizes, 2))
         for axis, sizes in zip((whole.rows, whole.columns), chunks, strict=True)
     )
     how = {"function": function, "like": replace(whole, rows=np.empty(0), columns=np.empty(0))}
@@ -271,7 +271,7 @@ def over_cells(
     )
 
 
-def _steps(axis: FloatArray) -> FloatArray:
+def cell_steps(axis: FloatArray) -> FloatArray:
     """The smaller gap beside each centre, which a jump at the date line does not spoil."""
     gaps = np.abs(np.diff(axis))
     return np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) if len(gaps) else np.zeros(1)

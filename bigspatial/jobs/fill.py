@@ -41,11 +41,13 @@ def fill(
     window: Offsets | None = None,
     model: Model | None = None,
     noise: bool = True,
-    transform: str | None = None,
+    transform: str | None = "auto",
     family: str | None = None,
     interval: float | None = None,
-    limits: tuple[float | None, float | None] | None = None,
-    mask: Mask | None = None,
+    threshold: float | None = None,
+    limits: tuple[float | None, float | None] | str | None = "auto",
+    mask: Mask | None = "auto",
+    reach: float | str | None = "auto",
     covariates: Covariates = (),
     background: Background | None = None,
     outliers: float | str | None = "auto",
@@ -94,13 +96,23 @@ def fill(
         True predicts the missing measurements, and leaves a lattice's observed cells as they
         are, with an sd of 0. False gives the noise-free field everywhere.
     transform
-        "log" models the logarithm of a positive, skewed value.
+        "log" models the logarithm of a positive, skewed value. "auto" does so for a quantity
+        that is known to need it, such as chlorophyll, unless a `model` is given.
     family
         "binomial" or "poisson", for counts. `trials` implies the first, and `exposure` the second.
     interval
         A probability, such as 0.95, for which to add lower and upper bounds.
-    limits, mask
+    threshold
         As in `Fit.predict`.
+    limits
+        As in `Fit.predict`. "auto" is the range of a known quantity, or a bound at which the
+        values are piled. None holds nothing back.
+    mask
+        As in `Fit.predict`. "auto" leaves empty the surface on which a known quantity does not
+        exist, such as water for soil moisture, but for cells that were observed. None fills it.
+    reach
+        How far from the data to map: a length, or None for everywhere. "auto" fills all that you
+        name, and on a grid that `fill` chose, the data's gaps and a margin round them.
     background
         As in `NNGP.fit`. It adds ``<value>_anomaly``.
     outliers
@@ -135,8 +147,10 @@ def fill(
             transform=transform,
             family=family,
             interval=interval,
+            threshold=threshold,
             limits=limits,
             mask=mask,
+            reach=reach,
             covariates=covariates,
             background=background,
             outliers=outliers,

@@ -152,7 +152,9 @@ def fill_lattice(
         values = da.where(is_out, np.nan, values)
     measured, seen = in_cells(values)
     finish = variable.finish(targets, request.predicting["limits"], request.predicting["mask"])
-    marginals = variable.marginals(noise, request.predicting["interval"])
+    marginals = variable.marginals(
+        noise, request.predicting["interval"], threshold=request.predicting["threshold"]
+    )
     filled = variable.predict(
         finish, marginals, measured=measured if noise else None, window=window
     )

@@ -19,6 +19,7 @@ from bigspatial.fit.wild_values import has_void
 from bigspatial.io.read.grids import names_a_lattice
 from bigspatial.io.read.observations import read_variables
 from bigspatial.io.read.targets import as_targets, is_lattice, narrowed
+from bigspatial.jobs.bounds import MapBounds, with_known_transform
 from bigspatial.jobs.maps import clipped, fill_lattice, new_grid, with_margin, with_rejections
 from bigspatial.jobs.request import FillRequest
 from bigspatial.jobs.schedule import When
@@ -27,6 +28,8 @@ from bigspatial.solvers.arguments import waters_of
 from bigspatial.solvers.observations import Observations, ObservedVariable, has_several_times
 from bigspatial.space.points import TIME, key_of, without_rows
 from bigspatial.space.stacks import own_time
+
+CHOICES = "bigspatial_choices"  # The attribute that lists what each "auto" came to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,8 @@ class FillPlan:
             source = replace(source, reading=source.reading | when.margin())
             by_time = replace(source, data=when.time_first(source.data))
             observations = read_observations(by_time, options, timed=True)
+        if request.chooses_transform and model.family == "gaussian":
+            model, observations = with_known_transform(model, observations, options.reuse.start)
         first = observations.variables[0]
         if first.labels.clock is not None and request.times is not None:
             first.labels.clock.instants(request.times)
@@ -93,13 +98,28 @@ class FillPlan:
         return self._by_window(fitted, filled) if self._screens_each_window(fit, filled) else filled
 
     def _map(self, fitted: FittedModel) -> xr.Dataset:
+        bounds = MapBounds.of(
+            self.request, self.model, self.observations, fitted.steps, self._chooses_cells
+        )
+        filled = self._predicted(fitted, bounds.arguments())
+        return filled.assign_attrs({CHOICES: "\n".join(bounds.choices)} if bounds.choices else {})
+
+    @property
+    def _chooses_cells(self) -> bool:
+        """Whether the user has not said where to map."""
+        request = self.request
+        named = (self.own, request.at, request.region)
+        is_named = any(one is not None for one in named) or names_a_lattice(request.grid)
+        return not (is_named or waters_of(self.model.domain))
+
+    def _predicted(self, fitted: FittedModel, predicting: dict[str, Any]) -> xr.Dataset:
         request, when, fit = self.request, self.when, fitted.fit
         if self.own is not None:
-            return self._on_own_grid(fitted, self.own)
+            return self._on_own_grid(fitted, self.own, predicting)
         # Targets that have times are predicted at those, unless others were asked for.
         has_own = request.every is None and request.times is None and request.has_dated_targets
         times = None if has_own else when.times_for(fitted.variables[0].schedule)
-        how: dict[str, Any] = request.predicting | {"times": times, "window": request.window}
+        how: dict[str, Any] = predicting | {"times": times, "window": request.window}
         if request.at is not None:
             return fit.predict(request.at, **how)
         filled = fit.predict(self._new_grid(fit), **how)
@@ -119,13 +139,19 @@ class FillPlan:
         )
         return cells if where is None else where
 
-    def _on_own_grid(self, fitted: FittedModel, own: xr.Dataset) -> xr.Dataset:
+    def _on_own_grid(
+        self, fitted: FittedModel, own: xr.Dataset, predicting: dict[str, Any]
+    ) -> xr.Dataset:
         when, reading, maps = self.when, self.source.reading, []
         coords, crs, data = reading["coords"], reading.get("crs"), when.time_first(self.source.data)
         times = when.times_for(fitted.variables[0].schedule, own_grid=True)
         for observed, one in zip(self.observations.variables, fitted.variables, strict=True):
             targets, measured = one.targets(own, coords, crs, times), self._measured(observed, data)
-            maps.append(fill_lattice(one, targets, data, measured, self.request))
+            maps.append(
+                fill_lattice(
+                    one, targets, data, measured, replace(self.request, predicting=predicting)
+                )
+            )
         filled = when.like_source(joined(maps), self.source.data, self.variable.name)
         return clipped(filled, self.request.region, coords, crs, crop=True)
 

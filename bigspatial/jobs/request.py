@@ -17,11 +17,18 @@ from bigspatial.io.read.options import as_region
 from bigspatial.io.read.sources import open_source
 from bigspatial.io.read.targets import has_own_times
 from bigspatial.models.model import Model
-from bigspatial.solvers.arguments import check_interval, takes, with_settings
+from bigspatial.solvers.arguments import (
+    check_interval,
+    check_threshold,
+    is_auto,
+    takes,
+    with_settings,
+)
 from bigspatial.solvers.features import Feature, require
 from bigspatial.solvers.interface import Reuse
 from bigspatial.space.polygons import as_polygon_table
 from bigspatial.space.times import as_period
+from bigspatial.space.units import parse_length
 
 # These are arguments of `model.fit`.
 FITTING = (
@@ -29,7 +36,7 @@ FITTING = (
     *("average", "background", "outliers", "start", "checkpoint"),
 )
 # And these to `fit.predict`.
-PREDICTING = {"noise": True, "interval": None, "limits": None, "mask": None}
+PREDICTING = {"noise": True, "interval": None, "threshold": None, "limits": "auto", "mask": "auto"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,8 @@ class FillRequest:
     model: Model | None = None
     barriers: ShapeSource | None = None
     inside: ShapeSource | None = None
-    transform: str | None = None
+    transform: str | None = "auto"
+    may_transform: bool = False  # Though a model is given: the command line always builds one.
     family: str | None = None
     # The map's cells and times.
     resolution: float | str | None = None
@@ -49,6 +57,7 @@ class FillRequest:
     every: Duration | None = None
     times: Times | None = None
     window: Offsets | None = None
+    reach: float | str | None = "auto"
 
     reading: dict[str, Any] = field(default_factory=dict)
     fitting: dict[str, Any] = field(default_factory=dict)
@@ -70,8 +79,12 @@ class FillRequest:
                 raise DataError("at= gives the targets, so leave out resolution= and grid=.")
             own["at"] = open_source(own["at"])
             predicting["noise"] &= as_polygon_table(own["at"]) is None  # No one measures a mean.
-        as_limits(predicting["limits"])
-        if predicting["mask"] is not None:
+        if not is_auto(predicting["limits"]):
+            as_limits(predicting["limits"])
+        check_threshold(predicting["threshold"])
+        if own.get("reach") is not None and not is_auto(own["reach"]):
+            parse_length(own["reach"])
+        if predicting["mask"] is not None and not is_auto(predicting["mask"]):
             predicting["mask"] = as_mask(predicting["mask"])
         return FillRequest(
             data, value, **own, reading=arguments, fitting=fitting, predicting=predicting
@@ -80,6 +93,12 @@ class FillRequest:
     @property
     def region(self) -> Any:
         return self.reading.get("region")
+
+    @property
+    def chooses_transform(self) -> bool:
+        """A model that the user spelt out is fitted as spelt. A background would change meaning."""
+        is_open = self.model is None or self.may_transform
+        return is_auto(self.transform) and is_open and "background" not in self.fitting
 
     @property
     def flags_outliers(self) -> bool:
@@ -112,7 +131,7 @@ def chosen_model(request: FillRequest) -> Model:
     model = _default(request) if request.model is None else request.model
     if not isinstance(model, Model):
         raise DataError(f"model must be like bs.NNGP(), or None, not {kind_of(model)}.")
-    settings = {} if request.transform is None else {"transform": request.transform}
+    settings = {} if request.transform in (None, "auto") else {"transform": request.transform}
     return with_settings(model, **settings | _family(request, model) | _domain(request, model))
 
 

@@ -181,3 +181,10 @@ class ReferenceSites:
 
     def __repr__(self) -> str:
         return "<sites>"
+
+
+def check_threshold(threshold: object) -> None:
+    if threshold is not None and not (
+        isinstance(threshold, Real) and np.isfinite(float(threshold))
+    ):
+        raise DataError(f"threshold must be a number in the value's units, not {threshold!r}.")

@@ -28,7 +28,16 @@ from bigspatial.space.edges import (
     trace_edges,
     unit_km,
 )
-from bigspatial.space.shapes import Shapes, VectorLayer, land, repaired, segments, simple_parts
+from bigspatial.space.quantities import Surface
+from bigspatial.space.shapes import (
+    Shapes,
+    VectorLayer,
+    land,
+    land_and_lakes,
+    repaired,
+    segments,
+    simple_parts,
+)
 
 # All in widths of the buffer.
 _DETAIL = 0.05  # Wiggles smaller than this are smoothed away first.
@@ -284,6 +293,20 @@ def all_miss(each: Sequence[PlacedBarriers], low: FloatArray, high: FloatArray) 
 @cache
 def _land_on_sphere() -> Barriers:
     return from_edges(*trace_edges(land(), Space(True)))
+
+
+@cache
+def _not_sea() -> Barriers:
+    return from_edges(*trace_edges(land_and_lakes(), Space(True)))
+
+
+def is_on(surface: Surface, lon: FloatArray, lat: FloatArray) -> BoolArray:
+    """By the built-in coast. A lake is on neither surface, and so is a place that is nowhere."""
+    found, located = np.zeros(len(lon), bool), np.isfinite(lon) & (np.abs(lat) <= 90)
+    shore = _land_on_sphere() if surface == "land" else _not_sea()
+    is_covered = blocked(shore, Space(True).embed(lon[located], lat[located]))
+    found[located] = is_covered if surface == "land" else ~is_covered
+    return found
 
 
 def _is_drawn(sheet: VectorLayer) -> bool:

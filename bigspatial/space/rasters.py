@@ -12,7 +12,7 @@ from bigspatial.deferred import spatial
 from bigspatial.errors import DataError
 from bigspatial.geometry.resampling import resample
 from bigspatial.space.coordinates import time_name
-from bigspatial.space.crs import Conversion, Space, extend_conversion
+from bigspatial.space.crs import Conversion, Space, extend_conversion, parse_crs
 from bigspatial.space.packing import Packing, is_unmistakable
 from bigspatial.space.times import SAME_INSTANT, Clock
 
@@ -52,9 +52,11 @@ class RasterGrid:
             return False
         return bool(abs(np.ptp(self._columns) * (1 + 1 / (len(self.first) - 1)) - 360) < 1e-3)
 
-    @property
+    @cached_property
     def _in_degrees(self) -> bool:
-        return self.space.spherical and self.first.ndim == 1
+        source = self.conversion.source
+        is_projected = source is not None and not parse_crs(source).is_geographic
+        return self.space.spherical and self.first.ndim == 1 and not is_projected
 
     @property
     def _columns(self) -> FloatArray:

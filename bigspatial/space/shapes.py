@@ -26,6 +26,8 @@ _HAIRLINE = 1e-11  # Of the coordinates' size. A narrower gap between polygons i
 
 _LAND, _LAKE, _ISLAND_IN_LAKE, _ANTARCTICA = 1, 2, 3, 5
 
+_SOUTHERN_OCEAN = -58.0  # No lake lies south of this latitude, and no continent crosses it.
+
 _WIDTH, _HEIGHT = 420, 240
 _LAND_COLOUR, _WATER, _SHORE = "#d8d3c8", "#cfe3f3", "#55606c"
 
@@ -222,6 +224,16 @@ def land() -> VectorLayer:
     polar = shapely.bounds(southern)[:, 1] == -90.0  # Two halves, which meet at Greenwich.
     parts = [continents, polygons[levels == _ISLAND_IN_LAKE], southern[~polar]]
     shapes = simple_parts(np.concatenate([*parts, [shapely.union_all(southern[polar])]]))
+    return VectorLayer(LON_LAT, shapes[shapely.get_dimensions(shapes) == 2], is_coast=True)
+
+
+@cache
+def land_and_lakes() -> VectorLayer:
+    """All that is not the sea."""
+    polygons, levels = _read()
+    southern = land().polygons[shapely.bounds(land().polygons)[:, 3] < _SOUTHERN_OCEAN]
+    northern = polygons[(levels == _LAND) & (shapely.bounds(polygons)[:, 3] >= _SOUTHERN_OCEAN)]
+    shapes = simple_parts(np.concatenate([northern, southern]))
     return VectorLayer(LON_LAT, shapes[shapely.get_dimensions(shapes) == 2], is_coast=True)
 
 

@@ -1,0 +1,274 @@
+"""What a job's map may show: the values that are possible, and the places that the data support.
+
+These settle `fill`'s `transform`, `limits`, `mask` and `reach` where they are "auto".
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+
+from bigspatial.aliases import Array
+from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.engine.tasks import compute, task
+from bigspatial.errors import DataError
+from bigspatial.fit.outputs import Blanks
+from bigspatial.fit.rasters import as_task, cell_steps, over_cells
+from bigspatial.fit.steps import Steps
+from bigspatial.jobs.request import FillRequest
+from bigspatial.models.model import Model
+from bigspatial.solvers.arguments import is_auto, with_settings
+from bigspatial.solvers.interface import Field, Targets
+from bigspatial.solvers.observations import Labels, Observations, ObservedVariable
+from bigspatial.space.chunks import by_rows
+from bigspatial.space.crs import Conversion, Space, extend_conversion, to_distance
+from bigspatial.space.points import key_of, with_columns, without_rows
+from bigspatial.space.polygons import Polygons
+from bigspatial.space.quantities import Surface, quantity_of
+from bigspatial.space.rasters import RasterGrid
+from bigspatial.space.targets import Lattice, Window
+from bigspatial.workers import computed
+
+Result = TypeVar("Result")
+
+# Values are piled at a bound if so many are exactly on it, and so large a share.
+_FEWEST_PILED, _LEAST_PILE = 10, 0.05
+_USUAL_TOPS = (1.0, 100.0)
+# With more of the observations on the wrong surface, they are of a lake or of a narrow estuary.
+_MOST_STRAYS = 0.05
+_BOXES_ACROSS = 1024  # The sites are rounded to these, so that the client holds a bounded number.
+_OFFSETS = [(i, j) for i in (0.0, -0.5, 0.5) for j in (0.0, -0.5, 0.5)]
+_OTHER_SURFACE = {"land": "water is", "sea": "land and lakes are"}
+
+
+def with_known_transform(
+    model: Model, observations: Observations, start: Field | None
+) -> tuple[Model, Observations]:
+    """The observations come back with a note of any that is taken."""
+    if start is not None:
+        return with_settings(model, transform=start.model.transform), observations
+    known = [quantity_of(one.name, one.labels.attrs) for one in observations.variables]
+    if not all(quantity and quantity.transform == "log" for quantity in known):
+        return model, observations
+    if min(computed(*(_values(one).min() for one in observations.variables))) <= 0:
+        return model, observations
+    note = "Logarithms are fitted, as this quantity needs. To fit the values, pass transform=None."
+    noted = observations.with_points(lambda points: with_columns(points, {}, note))
+    return with_settings(model, transform="log"), noted
+
+
+@dataclass(frozen=True, eq=False)
+class MapBounds:
+    request: FillRequest
+    model: Model
+    variables: dict[str, ObservedVariable]  # Without their outliers.
+    chose_cells: bool  # The user did not say where to map.
+    choices: list[str] = field(default_factory=list)  # It grows as they are made.
+
+    @staticmethod
+    def of(
+        request: FillRequest,
+        model: Model,
+        observations: Observations,
+        steps: Steps,
+        chose_cells: bool,
+    ) -> "MapBounds":
+        variables = {one.name: one for one in observations.variables}
+        for name, rejected in steps.rejected.items():
+            kept = without_rows(variables[name].points, rejected.rows, "")
+            variables[name] = replace(variables[name], points=kept)
+        return MapBounds(request, model, variables, chose_cells)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `Fit.predict` that the request sets, with each "auto" settled."""
+        asked = self.request.predicting
+        limits, mask = asked["limits"], asked["mask"]
+        if is_auto(limits):
+            limits = {name: self._limits(one) for name, one in self.variables.items()}
+        blanks = Blanks(None if is_auto(mask) else mask, self._empty)
+        return asked | {"limits": limits, "mask": blanks}
+
+    def _say(self, choice: str) -> None:
+        if choice not in self.choices:
+            self.choices.append(choice)
+
+    def _limits(self, variable: ObservedVariable) -> tuple[float, float] | None:
+        """No observation is ever beyond them."""
+        quantity = quantity_of(variable.name, variable.labels.attrs)
+        low, high = (-math.inf, math.inf) if quantity is None else quantity.limits
+        # A window's map must owe nothing to the data outside it.
+        may_be_piled = self.request.window is None
+        if self.model.family != "gaussian" or not (may_be_piled or math.isfinite(low)):
+            return None
+        values = _values(variable)
+        counts = ((values == bound).sum() for bound in (0.0, *_USUAL_TOPS))
+        least, most, *piles = computed(values.min(), values.max(), *counts)
+        if least < low or most > high:  # Anomalies, perhaps, or other units.
+            low, high = -math.inf, math.inf
+        enough = max(_FEWEST_PILED, _LEAST_PILE * values.size)
+        piled = {b for b, pile in zip((0.0, *_USUAL_TOPS), piles, strict=True) if pile >= enough}
+        if may_be_piled and least < most:
+            low = 0.0 if least == 0 and least in piled else low
+            high = float(most) if least >= 0 and most in piled else high
+        if math.isinf(low) and math.isinf(high):
+            return None
+        span = {"at least": low, "at most": high}
+        words = " and ".join(f"{side} {end:g}" for side, end in span.items() if math.isfinite(end))
+        self._say(f"{variable.name!r} is held to {words}. To lift that, pass limits=None.")
+        return low, high
+
+    def _empty(self, targets: Targets, labels: Labels) -> Array | None:
+        first, second = (
+            self._beyond_reach(targets, labels.space),
+            self._off_surface(targets, labels),
+        )
+        return second if first is None else first if second is None else first | second
+
+    def _beyond_reach(self, targets: Targets, space: Space) -> Array | None:
+        from bigspatial.geometry.outlines import SiteOutline
+
+        reach = self.request.reach
+        if reach is None or (is_auto(reach) and not self.chose_cells):
+            return None
+        if isinstance(targets, Polygons):
+            raise DataError("reach= leaves points or cells empty, not polygons. Leave it out.")
+        if is_auto(reach):
+            assert isinstance(targets, Lattice)
+            outline = SiteOutline.round(self._places(space, math.inf), _cell_diagonal(targets))
+            self._say(
+                "Cells beyond the data's gaps and a margin round them are left empty. To fill "
+                "them all, pass reach=None."
+            )
+        else:
+            length = to_distance(reach, space)
+            outline = SiteOutline.within(length, self._places(space, length / 16))
+        if isinstance(targets, Lattice):
+            return over_cells(targets, _excluded_cells, bool, outline=as_task(outline))
+        return by_rows(partial(_excluded, outline=outline), targets.positions, dtype=bool)
+
+    def _places(self, space: Space, coarsest: float) -> FloatArray:
+        """Where any variable was observed, rounded."""
+
+        def over_all(function: Callable[..., FloatArray], **given: Any) -> FloatArray:
+            each = (
+                _by_chunk(one, function, space=space, **given) for one in self.variables.values()
+            )
+            return np.vstack([part for parts in each for part in parts])
+
+        extent = float(np.linalg.norm(np.ptp(over_all(_corners), axis=0)))
+        side = min(extent / _BOXES_ACROSS, coarsest) or 1e-9
+        return side * _distinct(over_all(_boxes, side=side))
+
+    def _off_surface(self, targets: Targets, labels: Labels) -> da.Array | None:
+        """The user's own targets and barriers know better than the built-in coast."""
+        variable, request = self.variables[labels.value], self.request
+        quantity = quantity_of(variable.name, labels.attrs)
+        is_map = isinstance(targets, Lattice) and request.at is None and min(targets.shape) > 1
+        is_placed = labels.space.spherical or labels.space.crs is not None
+        if not (is_auto(request.predicting["mask"]) and quantity and quantity.surface):
+            return None
+        if not (is_map and is_placed) or self.model.domain is not None:
+            return None
+        assert isinstance(targets, Lattice)
+        how: dict[str, Any] = {"surface": quantity.surface}
+        strays = np.concatenate(_by_chunk(variable, _stray_cells, cells=targets.whole, **how))
+        if len(strays) > _MOST_STRAYS * _values(variable).size:
+            return None
+        self._say(
+            f"For {quantity.title}, {_OTHER_SURFACE[quantity.surface]} left empty, except where "
+            "it was observed. To fill every surface, pass mask=None."
+        )
+        return over_cells(targets, _off_cells, bool, kept=as_task(np.unique(strays)), **how)
+
+
+def _values(variable: ObservedVariable) -> da.Array:
+    return variable.points[key_of(variable.points, variable.labels.value)].data
+
+
+def _by_chunk(
+    variable: ObservedVariable, function: Callable[..., Result], **given: Any
+) -> list[Result]:
+    """Of the two coordinates."""
+    points = variable.points.unify_chunks()
+    axes = (
+        points[name].data.to_delayed(optimize_graph=False) for name in variable.labels.space.names
+    )
+    return compute([task(function, *pair, **given) for pair in zip(*axes, strict=True)])
+
+
+def _corners(first: FloatArray, second: FloatArray, space: Space) -> FloatArray:
+    places = space.embed(first, second)
+    return np.array([places.min(axis=0), places.max(axis=0)]) if len(places) else places
+
+
+def _boxes(first: FloatArray, second: FloatArray, space: Space, side: float) -> FloatArray:
+    return _distinct(np.rint(space.embed(first, second) / side))
+
+
+def _distinct(rows: FloatArray) -> FloatArray:
+    """As `np.unique` along the first axis, which is ten times slower."""
+    rows = rows[np.lexsort(rows.T)]
+    return rows[np.diff(rows, axis=0, prepend=np.inf).any(axis=1)]
+
+
+def _cell_diagonal(lattice: Lattice) -> float:
+    """So that a cell that holds an observation is within the margin."""
+    middle = [slice(max(size // 2 - 1, 0), size // 2 + 1) for size in lattice.shape]
+    places = lattice.window(*middle).positions()[:, : 2 + lattice.whole.placement.space.spherical]
+    return float(np.nan_to_num(np.linalg.norm(places[-1] - places[0])))
+
+
+def _excluded(positions: FloatArray, outline: Any) -> BoolArray:
+    return outline.excludes(positions[:, : outline.sites.m])
+
+
+def _excluded_cells(window: Window, _: object, outline: Any) -> BoolArray:
+    return _excluded(window.positions(), outline)
+
+
+def _is_off(
+    cells: Window, centres: Sequence[FloatArray], sides: Sequence[FloatArray], surface: Surface
+) -> BoolArray:
+    """Whether no corner of each cell, no middle of a side, and not its centre is on the surface.
+
+    `centres` and `sides` are along the rows and the columns.
+    """
+    from bigspatial.space.barriers import is_on
+
+    placement = cells.placement
+    to_degrees = extend_conversion(Conversion(), placement.space, Space(True))
+    off = np.ones(len(centres[0]), bool)
+    for offsets in _OFFSETS:
+        stored = [c[off] + o * s[off] for c, o, s in zip(centres, offsets, sides, strict=True)]
+        own = placement.conversion(*(stored if cells.rows_are_first else stored[::-1]))
+        off[off] = ~is_on(surface, *to_degrees(*own))
+    return off
+
+
+def _stray_cells(
+    first: FloatArray, second: FloatArray, cells: Window, surface: Surface
+) -> np.ndarray:
+    """For each observation in a cell that is off the surface, that cell, as row + i column."""
+    placement, axes = cells.placement, (cells.rows, cells.columns)
+    stored = axes if cells.rows_are_first else axes[::-1]
+    grid = RasterGrid(stored[0], stored[1], placement.conversion, placement.space)
+    index = grid.index(placement.space, first, second)
+    index = np.clip(np.rint(index[grid.covers(index)]).astype(int), 0, np.subtract(grid.shape, 1))
+    along = index.T[::-1] if cells.rows_are_first else index.T
+    centres = [axis[at] for axis, at in zip(axes, along, strict=True)]
+    sides = [cell_steps(axis)[at] for axis, at in zip(axes, along, strict=True)]
+    return (centres[0] + 1j * centres[1])[_is_off(cells, centres, sides, surface)]
+
+
+def _off_cells(
+    window: Window, steps: Sequence[FloatArray], kept: np.ndarray, surface: Surface
+) -> BoolArray:
+    centres, sides = (
+        [one.ravel() for one in np.meshgrid(*pair, indexing="ij")]
+        for pair in ((window.rows, window.columns), steps)
+    )
+    return _is_off(window, centres, sides, surface) & ~np.isin(centres[0] + 1j * centres[1], kept)

@@ -1,0 +1,79 @@
+"""The quantities that are known by name: where each exists, and what values it can take."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+Surface = Literal["land", "sea"]
+
+
+class Quantity(NamedTuple):
+    """Both patterns must match a whole name."""
+
+    title: str
+    standard_names: str  # CF's.
+    product_names: str  # What the products that have no standard name call the variable.
+    surface: Surface | None = None
+    limits: tuple[float, float] = (-math.inf, math.inf)  # Only such as hold in any units.
+    transform: str | None = None
+
+
+_POSITIVE = (0.0, math.inf)
+
+QUANTITIES = (
+    Quantity(
+        "sea temperature",
+        r"sea_surface_(skin_|subskin_|foundation_)?temperature",
+        r"sst4?|analysed_sst|(adjusted_)?sea_surface_temperature(_4um)?",
+        "sea",
+    ),
+    Quantity("sea salinity", r"sea_surface_salinity", r"sss|smap_sss|sss_smap", "sea", _POSITIVE),
+    Quantity(
+        "chlorophyll",
+        r"mass_concentration_\w*chlorophyll\w*_in_sea_water",
+        r"chlor_a|chl_ocx",
+        "sea",
+        _POSITIVE,
+        "log",
+    ),
+    Quantity("sea ice", r"sea_ice_(area_fraction|thickness)", "", "sea", _POSITIVE),
+    Quantity("wave height", r"sea_surface_wave_significant_height", "", "sea", _POSITIVE),
+    Quantity(
+        "soil moisture",
+        r"volume_fraction_of_condensed_water_in_soil|mass_content_of_water_in_soil(_layer)?",
+        r"soil_moisture(_pm)?",
+        "land",
+        _POSITIVE,
+    ),
+    Quantity("land temperature", "", r"LST(_1KM|_(Day|Night)(_\w+)?)?", "land"),
+    Quantity(
+        "a vegetation index",
+        r"normalized_difference_vegetation_index",
+        r"(.*[ _])?NDVI",
+        limits=(-1.0, 1.0),
+    ),
+    Quantity(
+        "precipitation",
+        r"(lwe_)?(thickness_of_)?(precipitation|rainfall|snowfall)_(amount|flux|rate)",
+        "",
+        limits=_POSITIVE,
+    ),
+    Quantity("wind speed", r"wind_speed(_of_gust)?", "", limits=_POSITIVE),
+    Quantity(
+        "a concentration",
+        r"(mass|mole|number)_(concentration|fraction)_of_\w+",
+        "",
+        limits=_POSITIVE,
+    ),
+)
+
+
+def quantity_of(name: str, attrs: Mapping[str, str]) -> Quantity | None:
+    """A standard name that is stated decides, so that an anomaly is not taken for its quantity."""
+    stated = attrs.get("standard_name", "").strip()
+    for quantity in QUANTITIES:
+        by_product = not stated and re.fullmatch(quantity.product_names, name, re.IGNORECASE)
+        if by_product or re.fullmatch(quantity.standard_names, stated or name):
+            return quantity
+    return None
