@@ -20,8 +20,9 @@ def test_a_flat_map_counts_as_a_miss(family):
     assert list(misses(problem, SimpleNamespace(predict=lambda rows: rows.assign(**flat))))
 
 
-def test_the_variable_that_closes_a_cycle_starts_near_its_estimate():
-    assert not faults("cycle", 22)
+@pytest.mark.parametrize("seed", [22, 141])
+def test_a_chain_on_a_cycle_starts_within_reach_of_the_estimate(seed):
+    assert not faults("cycle", seed)
 
 
 def test_a_chain_starts_within_reach_where_the_incomplete_root_fits_badly():

@@ -99,6 +99,13 @@ def start_chains(
     roots, sds = first_steps(sampler, state)
     priors, latent, chains = sampler.priors, isinstance(sampler, LatentSampler), []
     sites = len(sampler.problem.measured.reference.positions) if latent else 0
+
+    def log_density(at: GraphicalState) -> float:
+        requests = [sampler.problem.request(at, f) for f in sampler.form.factors(state.graph)]
+        return sum(share.log_density for share in sampler.form.shares(requests))
+
+    # A step of the intended size costs about 1 a parameter. After a far longer one, return is slow.
+    lowest = log_density(state) - 2 * sum(map(len, priors.free))
     for number in range(count):
         random = np.random.default_rng([seed, number, 0, 1])
         marginals = state.cross.marginals.copy()
@@ -108,8 +115,7 @@ def start_chains(
             if row is not None and np.isfinite(priors.of_variable(i, row)):
                 marginals[i] = row
         moved = state.with_marginals(marginals)
-        requests = [sampler.problem.request(moved, f) for f in sampler.form.factors(state.graph)]
-        sound = all(np.isfinite(share.log_density) for share in sampler.form.shares(requests))
+        sound = log_density(moved) > lowest
         fields = np.zeros((len(roots), sites))
         chains.append(GraphicalChain(moved if sound else state, roots.copy(), sds.copy(), fields))
         if isinstance(sampler, LatentSampler):
