@@ -17,7 +17,7 @@ from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError
 from bigspatial.fit.outputs import Blanks
-from bigspatial.fit.rasters import as_task, cell_steps, over_cells
+from bigspatial.fit.rasters import as_task, cell_steps, over_cells, probes
 from bigspatial.fit.steps import Steps
 from bigspatial.jobs.request import FillRequest
 from bigspatial.models.model import Model
@@ -138,30 +138,30 @@ class MapBounds:
             raise DataError("reach= leaves points or cells empty, not polygons. Leave it out.")
         if is_auto(reach):
             assert isinstance(targets, Lattice)
-            outline = SiteOutline.round(self._places(space, math.inf), _cell_diagonal(targets))
+            outline = SiteOutline.round(
+                self._places(space, probes(targets)), _cell_diagonal(targets)
+            )
             self._say(
                 "Cells beyond the data's gaps and a margin round them are left empty. To fill "
                 "them all, pass reach=None."
             )
         else:
-            length = to_distance(reach, space)
-            outline = SiteOutline.within(length, self._places(space, length / 16))
+            length, span = to_distance(reach, space), self._gathered(_corners, space=space)
+            outline = SiteOutline.within(length, self._places(space, span, length / 16))
         if isinstance(targets, Lattice):
             return over_cells(targets, _excluded_cells, bool, outline=as_task(outline))
         return by_rows(partial(_excluded, outline=outline), targets.positions, dtype=bool)
 
-    def _places(self, space: Space, coarsest: float) -> FloatArray:
-        """Where any variable was observed, rounded."""
+    def _gathered(self, function: Callable[..., FloatArray], **given: Any) -> FloatArray:
+        """From the coordinates of every variable."""
+        each = (_by_chunk(one, function, **given) for one in self.variables.values())
+        return np.vstack([part for parts in each for part in parts])
 
-        def over_all(function: Callable[..., FloatArray], **given: Any) -> FloatArray:
-            each = (
-                _by_chunk(one, function, space=space, **given) for one in self.variables.values()
-            )
-            return np.vstack([part for parts in each for part in parts])
-
-        extent = float(np.linalg.norm(np.ptp(over_all(_corners), axis=0)))
+    def _places(self, space: Space, span: FloatArray, coarsest: float = math.inf) -> FloatArray:
+        """Where anything was observed, rounded. `span` holds places about as far apart as those."""
+        extent = float(np.linalg.norm(np.nanmax(span, axis=0) - np.nanmin(span, axis=0)))
         side = min(extent / _BOXES_ACROSS, coarsest) or 1e-9
-        return side * _distinct(over_all(_boxes, side=side))
+        return side * _distinct(self._gathered(_boxes, space=space, side=side))
 
     def _off_surface(self, targets: Targets, labels: Labels) -> da.Array | None:
         """The user's own targets and barriers know better than the built-in coast."""
