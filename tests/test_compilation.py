@@ -17,17 +17,17 @@ def test_cache_name_follows_the_modules_that_a_kernel_imports(tmp_path, monkeypa
     assert len(digests) == 2
 
 
-# By default `fill` looks for uneven variance, with SciPy's spline, which imports scipy.spatial.
+# By default `fill` looks for uneven variance, with SciPy's spline, and finds its reach, with a tree.
 @pytest.mark.parametrize(
-    ("model", "also_unused"),
-    [("None", set()), ("bigspatial.NNGP(uneven=False)", {"scipy.interpolate", "scipy.spatial"})],
+    ("options", "also_unused"),
+    [("", set()), ("model=bigspatial.NNGP(), reach=None", {"scipy.interpolate", "scipy.spatial"})],
 )
-def test_a_small_fill_imports_no_library_that_it_does_not_use(model, also_unused):
+def test_a_small_fill_imports_no_library_that_it_does_not_use(options, also_unused):
     script = f"""
 import sys, numpy, pandas, bigspatial
 x, y, noise = numpy.random.default_rng(0).uniform(size=(3, 300))
 table = pandas.DataFrame(dict(x=x, y=y, z=numpy.sin(3 * x) + noise))
-bigspatial.fill(table, "z", model={model})
+bigspatial.fill(table, "z", {options})
 print(*sys.modules)
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -129,11 +129,11 @@ class MapBounds:
         return second if first is None else first if second is None else first | second
 
     def _beyond_reach(self, targets: Targets, space: Space) -> Array | None:
-        from bigspatial.geometry.outlines import SiteOutline
-
         reach = self.request.reach
         if reach is None or (is_auto(reach) and not self.chose_cells):
             return None
+        from bigspatial.geometry.outlines import SiteOutline
+
         if isinstance(targets, Polygons):
             raise DataError("reach= leaves points or cells empty, not polygons. Leave it out.")
         if is_auto(reach):

@@ -136,7 +136,10 @@ def test_gradient_matches_differences(edges, neighbors):
     table = with_replicates(survey(13, blank=0.2))
     fit = fixed_model(edges, neighbors=neighbors).fit(table, NAMES, error="sd", covariates=["u"])
     problem = replace(
-        fit._field._problem, marginals=[[None] * 4] * 4, correlations={}, asymmetric=True
+        fit._field._problem,
+        marginals=[dict.fromkeys(range(4))] * 4,
+        correlations={},
+        asymmetric=True,
     )
     state = fit._field._estimate.state
     coordinates = GraphicalCoordinates(problem, state, fit._field._form.factors(state.graph))

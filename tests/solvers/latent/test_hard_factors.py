@@ -94,7 +94,7 @@ def test_responses_as_correlated_as_the_coordinates_allow_can_be_mixed():
     rows = cruise(4, 20).drop(columns="time")
     names = [*"abcde"]
     rows = rows.assign(**{name: np.roll(rows.v, k) for k, name in enumerate(names)})
-    unknowns = pose_unknowns(rows, names)
+    unknowns = unknowns_of(rows, names)
     for signs in np.random.default_rng(0).choice([-1, 1], (20, 10)):
         point = unknowns.start(0.3)
         point[unknowns.pair_slice] = signs * unknowns.upper[unknowns.pair_slice]
@@ -103,11 +103,11 @@ def test_responses_as_correlated_as_the_coordinates_allow_can_be_mixed():
         assert_allclose(setting.mixing**2 @ variances, variances)
 
 
-def pose_unknowns(rows, names):
+def unknowns_of(rows, names):
     class Prepared(Exception):
         pass
 
-    def stop(surface):
+    def stop(surface, known):
         raise Prepared(surface.unknowns)
 
     with pytest.MonkeyPatch.context() as patch:
