@@ -17,7 +17,7 @@ def test_cache_name_follows_the_modules_that_a_kernel_imports(tmp_path, monkeypa
     assert len(digests) == 2
 
 
-# By default `fill` looks for uneven variance, with SciPy's spline, and finds its reach, with a tree.
+# By default `fill` looks for uneven variance, with SciPy's spline, and its reach, with a tree.
 @pytest.mark.parametrize(
     ("options", "also_unused"),
     [("", set()), ("model=bigspatial.NNGP(), reach=None", {"scipy.interpolate", "scipy.spatial"})],
