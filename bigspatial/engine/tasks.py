@@ -247,10 +247,10 @@ class Broadcast(Persisted[Value]):
     def _send(self) -> list[Delayed]:
         with warnings.catch_warnings():  # Its advice is to send the value once, as this does.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return persist([task(_broadcast, value=self.value)])
+            return persist([task(_given, value=self.value)])
 
 
-def _broadcast(value: Value) -> Value:
+def _given(value: Value) -> Value:
     return value
 
 
@@ -303,3 +303,8 @@ def _spent() -> tuple[float, float]:
 def _since(start: tuple[float, float]) -> tuple[float, float]:
     in_tasks, here = _spent()
     return max(in_tasks - start[0], 0.0), here - start[1]
+
+
+def as_task(value: object) -> Delayed:
+    """One node of a graph, however many tasks take it. Nothing is persisted."""
+    return task(_given, value=value)

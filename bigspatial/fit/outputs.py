@@ -13,8 +13,9 @@ from scipy.special import ndtr
 from bigspatial.aliases import Mask
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import is_fixed
+from bigspatial.engine.tasks import as_task
 from bigspatial.errors import DataError
-from bigspatial.fit.rasters import Overlay, as_task, over_cells, probes
+from bigspatial.fit.rasters import Overlay, over_cells, probes
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.geometry.barriers import Barriers, Epochs, by_epoch
 from bigspatial.geometry.visibility import blocked

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray
-from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.tasks import as_task, compute, task
 from bigspatial.errors import DataError, warn
 from bigspatial.fit.options import AskedExtent
 from bigspatial.fit.steps import Steps, coordinates
@@ -41,15 +41,6 @@ def sampled_at(points: xr.Dataset, raster: Raster) -> da.Array:
     columns += [] if clock is None else [clock.count(points[TIME].data)]
     settings = {"space": space, "cells": cells_of(points), "raster": as_task(raster)}
     return da.map_blocks(_sample, *columns, meta=np.empty(0), **settings)
-
-
-def as_task(value: Any) -> Any:
-    """One node of a graph, however many tasks take it."""
-    return task(_given, value=value)
-
-
-def _given(value: Any) -> Any:
-    return value
 
 
 def _sample(

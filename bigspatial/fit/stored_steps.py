@@ -19,9 +19,9 @@ from bigspatial.engine.stores import (
     seal,
     stored_header,
 )
-from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.tasks import as_task, compute, task
 from bigspatial.errors import warn
-from bigspatial.fit.rasters import as_task, probes
+from bigspatial.fit.rasters import probes
 from bigspatial.fit.steps import Rejected, Steps, coordinates
 from bigspatial.io.read.targets import as_targets
 from bigspatial.io.storage import Place, place, zarr_store

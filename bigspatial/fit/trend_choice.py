@@ -16,7 +16,7 @@ from bigspatial.solvers.features import Feature
 from bigspatial.solvers.interface import Field, Reuse
 from bigspatial.solvers.observations import Observations, ObservedVariable
 from bigspatial.solvers.trends import FEWEST_FOR_SLOPES, SLOPES_PENALTY, trend_name
-from bigspatial.space.points import POINT, key_of, with_columns, without_rows
+from bigspatial.space.points import POINT, key_of, without_rows
 from bigspatial.workers import computed
 
 if TYPE_CHECKING:
@@ -41,8 +41,7 @@ def with_chosen_trend(
         sloped = _has_slopes(model._trend_judge(), observations)
         trend, why = "linear" if sloped else "constant", _REASONS[sloped]
     note = f"The trend was chosen to be {trend}, {why}."
-    noted = observations.with_points(lambda points: with_columns(points, {}, note))
-    return with_settings(model, trend=trend), noted
+    return with_settings(model, trend=trend), observations.noted(note)
 
 
 def _has_slopes(model: "Model", whole: Observations) -> bool | None:

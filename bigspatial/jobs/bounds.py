@@ -7,17 +7,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.array as da
 import numpy as np
 
 from bigspatial.aliases import Array
 from bigspatial.arrays import BoolArray, FloatArray
-from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.tasks import as_task, compute, task
 from bigspatial.errors import DataError
 from bigspatial.fit.outputs import Blanks
-from bigspatial.fit.rasters import as_task, cell_steps, over_cells, probes
+from bigspatial.fit.rasters import cell_steps, over_cells, probes
 from bigspatial.fit.steps import Steps
 from bigspatial.jobs.request import FillRequest
 from bigspatial.models.model import Model
@@ -26,12 +26,15 @@ from bigspatial.solvers.interface import Field, Targets
 from bigspatial.solvers.observations import Labels, Observations, ObservedVariable
 from bigspatial.space.chunks import by_rows
 from bigspatial.space.crs import Conversion, Space, extend_conversion, to_distance
-from bigspatial.space.points import key_of, with_columns, without_rows
+from bigspatial.space.points import key_of, without_rows
 from bigspatial.space.polygons import Polygons
 from bigspatial.space.quantities import Surface, quantity_of
 from bigspatial.space.rasters import RasterGrid
 from bigspatial.space.targets import Lattice, Window
 from bigspatial.workers import computed
+
+if TYPE_CHECKING:
+    from bigspatial.geometry.outlines import SiteOutline
 
 Result = TypeVar("Result")
 
@@ -57,8 +60,7 @@ def with_known_transform(
     if min(computed(*(_values(one).min() for one in observations.variables))) <= 0:
         return model, observations
     note = "Logarithms are fitted, as this quantity needs. To fit the values, pass transform=None."
-    noted = observations.with_points(lambda points: with_columns(points, {}, note))
-    return with_settings(model, transform="log"), noted
+    return with_settings(model, transform="log"), observations.noted(note)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,7 @@ class MapBounds:
     variables: dict[str, ObservedVariable]  # Without their outliers.
     chose_cells: bool  # The user did not say where to map.
     choices: list[str] = field(default_factory=list)  # It grows as they are made.
+    _outlines: "list[SiteOutline]" = field(default_factory=list)  # One, once it is found.
 
     @staticmethod
     def of(
@@ -122,35 +125,35 @@ class MapBounds:
         return low, high
 
     def _empty(self, targets: Targets, labels: Labels) -> Array | None:
-        first, second = (
-            self._beyond_reach(targets, labels.space),
-            self._off_surface(targets, labels),
-        )
+        first = self._beyond_reach(targets, labels.space)
+        second = self._off_surface(targets, labels)
         return second if first is None else first if second is None else first | second
 
     def _beyond_reach(self, targets: Targets, space: Space) -> Array | None:
         reach = self.request.reach
         if reach is None or (is_auto(reach) and not self.chose_cells):
             return None
-        from bigspatial.geometry.outlines import SiteOutline
-
         if isinstance(targets, Polygons):
             raise DataError("reach= leaves points or cells empty, not polygons. Leave it out.")
-        if is_auto(reach):
-            assert isinstance(targets, Lattice)
-            outline = SiteOutline.round(
-                self._places(space, probes(targets)), _cell_diagonal(targets)
-            )
-            self._say(
-                "Cells beyond the data's gaps and a margin round them are left empty. To fill "
-                "them all, pass reach=None."
-            )
-        else:
-            length, span = to_distance(reach, space), self._gathered(_corners, space=space)
-            outline = SiteOutline.within(length, self._places(space, span, length / 16))
+        if not self._outlines:  # It is of all the variables, which share their targets.
+            self._outlines.append(self._outline(reach, targets, space))
+        (outline,) = self._outlines
         if isinstance(targets, Lattice):
             return over_cells(targets, _excluded_cells, bool, outline=as_task(outline))
         return by_rows(partial(_excluded, outline=outline), targets.positions, dtype=bool)
+
+    def _outline(self, reach: float | str, targets: Targets, space: Space) -> "SiteOutline":
+        from bigspatial.geometry.outlines import SiteOutline
+
+        if not is_auto(reach):
+            length, span = to_distance(reach, space), self._gathered(_corners, space=space)
+            return SiteOutline.within(length, self._places(space, span, length / 16))
+        assert isinstance(targets, Lattice)
+        self._say(
+            "Cells beyond the data's gaps and a margin round them are left empty. To fill "
+            "them all, pass reach=None."
+        )
+        return SiteOutline.round(self._places(space, probes(targets)), _cell_diagonal(targets))
 
     def _gathered(self, function: Callable[..., FloatArray], **given: Any) -> FloatArray:
         """From the coordinates of every variable."""
@@ -222,11 +225,11 @@ def _cell_diagonal(lattice: Lattice) -> float:
     return float(np.nan_to_num(np.linalg.norm(places[-1] - places[0])))
 
 
-def _excluded(positions: FloatArray, outline: Any) -> BoolArray:
+def _excluded(positions: FloatArray, outline: "SiteOutline") -> BoolArray:
     return outline.excludes(positions[:, : outline.sites.m])
 
 
-def _excluded_cells(window: Window, _: object, outline: Any) -> BoolArray:
+def _excluded_cells(window: Window, _: object, outline: "SiteOutline") -> BoolArray:
     return _excluded(window.positions(), outline)
 
 

@@ -26,6 +26,7 @@ from bigspatial.jobs.plan import FillPlan
 from bigspatial.solvers.interface import Workload
 from bigspatial.solvers.observations import Observations
 from bigspatial.space.points import POINT
+from bigspatial.wording import counted
 
 _SAMPLE, _TINY = 60_000, 300
 _JOINT_SAMPLE = 20_000  # Rows, each of all the variables.
@@ -108,9 +109,6 @@ class JobForecast:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        def counted(count: int, noun: str) -> str:
-            return f"{count:,} {noun}{'s' * (count != 1)}"
-
         lines = {
             "Job": f"{counted(self.observations, 'observation')}, {counted(self.cells, 'cell')}",
             "On": f"{counted(self.workers, 'worker')}, {counted(self.threads, 'thread')} in all",

@@ -16,7 +16,7 @@ from bigspatial.deferred import geopandas
 from bigspatial.engine.rows import Stamps
 from bigspatial.errors import DataError, Note, Notes, warn
 from bigspatial.space.crs import Space
-from bigspatial.space.points import TIME, coords_of, key_of, space_of
+from bigspatial.space.points import TIME, coords_of, key_of, space_of, with_columns
 from bigspatial.space.times import SAME_INSTANT, Clock
 from bigspatial.space.units import parse_length
 from bigspatial.wording import listed
@@ -126,6 +126,10 @@ class Observations:
     @property
     def count(self) -> int:
         return sum(variable.points.sizes["point"] for variable in self.variables)
+
+    def noted(self, note: str) -> "Observations":
+        """With a note for the fit's summary."""
+        return self.with_points(lambda points: with_columns(points, {}, note))
 
     def with_points(self, change: Callable[[xr.Dataset], xr.Dataset]) -> "Observations":
         return replace(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -18,7 +18,7 @@ from bigspatial.engine.partitions import Partitions, partition, typical_spacing
 from bigspatial.engine.rows import into_cells, move_to_water, stamp
 from bigspatial.engine.sizing import NO_FIT, Budget
 from bigspatial.engine.survey import Survey, row_tasks, survey
-from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.tasks import as_task, compute, task
 from bigspatial.errors import DataError, warn, warned
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
@@ -36,7 +36,7 @@ from bigspatial.space.crs import Conversion, Space, axis_attrs, to_distance
 from bigspatial.space.points import ROW, TIME, key_of, notes_of
 from bigspatial.space.regions import Extent, enclose, extent_of, round_step
 from bigspatial.space.times import Clock
-from bigspatial.wording import listed
+from bigspatial.wording import counted, listed
 from bigspatial.workers import computed
 
 if TYPE_CHECKING:
@@ -82,22 +82,18 @@ def place_in_domain(
     notes = []
     if landed.moved:
         notes.append(
-            f"Moved {_observations(landed.moved)} from a barrier to the nearest water, by at most "
-            f"{landed.furthest:.3g}{units}."
+            f"Moved {counted(landed.moved, 'observation')} from a barrier to the nearest water, "
+            f"by at most {landed.furthest:.3g}{units}."
         )
     if landed.dropped:
         notes.append(
-            f"Dropped {_observations(landed.dropped)} on a barrier (first: row "
+            f"Dropped {counted(landed.dropped, 'observation')} on a barrier (first: row "
             f"{landed.dropped_rows[0]}), either midway between two waters or further from water "
             f"than the domain's tolerance of {tolerance:.3g}{units}."
         )
     for note in notes:
         warn(note)
     return barriers, chunks, landed.kept, notes
-
-
-def _observations(count: int) -> str:
-    return f"{count:,} observation{'s' * (count != 1)}"
 
 
 def skewness_notes(value: str, sample: FloatArray) -> list[str]:
@@ -211,12 +207,8 @@ def averaged(
         return chunks
     (size, days), space = roles.cells, labels.space
     cells = {"size": to_distance(size, space), "days": days * (labels.clock is not None)}
-    shared = task(_same, thing=barriers)
+    shared = as_task(barriers)
     return [task(into_cells, one, shared, spherical=space.spherical, **cells) for one in chunks]
-
-
-def _same(thing: Any) -> Any:
-    return thing
 
 
 def observe_rows(
@@ -275,7 +267,7 @@ def _credible_variance(sample: Sites, trend: Trend) -> float:
 def check_enough(count: int, what: str, value: str) -> None:
     if count < FEWEST_SITES:
         raise DataError(
-            f"{value!r} has too few observations: {count} {what}{'s' * (count != 1)}, where a "
+            f"{value!r} has too few observations: {counted(count, what)}, where a "
             f"fit needs at least {FEWEST_SITES}. Check the variable, or add data."
         )
 

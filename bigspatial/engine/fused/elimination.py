@@ -16,7 +16,7 @@ from bigspatial.engine.fused.batches import Batches, batched
 from bigspatial.engine.partitions import shuffled
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Persisted, compute, inline, persist, task, total
+from bigspatial.engine.tasks import Persisted, as_task, compute, inline, persist, task, total
 from bigspatial.gaussian.fused import moments
 from bigspatial.gaussian.fused.moments import KnownBoundary, cell_draws, cell_moments
 from bigspatial.gaussian.fused.patches import CellPatch, Dissection, Measurements, load, owners
@@ -79,17 +79,13 @@ class Subdomains:
     ) -> list[Delayed]:
         """`step` returns what to keep, and a message for each input. The root gets `first`."""
         parts = list(zip(self.tasks(), *kept, strict=True))
-        messages, results = {len(parts) - 1: task(_as_given, value=first)}, []
+        messages, results = {len(parts) - 1: as_task(first)}, []
         for place in reversed(range(len(parts))):
             both = task(step, *parts[place], messages[place], **constants)
             results.append(task(getitem, both, 0))
             for side, child in enumerate(self.children[place]):
                 messages[child] = task(_message, both, side=side)
         return results[::-1]
-
-
-def _as_given(value: object) -> object:
-    return value
 
 
 def _message(both: tuple[object, Sequence[object]], side: int) -> object:

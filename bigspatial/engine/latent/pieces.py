@@ -41,7 +41,7 @@ def groups_of(partitions: Partitions, most: float) -> list[range]:
 
 def split_pieces(patches: list[Delayed], groups: list[range], layout: FieldLayout) -> list[Delayed]:
     joined = persist([task(_join, *(patches[i] for i in group)) for group in groups])
-    seam = task(_halo_keys, *(task(_foreign_keys, patch) for patch in joined))
+    seam = task(_seam_keys, *(task(_foreign_keys, patch) for patch in joined))
     return [task(_piece, patch, seam, layout=layout) for patch in joined]
 
 
@@ -68,10 +68,6 @@ def _join(*patches: Patch) -> Patch:
 
 def _foreign_keys(patch: Patch) -> IntArray:
     return np.delete(patch.sites.keys, patch.own)
-
-
-def _halo_keys(*keys: IntArray) -> IntArray:
-    return np.unique(np.concatenate(keys))
 
 
 def _piece(patch: Patch, seam: IntArray, layout: FieldLayout) -> LatentPiece:

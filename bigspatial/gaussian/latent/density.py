@@ -16,8 +16,6 @@ _MOST_NEWTON_STEPS, _MOST_GRADIENT_STEPS = 60, 300
 _NEAR_ENOUGH = 1e-6  # In log-density. The step that promises less is still taken.
 _SOLVED = 1e-12
 
-SAMPLERS = ("auto", "chromatic", "block", "collapsed")
-
 
 class Root(Protocol):
     """An M for which M'M is, or is near, the precision of the free nodes given the data."""
