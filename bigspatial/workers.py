@@ -1,9 +1,11 @@
 """Running Dask tasks, on this machine's threads or on a cluster that has this release."""
 
+import os
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from types import MethodType
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -36,6 +38,41 @@ def current_client() -> "distributed.Client | None":
     if "distributed" not in sys.modules or not isinstance(get, MethodType):
         return None
     return get.__self__ if isinstance(get.__self__, distributed.Client) else None
+
+
+def present_workers(client: "distributed.Client") -> list[dict[str, Any]]:
+    """What the scheduler knows of each. If there is none, this waits for the first."""
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        client.submit(int, pure=False).result()  # An autoscaler adds none until there is work.
+    return list(workers.values())
+
+
+def most_workers(client: "distributed.Client") -> float:
+    """How many the cluster may grow to, or 0 if that is not known. It may be infinite.
+
+    A scheduler does not know its autoscaler's limit. So a Client that was given an address has
+    only the Dask setting `bigspatial.max-workers` to go by.
+    """
+    if (named := dask.config.get("bigspatial.max-workers", None)) is not None:
+        if isinstance(named, bool) or not isinstance(named, int) or named < 1:
+            raise DataError(f"bigspatial.max-workers must be a count of workers, not {named!r}.")
+        return named
+    autoscaler = getattr(client.cluster, "_adaptive", None)  # Dask has no public way to it.
+    if autoscaler is not None and autoscaler.periodic_callback is not None:
+        return autoscaler.maximum
+    return len(getattr(client.cluster, "plan", ()))  # Some may still wait in a queue.
+
+
+def temporary_folder() -> str:
+    """In a worker's task, the worker's `local-directory`. Elsewhere Dask's, or the system's."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            # Beside the worker's own folder, since Python imports from that one.
+            return os.path.dirname(distributed.get_worker().local_directory)
+    if not (named := dask.config.get("temporary-directory", None)):
+        return tempfile.gettempdir()
+    os.makedirs(folder := os.path.expanduser(named), exist_ok=True)
+    return folder
 
 
 def sending_data() -> AbstractContextManager[object]:
@@ -71,6 +108,7 @@ def check_workers() -> None:
             return "no bigspatial"
         return f"bigspatial {bigspatial.__version__}"
 
+    present_workers(client)
     # The scheduler imports the package too, when it unpacks a task graph.
     found = {"the scheduler": client.run_on_scheduler(release)}
     found |= {f"worker {at}": one for at, one in client.run(release, on_error="ignore").items()}

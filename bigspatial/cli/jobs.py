@@ -103,7 +103,6 @@ def connected(address: str | None) -> Iterator[None]:
     with _connect(address) as client:
         if not client.nthreads():
             note("The cluster has no workers yet. The job starts when one joins.")
-            client.submit(int, pure=False).result()  # An autoscaler adds none until there is work.
         check_workers()
         yield
 

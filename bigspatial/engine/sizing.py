@@ -20,15 +20,17 @@ from bigspatial.engine.scratch import Folder, Keeper, Scratch
 from bigspatial.errors import DataError, warn
 from bigspatial.io.read.blocks import BLOCK_ROWS
 from bigspatial.io.storage import Place, RemotePath, StorageError, place
-from bigspatial.workers import current_client
+from bigspatial.workers import current_client, most_workers, present_workers
 
 # Of a task's memory for each site that it searches among: the sites, their tree and residuals.
 SEARCH_BYTES = 300
 
-
-_UNKNOWN_WORKER = 2.0**31
-
 _NEGLIGIBLE_HELD = 2**20  # bytes
+
+_IF_IT_GROWS = (
+    " If the cluster will grow, give its largest number of workers in the Dask setting "
+    "bigspatial.max-workers."
+)
 
 _SMALLEST_PARTITION = 25_000  # Tens of milliseconds of work for one likelihood.
 _LARGEST_PARTITION = 1_000_000
@@ -51,37 +53,47 @@ _PASSES = 8  # Over the graph.
 
 @dataclass(frozen=True)
 class Capacity:
-    """With no Client, this machine is the one worker."""
+    """Of the workers that are present. With no Client, this machine is the one worker."""
 
     workers: int
     threads: int  # In all.
-    memory: int  # In all. Zero for a cluster that has no workers yet.
+    memory: int  # In all.
+    growth: float = 1.0  # How many times as large the cluster may become. It may be infinite.
+
+    @property
+    def most_memory(self) -> float:
+        """A job is refused only if it needs more than this."""
+        return self.memory * self.growth
 
     @property
     def per_worker(self) -> float:
-        return self.memory / self.workers if self.memory else _UNKNOWN_WORKER
+        return self.memory / self.workers
 
     @property
     def per_thread(self) -> float:
-        return self.memory / self.threads if self.memory else _UNKNOWN_WORKER
+        return self.memory / self.threads
 
 
 def capacity() -> Capacity:
-    """The Dask setting `bigspatial.memory-limit` overrides the total that is found."""
+    """A cluster with no workers is woken, since their size is not known until one joins.
+
+    The Dask setting `bigspatial.memory-limit` overrides the total that is found.
+    """
     from distributed.system import MEMORY_LIMIT
 
     if (client := current_client()) is None:
-        workers = 1
+        workers, growth = 1, 1.0
         threads = dask.config.get("num_workers", None) or CPU_COUNT
         memory = MEMORY_LIMIT
     else:
-        each = client.scheduler_info(n_workers=-1)["workers"].values()
+        each = present_workers(client)
         workers, threads = len(each), sum(worker["nthreads"] for worker in each)
+        growth = max(most_workers(client) / workers, 1.0)
         unlimited = {worker["host"] for worker in each if not worker["memory_limit"]}
         memory = sum(worker["memory_limit"] or 0 for worker in each) + len(unlimited) * MEMORY_LIMIT
     if (limit := dask.config.get("bigspatial.memory-limit", None)) is not None:
-        memory = parse_bytes(limit)
-    return Capacity(max(workers, 1), max(threads, 1), int(memory))
+        memory, growth = parse_bytes(limit), 1.0
+    return Capacity(workers, threads, int(memory), growth)
 
 
 def held_bytes(neighbors: int) -> int:
@@ -106,13 +118,15 @@ def check_client_holds(size: float, what: str, remedy: str) -> None:
 
 
 def check_worker_holds(size: float, what: str, remedy: str) -> None:
-    if size > _NEGLIGIBLE_HELD and (room := capacity()).memory:
-        _check(size, room.per_worker, f"{what} on one worker", remedy)
+    if size > _NEGLIGIBLE_HELD:
+        _check(size, capacity().per_worker, f"{what} on one worker", remedy)
 
 
 def check_cluster_holds(size: float, what: str, remedy: str) -> None:
-    if size > _NEGLIGIBLE_HELD and (room := capacity()).memory:
-        _check(size, room.memory, f"{what} in the workers' memory", remedy)
+    """Once it has grown, if it can: Dask spills what waits for the new workers."""
+    if size > _NEGLIGIBLE_HELD:
+        remedy += _IF_IT_GROWS * (current_client() is not None)
+        _check(size, capacity().most_memory, f"{what} in the workers' memory", remedy)
 
 
 def _check(size: float, room: float, what: str, remedy: str) -> None:
@@ -218,7 +232,10 @@ def keeper_for(count: int, budget: Budget, what: str = "observations") -> Keeper
     if not spills(total, neighbors, budget.checkpoint is not None):
         return Keeper()
     keeping = Keeping.of(total, neighbors)
-    needed, size = not keeping.roomy, total * peak_bytes(neighbors)
+    size = total * peak_bytes(neighbors)
+    # The scratch is chosen for the workers that are present, but more of them can do without.
+    is_forced = dask.config.get("bigspatial.spill", "auto") is True
+    needed = is_forced or not (keeping.roomy or size <= _PEAK_SHARE * capacity().most_memory)
     named = dask.config.get("bigspatial.scratch", None)
     scratch = _scratch_at(*_location(named, budget.checkpoint), keeping)
     where = scratch.root.place
@@ -267,11 +284,21 @@ def _location(named: str | None, checkpoint: Place | None) -> tuple[Place, bool]
     """And whether it goes with the fit. A checkpoint's is found again after a kill."""
     if named is None and checkpoint is not None:
         return checkpoint / ".scratch", False
-    within = named or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    within = named or dask.config.get("temporary-directory", None) or _workers_folder()
     digest = hashlib.sha256(str(checkpoint or uuid.uuid4()).encode()).hexdigest()
     return place(
         f"{os.path.expanduser(within).rstrip('/')}/bigspatial-{digest[:16]}"
     ).resolve(), True
+
+
+def _workers_folder() -> str:
+    """Their `local-directory`, if they have the same one and this process can write there too."""
+    if (client := current_client()) is not None:
+        own = [worker["local_directory"] for worker in present_workers(client)]
+        folder, *others = {os.path.dirname(one) for one in own}
+        if not others and all(map(os.path.isdir, own)) and os.access(folder, os.W_OK):
+            return folder
+    return tempfile.gettempdir()
 
 
 def _free_space(where: Place) -> float:

@@ -20,6 +20,7 @@ from urllib.parse import unquote
 from bigspatial.errors import DataError
 from bigspatial.io import remote
 from bigspatial.io.redaction import without_credentials
+from bigspatial.workers import temporary_folder
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -154,7 +155,9 @@ _copier = lru_cache(maxsize=_COPIES_KEPT)(_Copier)
 
 
 def _fetch(location: Location) -> LocalCopy:
-    folder = tempfile.TemporaryDirectory(prefix="bigspatial-", ignore_cleanup_errors=True)
+    folder = tempfile.TemporaryDirectory(
+        prefix="bigspatial-", dir=temporary_folder(), ignore_cleanup_errors=True
+    )
     path = Path(folder.name, re.sub(r"[^\w.-]", "_", location.name)[-100:].lstrip(".") or "file")
     if location.content is None:
         remote.download(location.address, location.opener, path)

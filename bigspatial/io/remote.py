@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from bigspatial.errors import DataError, FetchError
 from bigspatial.io.redaction import cause_of, raise_alone, without_credentials
 from bigspatial.io.retries import PassingFault, RefusedError, patiently
+from bigspatial.workers import temporary_folder
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -80,7 +81,10 @@ def unreachable(url: str, error: Exception) -> DataError:
     if isinstance(error, PermissionError):
         return FetchError(f"{fault} Check the keys, on the workers too. They may have expired.")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return FetchError(f"{fault} Free some space in {tempfile.gettempdir()}, or set TMPDIR.")
+        return FetchError(
+            f"{fault} Free some space in {temporary_folder()}, or name another folder: a worker's "
+            "local-directory, or else TMPDIR."
+        )
     return FetchError(f"{fault} Check the address and the network, and run the same job again.")
 
 
@@ -195,7 +199,7 @@ def _sign(url: str, about: About, choice: list[str]) -> object:
     # The answer to a query is often dated by the moment when it is made.
     if sign and not (choice and sign == "Last-Modified"):
         return [about.get("size"), str(about[sign])]
-    with tempfile.TemporaryDirectory(prefix="bigspatial-") as folder:
+    with tempfile.TemporaryDirectory(prefix="bigspatial-", dir=temporary_folder()) as folder:
         download(url, None, copy := Path(folder, "file"))
         with copy.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

@@ -20,6 +20,7 @@ from dask.delayed import Delayed
 
 from bigspatial.io.read.contents import FileHandle
 from bigspatial.space.tables import table_columns
+from bigspatial.workers import temporary_folder
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -157,7 +158,7 @@ class _Ring:
 
     def put(self, arrays: Mapping[str, np.ndarray], limit: int) -> str | None:
         if self.file is None:
-            folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+            folder = temporary_folder()
             self.capacity = min(limit, shutil.disk_usage(folder).free // 4)
             self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             atexit.register(self.file.close)
