@@ -10,6 +10,7 @@ from bigspatial import accessor as _accessor  # noqa: F401  (Registers `.bigspat
 from bigspatial.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
+    from bigspatial import samples
     from bigspatial.covariance.kernels import DampedCosine, Kernel, Matern, SpaceTime
     from bigspatial.displays import show_progress
     from bigspatial.evaluate.cross_validation import compare, cross_validate
@@ -70,6 +71,7 @@ __all__ = [
     "grid",
     "load",
     "read",
+    "samples",
     "score",
     "show_progress",
     "validate",
@@ -116,6 +118,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "samples":
+        return import_module("bigspatial.samples")
     if name not in _HOMES:
         raise AttributeError(f"module 'bigspatial' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"bigspatial.{_HOMES[name]}"), name)

@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 import bigspatial as bs
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 from bigspatial.space.shapes import land
 
 MODIS = "granules/SS_MODIS_T-JPL-L2P-v2014.0.nc"

@@ -12,7 +12,7 @@ from support import oracle
 
 import bigspatial as bs
 from bigspatial import progress
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 MODEL = bs.NNGP(bs.Matern(0.5, 1.0, 0.3), nugget=0.05, neighbors=99)
 

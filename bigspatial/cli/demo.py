@@ -1,4 +1,4 @@
-"""A first run that needs no data: simulate a cloudy scene, fill it, score it and draw it."""
+"""First steps that need no data: the samples as files, and a cloudy scene filled and scored."""
 
 from pathlib import Path
 
@@ -6,15 +6,19 @@ import click
 import pandas as pd
 import xarray as xr
 
+from bigspatial import samples
 from bigspatial.cli.terminal import note, say
-from bigspatial.evaluate.scenes import cloudy_scene
 from bigspatial.evaluate.scores import score
 from bigspatial.io.write.destinations import check_destination, replacing
 from bigspatial.io.write.output import write
 from bigspatial.jobs.fill import plan_fill
 from bigspatial.plot.maps import before_and_after
+from bigspatial.samples.files import FILES
 
-_SCENE_SEED = 3
+
+def write_samples(folder: str, overwrite: bool) -> None:
+    samples.write(folder, overwrite=overwrite)
+    say("\n".join(f"Wrote {Path(folder, name)}" for name in FILES))
 
 
 def run_demo(out: str, width: int) -> None:
@@ -24,7 +28,7 @@ def run_demo(out: str, width: int) -> None:
     for path in (store, picture):
         check_destination(path, overwrite=True)
 
-    scene = cloudy_scene(width, _SCENE_SEED)
+    scene, truth = samples.scene(width=width), samples.scene(clouds=False, width=width)
     hidden = scene["sst"].isnull()
     note(f"Simulated {hidden.size:,} cells of sea, {int(hidden.sum()):,} of them under cloud.")
     note("The first run also compiles the numerical kernels; later ones are quicker.")
@@ -34,7 +38,7 @@ def run_demo(out: str, width: int) -> None:
     write(lazy, store, overwrite=True)
 
     filled = xr.load_dataset(store, engine="zarr")
-    click.echo(_table(score(scene["truth"].where(hidden), filled["sst"], filled["sst_sd"])))
+    click.echo(_table(score(truth["sst"].where(hidden), filled["sst"], filled["sst_sd"])))
     with replacing(picture, overwrite=True) as draft:
         before_and_after(scene["sst"], filled["sst"], filled["sst_sd"]).savefig(str(draft), dpi=130)
     say(f"Wrote {store} and {picture}")

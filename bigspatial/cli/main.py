@@ -159,6 +159,19 @@ def info(**flags: Any) -> None:
 
 
 @main.command(cls=Command)
+@click.argument("folder", default=".")
+@click.option("--overwrite", is_flag=True, help="Replace other files that have the same names.")
+def samples(folder: str, overwrite: bool) -> None:
+    """Write small simulated files to try the other commands on.
+
+    They go in FOLDER, by default the current one. Nothing is downloaded.
+    """
+    from bigspatial.cli.demo import write_samples
+
+    write_samples(folder, overwrite)
+
+
+@main.command(cls=Command)
 @click.option("--out", metavar="FOLDER", default="demo-output", show_default=True)
 @click.option(
     "--width",

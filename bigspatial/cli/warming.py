@@ -10,7 +10,7 @@ import shapely
 
 import bigspatial as bs
 from bigspatial import progress
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 _SITES = 600
 

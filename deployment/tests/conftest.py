@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from servers import Servers
 
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 
 def pytest_collection_modifyitems(items):

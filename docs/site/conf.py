@@ -65,6 +65,8 @@ def _heading(thing):
 
 def _entry(name):
     thing = getattr(bigspatial, name)
+    if name == "samples":
+        return "\n```{eval-rst}\n.. automodule:: bigspatial.samples\n```\n"
     kind, options = "class" if isinstance(thing, type) else "function", ""
     if kind == "class" and issubclass(thing, Exception):
         kind, options = "exception", "   :no-members:\n   :no-inherited-members:\n"

@@ -9,7 +9,7 @@ import shapely
 import xarray as xr
 
 import bigspatial as bs
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 BAY = (-76.6, 38.2, -76.0, 38.9)
 MEASURED = ("rain", "ozone", "chla", "ph", "zinc", "sst", "sss", "co2", "height", "Cd", "Ni", "Zn")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 
 @pytest.fixture

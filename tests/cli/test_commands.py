@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import bigspatial as bs
 from bigspatial.cli.main import main
-from bigspatial.evaluate.scenes import cloudy_scene
+from bigspatial.samples.scenes import cloudy_scene
 
 
 def test_help_imports_nothing_heavy():

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 import bigspatial as bs
 from bigspatial.cli.main import main
-from bigspatial.evaluate.scenes import cloudy_scene
 from bigspatial.jobs import fill, held_out
 from bigspatial.jobs.plan import FillPlan
+from bigspatial.samples.scenes import cloudy_scene
 
 MODEL = bs.NNGP(bs.Matern(1.5, 2, 60), nugget=0.01, neighbors=8)
 

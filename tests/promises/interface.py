@@ -76,6 +76,9 @@ def _names():
     entries = {}
     for name in (*bs.__all__, "SpatialRegressor"):
         thing, label = getattr(bs, name), f"bs.{name}"
+        if inspect.ismodule(thing):
+            entries |= {f"{label}.{one}()": arguments(vars(thing)[one]) for one in thing.__all__}
+            continue
         if not isinstance(thing, type):
             entries[f"{label}()"] = arguments(thing)
             continue
