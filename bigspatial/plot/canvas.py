@@ -1,5 +1,6 @@
 """The look that plots share, and a map's frame, pixels, land, barriers and graticule."""
 
+import textwrap
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
@@ -9,11 +10,12 @@ import shapely
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.image import AxesImage
 from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
-from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 from numpy.typing import ArrayLike
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
@@ -25,13 +27,12 @@ from bigspatial.geometry.barriers import Barriers, by_epoch
 from bigspatial.geometry.coordinates import to_lon_lat
 from bigspatial.geometry.quadtree import GAP
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.plot.colours import colour_bar
 from bigspatial.solvers.observations import Labels
 from bigspatial.space.shapes import LON_LAT, Shapes, land, simple_parts
 from bigspatial.vertical import positioned
 
 INK, FAINT, BLUE, ORANGE = "#26313d", "#8b9099", "#2b6cb0", "#dd6b20"
-VALUES, SPREADS, SIGNED = "RdYlBu_r", "magma_r", "RdBu_r"
-
 LAND, EMPTY = "#d9d4ca", "#eef0f3"
 
 Projection = Callable[[FloatArray, FloatArray], FloatArray]
@@ -39,6 +40,8 @@ Bounds = tuple[float, float, float, float]  # In degrees. East may pass 180.
 
 _FINE = 360_000  # Pixels.
 _MOST_DOTS = 25_000
+_TICK_POINTS = 8
+_ROUND = MaxNLocator(6, steps=[1, 2, 5, 10])
 _NARROWEST = 0.3  # The shorter side, as a share of the longer.
 
 
@@ -209,24 +212,47 @@ def draw_graticule(ax: Axes, chart: Chart, pixels: FloatArray) -> None:
             text = _degrees(angle, letters)
             if chart.worldwide:
                 if axis and abs(angle) < 90:
-                    _write(ax, f"{text} ", line[0], "right")
+                    _write(ax, f"{text}" + " " * (1 + int(abs(angle)) // 25), line[0], "right")
             elif axis and _is_polar(chart):
                 if abs(angle) < 90:
                     _write(ax, text, line[len(line) * 13 // 24], "center")
             elif len(met := np.flatnonzero(beyond[1:] != beyond[:-1])):
                 ticks[line[met[0], axis]] = text
         ticks = {at: text for at, text in ticks.items() if frame[axis, 0] < at < frame[axis, 1]}
-        (ax.yaxis if axis else ax.xaxis).set_ticks([*ticks], [*ticks.values()])
+        _label_apart(ax, axis, ticks)
+
+
+class _Apart(Locator):
+    """Every nth of some ticks: as many as keep their labels apart at the size that is drawn."""
+
+    def __init__(self, ax: Axes, axis: int, ticks: dict[float, str]) -> None:
+        self._ax, self._axis, self._at = ax, axis, np.sort([*ticks])
+        self._ems = 1.5 if axis else 0.64 * max(map(len, ticks.values()), default=0) + 0.8
+
+    def __call__(self) -> list[float]:
+        at, ax = self._at, self._ax
+        dots = ax.transData.transform(np.column_stack([at, at]))[:, self._axis]
+        room = self._ems * _TICK_POINTS * ax.figure.dpi / 72
+        fits = (n for n in range(1, len(at)) if np.abs(np.diff(dots[::n])).min() >= room)
+        return at[:: next(fits, len(at) + 1)].tolist()
+
+
+def _label_apart(ax: Axes, axis: int, ticks: dict[float, str]) -> None:
+    own = ax.yaxis if axis else ax.xaxis
+    own.set_major_locator(_Apart(ax, axis, ticks))
+    own.set_major_formatter(FuncFormatter(lambda at, _: ticks.get(at, f"{at:.10g}")))
 
 
 def _write(ax: Axes, text: str, at: FloatArray, side: str) -> None:
-    ax.annotate(text, (at[0], at[1]), ha=side, va="center", size=8, color=INK, zorder=4)
+    look: dict[str, Any] = {"size": _TICK_POINTS, "color": INK, "zorder": 4}
+    look["path_effects"] = [withStroke(linewidth=2, foreground="white")]
+    ax.annotate(text, (at[0], at[1]), ha=side, va="center", **look)
 
 
 def _ticks(low: float, high: float, span: float) -> FloatArray:
     """Round angles, about five of them to a `span`."""
     span = float(np.clip(span, (high - low) / 4, high - low))
-    step = np.diff(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, span))[0]
+    step = np.diff(_ROUND.tick_values(0, span))[0]
     return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
 
 
@@ -334,18 +360,14 @@ class Canvas:
         else:
             ax.set_xlabel(with_units(labels.coords[0], chart.space.units), parse_math=False)
             ax.set_ylabel(with_units(labels.coords[1], chart.space.units), parse_math=False)
-            ax.locator_params(nbins=5)
-        ax.tick_params(labelsize=8, length=2, color=FAINT)
+            for axis, (low, high) in enumerate(_frame(ax)):
+                ticks = np.round(_ROUND.tick_values(low, high), 10) + 0.0  # No negative zero.
+                _label_apart(ax, axis, {at: f"{at:.10g}" for at in ticks if low <= at <= high})
+        ax.tick_params(labelsize=_TICK_POINTS, length=2, color=FAINT)
         ax.spines[:].set(color=FAINT, visible=not chart.worldwide)
         set_title(ax, title)
         if colours is not None:
-            bar = ax.figure.colorbar(colours, ax=ax, fraction=0.05, pad=0.025, aspect=24)
-            if isinstance(colours.norm, LogNorm):
-                bar.ax.minorticks_off()
-                wide = np.ptp(np.log10(colours.get_clim())) > 3
-                bar.set_ticks(LogLocator(subs=(1,) if wide else (1, 2, 3, 5)))
-                bar.formatter = StrMethodFormatter("{x:g}")
-            bar.set_label(label, parse_math=False, size=9)
-            bar.ax.tick_params(labelsize=8, length=2)
-            bar.ax.spines[:].set_visible(False)
+            label = textwrap.fill(label, 36)  # A longer line would reach the bar's tips.
+            placed = {"fraction": 0.1, "pad": 0.025, "shrink": 0.92, "aspect": 26}
+            colour_bar(ax.figure, colours, label, ax=ax, **placed)
         return ax

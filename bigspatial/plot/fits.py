@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy.sparse.csgraph import depth_first_order, shortest_path
 
 from bigspatial.aliases import Source, Time
@@ -79,7 +79,7 @@ class FitPlots(FitMaps):
         own, in_time = self._fitted.variable(variable), lag == "time"
         labels = self._fitted.labels[own]
         if in_time and labels.clock is None:
-            raise DataError('lag="time" needs a fit in time, but this one is of place alone.')
+            raise DataError('lag="time" needs a fit in time, but this one is purely spatial.')
         if max_lag is not None and in_time:
             max_lag = duration_in_days(max_lag, "max_lag")
         elif max_lag is not None:
@@ -188,6 +188,7 @@ def _scale(ax: Axes, table: pd.DataFrame) -> None:
     else:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"{at:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
     if table.attrs["logarithmic"] and 0 < 20 * values.min() < values.max():
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter(FuncFormatter(lambda at, _: f"{at:g}"))
@@ -225,12 +226,14 @@ def _draw(
 ) -> None:
     edges, size = np.argwhere(np.triu(drawn, 1)), 10 if len(names) <= 40 else 7
     centred: dict[str, Any] = {"ha": "center", "va": "center", "parse_math": False}
+    taken = [*places]
     for a, b in sorted(edges, key=lambda ends: abs(values[*ends])):
         ends, value = places[[a, b]], values[a, b]
         ax.plot(*ends.T, color=colours.to_rgba(value), linewidth=1 + 3 * abs(value), zorder=1)
         if len(edges) <= _MOST_LABELLED_EDGES:
             backing = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.85}
-            x, y = ends.mean(axis=0)
+            x, y = _clear_spot(ends, np.array(taken))
+            taken.append(np.array([x, y]))
             ax.text(x, y, f"{value:.2f}", size=size - 2, bbox=backing, **centred)
     box = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": "0.3"}
     for name, (x, y) in zip(names, places, strict=True):
@@ -240,6 +243,13 @@ def _draw(
     ax.autoscale_view()
     ax.set(aspect="equal")
     ax.set_axis_off()
+
+
+def _clear_spot(ends: FloatArray, taken: FloatArray) -> FloatArray:
+    """For an edge's label: near its middle, but away from other labels, as where edges cross."""
+    spots = ends[0] + np.array([0.5, 0.4, 0.6, 0.3, 0.7])[:, None] * (ends[1] - ends[0])
+    room = np.linalg.norm(spots[:, None] - taken, axis=2).min(axis=1)
+    return spots[np.minimum(room, 0.25).argmax()]
 
 
 def layout(adjacent: BoolArray) -> FloatArray:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, QuadMesh
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -25,16 +24,25 @@ from bigspatial.io.read.targets import as_targets
 from bigspatial.plot.arrows import draw_arrows
 from bigspatial.plot.canvas import (
     BLUE,
+    EMPTY,
     FAINT,
     INK,
     ORANGE,
-    SIGNED,
-    SPREADS,
-    VALUES,
     Canvas,
     dots,
     label_of,
     with_units,
+)
+from bigspatial.plot.colours import (
+    CYCLIC,
+    SIGNED,
+    SPREADS,
+    WET,
+    colour_bar,
+    colours_for,
+    limits_of,
+    norm_of,
+    with_ends,
 )
 from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.levels import as_depths, nearest_level, usual_levels
@@ -300,7 +308,7 @@ class FitMaps:
             self._scenes.predicted(variable, canvas, now, mask) for variable in field.halves
         )
         lengths, units = np.hypot(east, north), self._fitted.labels[0].attrs.get("units")
-        colours = {"cmap": "YlGnBu", "norm": Normalize(0, _limits(lengths)[1] * 1.3), "alpha": 0.8}
+        colours = {"cmap": WET, "norm": Normalize(0, limits_of(lengths)[1] * 1.3), "alpha": 0.8}
         ax = self._paint(
             ax, canvas, "Vectors", places, lengths, with_units("length", units), **colours
         )
@@ -322,8 +330,10 @@ class FitMaps:
         labels = self._fitted.labels[own]
         label = with_units(f"sd of {labels.value}", labels.attrs.get("units"))
         is_log = self._fitted.transform(own).multiplies
-        norm = self._norm(own, sds) if is_log else Normalize(0, _limits(sds)[1])
-        return self._paint(ax, canvas, "Uncertainty", places, sds, label, cmap=SPREADS, norm=norm)
+        norm = norm_of(sds, is_log) if is_log else Normalize(0, limits_of(sds)[1])
+        return self._paint(
+            ax, canvas, "Uncertainty", places, sds, label, cmap=with_ends(SPREADS), norm=norm
+        )
 
     def correlation(
         self,
@@ -403,13 +413,10 @@ class FitMaps:
 
     def _colours(self, variable: int, values: FloatArray) -> dict[str, Any]:
         if (circle := self._fitted.circle) is None:
-            return {"cmap": VALUES, "norm": self._norm(variable, values)}
-        return {"cmap": "twilight", "norm": Normalize(circle.start, circle.start + circle.period)}
-
-    def _norm(self, variable: int, values: FloatArray) -> Normalize:
-        low, high = _limits(values)
-        is_log = self._fitted.transform(variable).multiplies
-        return (LogNorm if is_log and low > 0 else Normalize)(low, high)
+            labels = self._fitted.labels[variable]
+            is_log = self._fitted.transform(variable).multiplies
+            return colours_for(labels.value, labels.attrs, values, is_log)
+        return {"cmap": CYCLIC, "norm": Normalize(circle.start, circle.start + circle.period)}
 
     def _paint(
         self,
@@ -440,21 +447,11 @@ class FitMaps:
         assert isinstance(targets, Scattered)
         at = positioned(targets.positions, labels.width, canvas.day, canvas.depth)
         if not np.isfinite(at).all() or self._fitted.blocked(at)[0]:
-            raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
+            raise DataError(f"The site {site!r} is not in the domain. Choose one off the barriers.")
         return at
 
     def _mark(self, ax: Axes, site: FloatArray) -> None:
         dots(ax, self._scenes.chart.flat(site), 130, ORANGE, marker="*", ec=INK, lw=0.6, zorder=5)
-
-
-def _limits(values: FloatArray) -> tuple[float, float]:
-    """A few wild values do not take the whole scale."""
-    if np.isnan(values).all():
-        return 0.0, 1.0
-    low, high = np.nanquantile(values, [0.005, 0.995])
-    if high <= low:
-        low, high = np.nanmin(values), np.nanmax(values)
-    return float(low), float(high)
 
 
 def before_and_after(before: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray) -> Figure:
@@ -463,12 +460,13 @@ def before_and_after(before: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray)
     # A bare Figure needs no screen, and leaves pyplot's state alone.
     figure = Figure(figsize=(13, 4.3), layout="compressed")
     panels = figure.subplots(1, 3)
-    values = Normalize(*np.nanpercentile(mean, [0.5, 99.5]))
-    _draw(panels[0], before, f"Observed ({float(before.isnull().mean()):.0%} missing)", values)
-    filled = _draw(panels[1], mean, "Filled", values)
-    spread = _draw(panels[2], sd, "Standard deviation", Normalize(vmin=0), "magma")
-    figure.colorbar(filled, ax=panels[:2], location="bottom", aspect=60, label=_label(before))
-    figure.colorbar(spread, ax=panels[2], location="bottom", aspect=30, label=sd.attrs.get("units"))
+    colours = colours_for(str(before.name), before.attrs, mean.to_numpy())
+    _draw(panels[0], before, f"Observed ({float(before.isnull().mean()):.0%} missing)", **colours)
+    filled = _draw(panels[1], mean, "Filled", **colours)
+    spread = _draw(panels[2], sd, "Standard deviation", with_ends(SPREADS), Normalize(vmin=0))
+    below = {"location": "bottom", "shrink": 0.8}
+    colour_bar(figure, filled, _label(before), ax=panels[:2], aspect=50, **below)
+    colour_bar(figure, spread, sd.attrs.get("units", ""), ax=panels[2], aspect=25, **below)
     return figure
 
 
@@ -477,11 +475,9 @@ def _thinned(cells: xr.DataArray) -> xr.DataArray:
     return cells.thin(-(-max(cells.shape) // _MAX_CELLS_ACROSS)).compute()
 
 
-def _draw(
-    axes: Axes, cells: xr.DataArray, title: str, norm: Normalize, colors: str = VALUES
-) -> QuadMesh:
+def _draw(axes: Axes, cells: xr.DataArray, title: str, cmap: Colormap, norm: Normalize) -> QuadMesh:
     north, east = (cells[dim].values for dim in cells.dims)
-    colormap = colormaps[colors].with_extremes(bad=FAINT)
+    colormap = cmap.with_extremes(bad=EMPTY)
     axes.set(title=title, aspect="equal", xticks=[], yticks=[])
     return axes.pcolormesh(east, north, cells.values, norm=norm, cmap=colormap, rasterized=True)
 

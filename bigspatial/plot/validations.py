@@ -10,7 +10,8 @@ from bigspatial.errors import DataError
 from bigspatial.evaluate.places import Chart
 from bigspatial.evaluate.scores import is_covered, mean_and_error
 from bigspatial.evaluate.validation import FoldResults
-from bigspatial.plot.canvas import BLUE, FAINT, ORANGE, SIGNED, Canvas, axes_for, finish, with_units
+from bigspatial.plot.canvas import BLUE, FAINT, ORANGE, Canvas, axes_for, finish, with_units
+from bigspatial.plot.colours import SIGNED, with_ends
 
 _LEVELS = np.r_[0.1:0.95:0.1, 0.95, 0.99]
 _BINS, _FEWEST_A_BIN = 12, 15
@@ -75,10 +76,12 @@ class ValidationPlots:
         some, places = every.take(table.index.to_numpy()[::stride]), every.places[::stride]
         chart = Chart.around(places, fitted.labels[own].space)
         canvas = Canvas(fitted, chart, places, float(some.days.max()))
-        ax, z = canvas.axes(ax), table["z"].to_numpy()[::stride].clip(-9, 9)
-        drawn = canvas.sites(ax, some.places, z, stride > 1, cmap=SIGNED, norm=Normalize(-4, 4))
+        ax, z = canvas.axes(ax), table["z"].to_numpy()[::stride].clip(-99, 99)
+        drawn = canvas.sites(
+            ax, some.places, z, stride > 1, cmap=with_ends(SIGNED), norm=Normalize(-4, 4)
+        )
         return canvas.finish(
-            ax, "Errors of the hidden values", drawn, "measured less predicted (sds)"
+            ax, "Errors of the hidden values", drawn, "(measured - predicted) / sd"
         )
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """What the plots draw, read back from their axes."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from support import oracle
 import bigspatial as bs
 from bigspatial.evaluate.variograms import variogram
 from bigspatial.fit.fit import fitted_model
+from bigspatial.plot.colours import colours_for
 
 KERNEL = bs.Matern(0.5, 1.0, 0.3)
 MODEL = bs.NNGP(KERNEL, nugget=0.05, neighbors=8)
@@ -216,3 +219,45 @@ def test_models_domains_and_fits_show_themselves(survey):
     assert "&lt;Dataset&gt;" in bs.FGP(CELLS)._repr_html_()
     picture = bs.Domain(inside=shapely.box(0, 0, 2, 1))._repr_html_()
     assert picture.count("M") == picture.count('<path d="M') == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "ends", "cmap", "is_centred"),
+    [
+        ("soil_moisture", {}, (0.05, 0.4), "YlGnBu", False),
+        ("p", {"standard_name": "precipitation_amount"}, (0, 9), "YlGnBu", False),
+        ("sst", {}, (-2, 3), "RdYlBu_r", False),
+        ("sst", {"standard_name": "surface_temperature_anomaly"}, (-1, 6), "RdBu_r", True),
+        ("rain_anomaly", {}, (-1, 6), "BrBG", True),
+        (
+            "v",
+            {"standard_name": "normalized_difference_vegetation_index"},
+            (-0.5, 1),
+            "YlGn",
+            False,
+        ),
+        ("price", {}, (1, 2), "viridis", False),
+        ("z", {}, (-1, 2), "RdBu_r", True),
+    ],
+)
+def test_the_colours_suit_the_quantity(name, attrs, ends, cmap, is_centred):
+    colours = colours_for(name, attrs, np.linspace(*ends, 100))
+    assert colours["cmap"].name == cmap
+    assert (colours["norm"](0.0) == 0.5) == is_centred
+
+
+def test_a_colour_bar_shows_what_it_clips(survey):
+    table = survey(400).assign(z=np.r_[np.zeros(100), np.linspace(0, 1, 299), 2.25])
+    bar = MODEL.fit(table, "z").plot.data(axes()).collections[0].colorbar
+    assert bar.extend == "max"
+    assert [text.get_text() for text in bar.ax.texts] == ["max 2.25"]
+
+
+@pytest.mark.parametrize("width", [2.5, 9])
+def test_tick_labels_keep_apart_at_any_size(survey, width):
+    table = survey(40).eval("x = 5123000 + 900 * x").eval("y = 9123000 + 900 * y")
+    ax = MODEL.fit(table, "z").plot.data(Figure((width, width), layout="compressed").subplots())
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) >= (4 if width == 9 else 1)
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
