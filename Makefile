@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-lowest test-deploy docs test-docs lint bench reproduce
+.PHONY: demo test test-all test-lowest test-deploy docs test-docs examples lint bench reproduce
 
 demo: .venv/.installed
 	$(BIN)/bigspatial demo
@@ -29,9 +29,13 @@ docs: .venv/.installed-docs
 		--doctree-dir build/doctrees . build/manual
 	@echo "Open build/manual/index.html"
 
-# Builds the manual, and runs every example in it.
+# The manual's share of `make test`, and a check of what it says of GPBoost and PyKrige.
 test-docs: .venv/.installed-test-docs
-	$(BIN)/pytest docs/tests -o pythonpath="docs/tests tests ."
+	$(BIN)/pytest docs/tests tests/test_docstrings.py
+
+# Rewrites the outputs and the pictures of the manual's examples, by running them.
+examples: .venv/.installed
+	$(BIN)/python docs/tests/pages.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pykrige.ok import OrdinaryKriging
-from stand_ins import plots
 
 import bigspatial as bs
 
-DATA, TARGETS = plots(60, 0), plots(10, 1)
+SITES = bs.samples.soils().eval("z = log(zinc)")[["x", "y", "z"]] / [10, 10, 1]
+DATA, TARGETS = SITES[:60], SITES[60:70]
 
 
 @pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (3, 30)])

@@ -1,7 +1,6 @@
-"""The commands of docs/guides, as printed there but for fewer neighbours."""
+"""Four whole jobs on real data, from files to maps."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,27 +11,44 @@ from support import job_inputs
 
 import bigspatial as bs
 
-GUIDES = Path(__file__).parents[2] / "docs" / "guides"
+JOBS = {
+    "daily_salinity": [
+        "fit smap.csv.gz --value sss --period 2017-07-20 2017-07-23 --region 47 69 65 75 "
+        "--space-time --neighbors 8 --nu 0.5 --barriers land --background climatology.nc "
+        "--outliers 4 --out fit.zarr",
+        "fill smap.csv.gz --value sss --period 2017-07-24 2017-07-24 --region 50 70 62 74 --model "
+        "fit.zarr --background climatology.nc --outliers 4 --window -3D 0D --grid EPSG:3413 "
+        "--resolution 12.5km --limits 0 none --append --out salinity.zarr",
+    ],
+    "land_temperature": [
+        'fill "tiles/*" --value LST_Day_6km --covariate elevation=dem.tif --mask ocean --region '
+        "-59.5 46.5 -52.5 50 --grid EPSG:32621 --resolution 6km --every 8D --neighbors 8 --nu 0.5 "
+        "--out season.nc",
+    ],
+    "bay_chlorophyll": [
+        'fill "granules/*.nc" --value chlor_a --region bay.geojson --transform log --outliers 4 '
+        "--shared-error granule --mask land --every 1D --resolution 1km --neighbors 8 --nu 0.5 "
+        "--save-fit fit.zarr --out bay.nc",
+        "predict fit.zarr --at bay.geojson --every 1D --mask land --interval 0.95 --out series.csv",
+    ],
+    "estuary_survey": [
+        "fill survey.xlsx --sheet 2019 --value din --select layer=surface --transform log "
+        "--inside estuary.gpkg --neighbors 8 --nu 0.5 --out din.tif",
+    ],
+}
 
 
 @pytest.fixture
 def follow(run, shared_data):
-    def follow(guide):
-        getattr(job_inputs, guide.replace("-", "_"))(shared_data)
-        blocks = re.findall(r"```sh\n(.*?)```", (GUIDES / f"{guide}.md").read_text(), re.DOTALL)
-        lines = (
-            "".join(blocks)
-            .replace("\\\n", " ")
-            .replace("--nu ", "--neighbors 8 --nu ")
-            .splitlines()
-        )
-        return [(line := one.removeprefix("bigspatial "), run(line))[::-1] for one in lines]
+    def follow(job):
+        getattr(job_inputs, job)(shared_data)
+        return [(run(line), line) for line in JOBS[job]]
 
     return follow
 
 
 def test_daily_salinity(follow, run):
-    (_, _), (said, daily) = follow("daily-salinity")
+    (_, _), (said, daily) = follow("daily_salinity")
     assert "all covariance parameters fixed" in said.stdout
     assert "Times: 2017-07-21 to 2017-07-24" in said.stdout
     assert "1 up to date" in run(daily).stdout
@@ -52,7 +68,7 @@ def test_daily_salinity(follow, run):
 
 
 def test_land_temperature(follow):
-    [(said, _)] = follow("land-temperature")
+    [(said, _)] = follow("land_temperature")
     assert "measured on the sphere" in said.stdout
     slope = float(re.search(r"^elevation +(\S+)", said.stdout, re.MULTILINE)[1])
     assert slope == pytest.approx(job_inputs.LAPSE_RATE, abs=0.001)
@@ -63,7 +79,7 @@ def test_land_temperature(follow):
 
 
 def test_bay_chlorophyll(follow):
-    follow("bay-chlorophyll")
+    follow("bay_chlorophyll")
     maps, series = xr.load_dataset("bay.nc"), pd.read_csv("series.csv")
     day, row, column = np.nonzero(maps.chlor_a_rejected.values)
     lon, lat = job_inputs.CLOUD_EDGE
@@ -80,7 +96,7 @@ def test_bay_chlorophyll(follow):
 
 
 def test_estuary_survey(follow, run):
-    [(said, _)] = follow("estuary-survey")
+    [(said, _)] = follow("estuary_survey")
     assert "beyond a detection limit, as in '<0.01', in 27 rows" in said.stderr
     with rasterio.open("din.tif") as file:
         np.testing.assert_allclose(file.bounds, (-77.44, 36.7, -75.44, 39.72), atol=0.15)
