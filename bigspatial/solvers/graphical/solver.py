@@ -44,7 +44,7 @@ from bigspatial.solvers.graphical.variables import (
     MOST_NEIGHBORS,
     MeasuredVariables,
     check_replicates,
-    form_for,
+    chosen_form,
     measure,
     neighbors_of,
 )
@@ -91,9 +91,9 @@ class GraphicalSolver(Solver):
         if model.latent and not is_collapsed(model):
             raise DataError("latent=True is for sample. fit puts the graph on the measurements.")
         problem = self.problem()
-        form = form_for(model, problem.measured, model.neighbors)
+        form, notes = chosen_form(model, problem.measured)
         found = maximize(model, problem, form, self._checkpoint(problem, ""), True, self._start())
-        report, notes = found.report, []
+        report = found.report
         if found.state.cross.jitter:
             notes.append(warned(jitter_note(found.state.cross.jitter)))
         if not report.converged:
@@ -107,7 +107,7 @@ class GraphicalSolver(Solver):
 
     def sample(self, schedule: Schedule) -> GraphicalPosterior:
         model, problem = self.model, with_beta_prior(self.problem(), schedule.beta_prior)
-        form = form_for(model, problem.measured, model.neighbors)
+        form, chosen = chosen_form(model, problem.measured)
         task = f"{check_priors(problem)} {schedule.warmup} {schedule.chains} {schedule.seed}"
         if problem.beta_prior is not None:
             task += f" {problem.beta_prior.description}"
@@ -117,7 +117,7 @@ class GraphicalSolver(Solver):
         start = maximize(settled, problem, form, checkpoint, False, self._start())
         largest = largest_clique(settled, problem.measured, form) if learns_graph(model) else None
 
-        priors, notes = GraphPriors(problem, start.state.graph), [*start.report.notes]
+        priors, notes = GraphPriors(problem, start.state.graph), [*start.report.notes, *chosen]
         state = priors.within(replace(start.state, cross=replace(start.state.cross, jitter=0.0)))
         state = problem.evaluate(form, state)[0]
         if jitter := state.cross.jitter:
@@ -193,7 +193,7 @@ class GraphicalSolver(Solver):
         measured = MeasuredVariables(labels, trends, scales, partitions, *rest)
         prior = restored_prior(header.get("beta_prior"))
         problem = replace(graphical_problem(model, measured), beta_prior=prior)
-        form = form_for(model, measured, model.neighbors)
+        form = chosen_form(model, measured)[0]
         if "priors" in header:
             sampled = GraphicalDraws(**arrays), jitter, measured.notes, header["priors"]
             return GraphicalPosterior(model, problem, form, *sampled)

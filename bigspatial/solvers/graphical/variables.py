@@ -36,7 +36,7 @@ from bigspatial.graphs.colouring import Factor, VariableGraph
 from bigspatial.graphs.hashing import as_fraction
 from bigspatial.solvers.arguments import ReferenceSites
 from bigspatial.solvers.conditioning import sight_among
-from bigspatial.solvers.graphical.settings import is_collapsed
+from bigspatial.solvers.graphical.settings import edges_of, is_collapsed
 from bigspatial.solvers.observations import Labels, Observations, attributed, for_each_variable
 from bigspatial.solvers.reference import reference_positions
 from bigspatial.solvers.sites import ObservedSites, check_same_sensors, observe
@@ -247,6 +247,21 @@ def _collapsed_form(measured: MeasuredVariables, factors: int) -> CollapsedForm:
     return form
 
 
+def chosen_form(model: "GraphicalGP", measured: MeasuredVariables) -> tuple[Form, list[str]]:
+    """The model's own, but with neighbours where they were left out and are needed; and why."""
+    form = form_for(model, measured, model.neighbors)
+    if type(form) is not ExactForm or model.neighbors not in (None, "auto"):
+        return form, []
+    names, sites = measured.names, measured.variables.sites
+    pieces: Sequence[Factor] = [_largest_pair(sites)]  # The least that a search must compare.
+    if model.graph is not None:
+        pieces = VariableGraph(len(names), frozenset(edges_of(model.graph, names, 0))).pieces
+    if (excess := _excess(names, sites, pieces)) is None:
+        return form, []
+    note = f"{excess[0]} So the likelihood with {USUAL_NEIGHBORS} neighbours was chosen."
+    return form_for(model, measured, USUAL_NEIGHBORS), [note]
+
+
 def form_for(
     model: "GraphicalGP", measured: MeasuredVariables, neighbors: int | str | None
 ) -> Form:
@@ -294,22 +309,37 @@ def check_exact(
     pieces: Sequence[Factor],
     remedy: str = f"Pass neighbors={USUAL_NEIGHBORS}.",
 ) -> None:
+    if (excess := _excess(names, sites, pieces)) is not None:
+        text, size = excess
+        raise DataError(
+            f"{text} Each step would take an estimated {8 * _MATRICES_HELD * size**2 / 2**30:,.1f} "
+            f"GiB of memory and {size**3:.1g} operations. {remedy}"
+        )
+
+
+def _excess(
+    names: Sequence[str], sites: Sequence[int], pieces: Sequence[Factor]
+) -> tuple[str, int] | None:
+    """The largest piece that the exact likelihood cannot take: a sentence, and its size."""
     for members, _, gaps in sorted(pieces, key=lambda f: -sum(sites[i] for i in f.members)):
         size, limit = sum(sites[i] for i in members), LARGEST_CYCLE if gaps else LARGEST_CLIQUE
         if size > limit:
             what = "part of the graph that is not decomposable," if gaps else "clique"
-            raise DataError(
+            return (
                 f"The {what} {listed([names[i] for i in sorted(members)], limit=6)} is too large "
-                f"for the exact likelihood: it has {size:,} values, against a limit of {limit:,}. "
-                f"Each step would take an estimated {8 * _MATRICES_HELD * size**2 / 2**30:,.1f} "
-                f"GiB of memory and {size**3:.1g} operations. {remedy}"
-            )
+                f"for the exact likelihood: it has {size:,} values, against a limit of {limit:,}."
+            ), size
+    return None
+
+
+def _largest_pair(sites: Sequence[int]) -> Factor:
+    return Factor(tuple(sorted(range(len(sites)), key=lambda i: -sites[i])[:2]))
 
 
 def largest_exact_clique(names: Sequence[str], sites: Sequence[int], wanted: int) -> int:
     """The most variables that a search may join. Even a pair may be refused."""
     order = sorted(range(len(sites)), key=lambda i: -sites[i])
-    check_exact(names, sites, [Factor(tuple(order[:2]))])
+    check_exact(names, sites, [_largest_pair(sites)])
     sizes = range(2, wanted + 1)
     return max(k for k in sizes if sum(sites[i] for i in order[:k]) <= LARGEST_CLIQUE)
 

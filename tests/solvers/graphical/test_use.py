@@ -222,10 +222,22 @@ def test_bad_questions_are_named(fit, table):
 
 
 @pytest.mark.parametrize("graph", [EDGE, None])
-def test_a_clique_too_large_gives_its_cost_and_the_remedy(graph):
+def test_a_clique_too_large_to_be_exact_takes_neighbours_and_says_so(graph, tmp_path):
+    many = pd.DataFrame(np.random.default_rng(0).normal(size=(3100, 4)), columns=["x", "y", *TWO])
+    given = {"kernel": bs.Matern(0.5, 1, 0.1), "nugget": 0.5, "graph": graph}
+    fit = bs.GraphicalGP(**given).fit(many, TWO)
+    assert "6,200 values, against a limit of 6,000. So the likelihood with 20" in fit.summary()
+    asked = bs.GraphicalGP(**given, neighbors=20).fit(many, TWO)
+    assert fit.log_likelihood() == asked.log_likelihood()
+    assert "was chosen." not in asked.summary()
+    fit.save(tmp_path / "fit.zarr")
+    assert bs.load(tmp_path / "fit.zarr").log_likelihood() == fit.log_likelihood()
+
+
+def test_a_clique_too_large_gives_its_cost_and_the_remedy():
     many = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 4)), columns=["x", "y", *TWO])
     with pytest.raises(bs.DataError, match=r"8,000 values.* 2\.9 GiB .*neighbors=20"):
-        bs.GraphicalGP(graph=graph).fit(many, TWO)
+        bs.GraphicalGP(graph=EDGE, neighbors=4000).fit(many, TWO)
 
 
 def test_ready_made_graphs():
