@@ -36,6 +36,12 @@ _INTERNAL: dict[str, Any] = {
 SCRATCH_SIZE = 64
 
 
+def processor_features() -> str:
+    """Those that numba compiles for, as in "+avx2,-avx512f"."""
+    features = _SETTINGS.CPU_FEATURES
+    return get_host_cpu_features() if features is None else features
+
+
 @cache
 def processor_tag() -> str:
     """Names the processor that numba compiles for.
@@ -43,10 +49,8 @@ def processor_tag() -> str:
     numba's index tells processors apart, but numbers their files without a lock. Unlike nodes
     that share a home could so be handed each other's machine code, unless the names differ.
     """
-    name, features = _SETTINGS.CPU_NAME, _SETTINGS.CPU_FEATURES
-    name = binding.get_host_cpu_name() if name is None else name
-    features = get_host_cpu_features() if features is None else features
-    return hashlib.sha256(f"{name} {features}".encode()).hexdigest()[:6]
+    name = binding.get_host_cpu_name() if _SETTINGS.CPU_NAME is None else _SETTINGS.CPU_NAME
+    return hashlib.sha256(f"{name} {processor_features()}".encode()).hexdigest()[:6]
 
 
 def cached(function: Callable[..., Any], **options: Any) -> Dispatcher:

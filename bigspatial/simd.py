@@ -19,8 +19,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from bigspatial.arrays import FloatArray
+from bigspatial.jit import processor_features
 
-LANES = 4
+# Without AVX-512, eight lanes would overflow the registers. Workers may so differ in their lanes.
+LANES = 8 if "+avx512f" in processor_features() else 4
+RANKED_AT_ONCE = 16
 
 Vector = Any  # Exists in compiled code only.
 Pointer = Any
@@ -29,6 +32,7 @@ _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
+_PAIR = ir.VectorType(_DOUBLE, 2)
 _POINTER = types.CPointer(types.float64)
 
 
@@ -108,6 +112,11 @@ def advance(builder: Any, pointer: Any, vectors: Any) -> Any:
     return builder.bitcast(_address(builder, pointer, vectors), _DOUBLE.as_pointer())
 
 
+@_instruction(_POINTER(_POINTER, types.int64))
+def shifted(builder: Any, pointer: Any, numbers: Any) -> Any:
+    return builder.gep(pointer, [numbers])
+
+
 @_instruction(_vector(_POINTER, types.int64))
 def load(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.load(_address(builder, pointer, index), align=8)
@@ -158,17 +167,63 @@ def clear_low_bits(builder: Any, value: Any, count: Any) -> Any:
 @_instruction(types.UniTuple(_vector, 4)(_POINTER, _POINTER, types.int64))
 def gather_by_high_bits(builder: Any, table: Any, values: Any, shift: Any) -> Any:
     """The four columns of a table, at the rows numbered by the bits of `values[0]` >> shift."""
-    pair = ir.VectorType(_DOUBLE, 2)
-    columns: list[list[Any]] = [[], [], [], []]
+    rows = []
     for lane in range(LANES):
         # Atomic keeps these as plain integer loads, which beat unpacking a vector.
         bits = builder.load_atomic(_address(builder, values, _INT64(lane), _INT64), "monotonic", 8)
-        row = _address(builder, table, builder.lshr(bits, shift), ir.ArrayType(_DOUBLE, 4))
-        for half in range(2):
-            loaded = builder.load(_address(builder, row, _INT64(half), pair), align=8)
-            for place in range(2):
-                columns[2 * half + place].append(builder.extract_element(loaded, _INT32(place)))
-    return cgutils.pack_array(builder, [_from_lanes(builder, lanes) for lanes in columns])
+        rows.append(_address(builder, table, builder.lshr(bits, shift), ir.ArrayType(_DOUBLE, 4)))
+    columns = []
+    for half in range(2):
+        pairs = [builder.load(_address(builder, row, _INT64(half), _PAIR), align=8) for row in rows]
+        even, odd = _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
+        for place in range(2):
+            picks = [lane - lane % 2 + place + LANES * (lane % 2) for lane in range(LANES)]
+            columns.append(_shuffled(builder, even, odd, picks))
+    return cgutils.pack_array(builder, columns)
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    half = len(parts) // 2
+    first, second = _joined(builder, parts[:half]), _joined(builder, parts[half:])
+    return _shuffled(builder, first, second, list(range(2 * first.type.count)))
+
+
+def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def _rank(context: Any, codes: Any, size: Any, ranks: Any) -> Any:
+    """`ranks[i]` becomes the number of the first `size` `codes` that are below `codes[i]`.
+
+    For a few dozen, comparing all pairs beats any sort that must guess its branches. Both arrays
+    are int32, with room for a multiple of `RANKED_AT_ONCE`, and no code is negative.
+    """
+    kind = ir.VectorType(_INT32, RANKED_AT_ONCE)
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, out = (
+            context.make_array(signature.args[i])(context, builder, values[i]).data for i in (0, 2)
+        )
+        total = cgutils.alloca_once(builder, kind)
+        groups = builder.udiv(builder.add(values[1], _INT64(kind.count - 1)), _INT64(kind.count))
+        with cgutils.for_range(builder, groups) as group:
+            own = builder.load(_address(builder, source, group.index, kind), align=4)
+            builder.store(kind(None), total)
+            with cgutils.for_range(builder, values[1]) as other:
+                code = builder.load(builder.gep(source, [other.index]))
+                first = builder.insert_element(kind(None), code, _INT32(0))
+                gap = builder.sub(_shuffled(builder, first, first, [0] * kind.count), own)
+                is_below = builder.lshr(gap, kind([31] * kind.count))
+                builder.store(builder.add(builder.load(total), is_below), total)
+            builder.store(builder.load(total), _address(builder, out, group.index, kind), align=4)
+        return context.get_dummy_value()
+
+    return types.void(codes, types.int64, ranks), codegen
+
+
+rank: Any = intrinsic(_rank)
 
 
 def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:

@@ -22,6 +22,7 @@ from bigspatial.simd import (
     gather_by_high_bits,
     load,
     pointer_to,
+    shifted,
     store,
 )
 
@@ -127,7 +128,7 @@ def within_table(u: Vector) -> Vector:
 @inlined
 def look_up(table: Pointer, u: Pointer) -> tuple[Vector, Vector]:
     """As `evaluate`, for one vector that has been through `within_table`."""
-    origin = advance(table, -_ROWS_BEFORE_FIRST * 4 // LANES)
+    origin = shifted(table, -_ROWS_BEFORE_FIRST * 4)
     c0, c1, c2, c3 = gather_by_high_bits(origin, u, _SHIFT)
     t = load(u, 0) - clear_low_bits(load(u, 0), _SHIFT)
     inner = add_product(c2, t, c3)

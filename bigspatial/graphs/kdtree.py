@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.jit import compiled, helper, inlined
+from bigspatial.jit import compiled, helper, inlined, uncounted
 from bigspatial.vertical import DEPTH_AXIS, has_depth
 
 LEAF_SIZE = 32
@@ -86,6 +86,7 @@ def _split_nodes(tree: Tree) -> None:
             spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, stop
 
 
+@uncounted
 @helper
 def _select(tree: Tree, axis: int, across: int, left: int, right: int, middle: int) -> None:
     """Hoare's selection: no point before `middle` is further along the axis than one after.
@@ -117,6 +118,7 @@ def _select(tree: Tree, axis: int, across: int, left: int, right: int, middle: i
             right = j
 
 
+@uncounted
 @inlined
 def distance_to_box(boxes: FloatArray, node: int, x: float, y: float, z: float) -> float:
     """Squared, and never above `distance_to_point` for a point inside, even after rounding."""
@@ -126,12 +128,14 @@ def distance_to_box(boxes: FloatArray, node: int, x: float, y: float, z: float) 
     return dx * dx + dy * dy + dz * dz
 
 
+@uncounted
 @inlined
 def distance_to_point(points: FloatArray, i: int, x: float, y: float, z: float) -> float:
     dx, dy, dz = points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
     return dx * dx + dy * dy + dz * dz
 
 
+@uncounted
 @inlined
 def event_at(points: FloatArray, i: int) -> Event:
     time = points[i, 3] if points.shape[1] > 3 else 0.0
@@ -139,6 +143,7 @@ def event_at(points: FloatArray, i: int) -> Event:
     return points[i, 0], points[i, 1], points[i, 2], time, depth
 
 
+@uncounted
 @inlined
 def event_to_box(boxes: FloatArray, node: int, event: Event) -> float:
     """As `distance_to_box`, with time and depth if the tree has them."""
@@ -153,6 +158,7 @@ def event_to_box(boxes: FloatArray, node: int, event: Event) -> float:
     return distance
 
 
+@uncounted
 @inlined
 def event_to_point(points: FloatArray, i: int, event: Event) -> float:
     x, y, z, t, depth = event

@@ -18,7 +18,8 @@ from bigspatial.graphs.kdtree import (
     in_three_columns,
     in_tree_columns,
 )
-from bigspatial.graphs.neighbors import Index, Neighbors, sink
+from bigspatial.graphs.neighbors import Index, Neighbors
+from bigspatial.graphs.tree_search import sink
 from bigspatial.jit import compiled, helper, inlined, uncounted
 
 

@@ -10,7 +10,8 @@ from support import oracle
 
 import bigspatial as bs
 from bigspatial.graphs.hashing import standard_normals
-from bigspatial.graphs.neighbors import nearest_earlier
+from bigspatial.graphs.kdtree import build_tree
+from bigspatial.graphs.neighbors import nearest, nearest_earlier
 
 FIXED = bs.Matern(0.5, 1.0, 1.0)
 
@@ -80,3 +81,28 @@ def test_counter_based_normals_are_independent_and_local():
     assert abs(np.mean(normals[1:] * normals[:-1])) < 0.012
     assert abs(np.mean(normals * standard_normals(keys, range(40), seed=2))) < 0.012
     assert_array_equal(standard_normals(keys[7:9], range(5, 8), seed=1), normals[7:9, 5:8])
+
+
+@pytest.mark.parametrize("count", [8, 30, 130])
+@pytest.mark.parametrize("columns", [2, 4])
+@pytest.mark.parametrize("layout", ["uniform", "lattice", "clusters"])
+def test_runs_of_close_queries_find_what_brute_force_does(layout, columns, count):
+    rng = np.random.default_rng(count)
+    points, queries = rng.uniform(size=(2, 1500, columns))
+    if layout == "lattice":  # Ties everywhere.
+        points, queries = np.round(24 * points), np.round(24 * queries)
+    if layout == "clusters":  # The reach leaps, and pools overflow.
+        points = points**6
+    queries = queries[build_tree(queries, np.arange(1500)).rows]
+    keys, before = rng.permutation(1500), rng.integers(100, 2500, size=1500)
+    squares = sum(np.square(queries[:, [axis]] - points[:, axis]) for axis in range(columns))
+    within = np.where(rng.uniform(size=1500) < 0.8, np.inf, np.sort(squares)[:, count // 2])
+    within[::97] = -1.0
+
+    found = nearest(build_tree(points, keys), queries, count, before, within)
+
+    squares[(keys >= before[:, None]) | (squares > within[:, None])] = np.inf
+    rows = np.lexsort((np.broadcast_to(keys, squares.shape), squares))[:, :count]
+    squares = np.take_along_axis(squares, rows, axis=1)
+    assert_array_equal(found.rows, np.where(np.isinf(squares), -1, rows))
+    assert_array_equal(found.reach, np.minimum(squares[:, -1], within))

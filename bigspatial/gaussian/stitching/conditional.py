@@ -23,7 +23,7 @@ from bigspatial.gaussian.stitching.variables import (
 )
 from bigspatial.gaussian.vecchia.kriging import Rule, VisibleRule
 from bigspatial.graphs.neighbors import Index
-from bigspatial.jit import compiled, helper, inlined
+from bigspatial.jit import compiled, helper, inlined, uncounted
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.linalg.lanes import (
     BLOCK,
@@ -43,6 +43,7 @@ from bigspatial.simd import (
     broadcast,
     load,
     pointer_to,
+    shifted,
     store,
     workspace,
 )
@@ -100,6 +101,7 @@ def lay_out(
     )
 
 
+@uncounted
 @inlined
 def place(
     nodes: Nodes,
@@ -122,6 +124,7 @@ def place(
             offsets[(axis * size + k) * LANES + lane] = offset + layout.shifts[k, axis]
 
 
+@uncounted
 @inlined
 def gather(
     of_nodes: FloatArray, of_sites: FloatArray, first: int, nodes: IntArray, out: Pointer
@@ -133,12 +136,14 @@ def gather(
         out[last * LANES + lane] = of_sites[min(first + lane, len(of_sites) - 1)]
 
 
+@uncounted
 @inlined
 def _table(layout: BlockLayout, pair: int, which: int) -> Pointer:
-    vectors = layout.tables.shape[2] * 4 // LANES
-    return advance(pointer_to(layout.tables), (2 * layout.table_numbers[pair] + which) * vectors)
+    number = 2 * layout.table_numbers[pair] + which
+    return shifted(pointer_to(layout.tables), number * layout.tables.shape[2] * 4)
 
 
+@uncounted
 @helper
 def fill(layout: BlockLayout, work: Work) -> None:
     size, starts, keep = len(work.nodes), layout.starts, layout.chain.shape[2] > 0
@@ -165,6 +170,7 @@ def fill(layout: BlockLayout, work: Work) -> None:
             pair += 1
 
 
+@uncounted
 @helper
 def apply_derivatives(layout: BlockLayout, work: Work) -> None:
     """Multiply the contrast by each derivative, but for those of the noise."""
@@ -189,6 +195,7 @@ def apply_derivatives(layout: BlockLayout, work: Work) -> None:
             pair += 1
 
 
+@uncounted
 @inlined
 def _apply_nuggets(layout: BlockLayout, work: Work, sensor: int) -> None:
     """The same for one sensor's nuggets. `spare` comes with the slopes of the noise in them."""
@@ -201,6 +208,7 @@ def _apply_nuggets(layout: BlockLayout, work: Work, sensor: int) -> None:
                 store(rows, slope * size + k, load(of_noise, k) * load(contrast, k))
 
 
+@uncounted
 @helper
 def _multiply(layout: BlockLayout, work: Work, a: int, b: int, pair: int, kind: int) -> None:
     """Put in `spare` the contrast times one kind of derivative of one pair's rectangle."""
@@ -327,6 +335,7 @@ def _regress(
             _add_slopes(work, slopes, load(pointer_to(spare), 0), out)
 
 
+@uncounted
 @helper
 def _add_slopes(work: Work, slopes: int, inverse_sd: Vector, out: _Results) -> None:
     """As in `vecchia`, for the residual alone. Spare lanes have an `inverse_sd` of 0."""

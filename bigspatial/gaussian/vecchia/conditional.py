@@ -13,7 +13,7 @@ from bigspatial.covariance.correlations import look_up, within_table
 from bigspatial.covariance.terms import Covariance, Slope, TermArrays
 from bigspatial.gaussian.least_squares import Sums
 from bigspatial.gaussian.sites import Nodes
-from bigspatial.jit import compiled, helper, inlined
+from bigspatial.jit import compiled, helper, inlined, uncounted
 from bigspatial.linalg.lanes import (
     BLOCK,
     cholesky,
@@ -33,6 +33,7 @@ from bigspatial.simd import (
     broadcast,
     load,
     pointer_to,
+    shifted,
     store,
     workspace,
 )
@@ -64,6 +65,7 @@ def make_block(neighbors: int, terms: int, keep: bool = False) -> Block:
     return Block(size, entries, *map(workspace, (*lengths, size, size, size)))
 
 
+@uncounted
 @inlined
 def place_site(
     block: Block,
@@ -96,6 +98,7 @@ def place_site(
         _place_lags(block, lane, targets, target, positions, neighbors, row)
 
 
+@uncounted
 @helper
 def _place_lags(
     block: Block,
@@ -120,6 +123,7 @@ def _place_lags(
             drops[k * LANES + lane] = positions[other, DEPTH_AXIS] - own if other >= 0 else 0.0
 
 
+@uncounted
 @helper
 def fill_covariance(block: Block, terms: TermArrays) -> None:
     """Fill the block's matrix, and keep each term's parts where derivatives will be wanted."""
@@ -172,6 +176,7 @@ def fill_covariance(block: Block, terms: TermArrays) -> None:
         add_within_groups(pointer_to(block.groups), size, terms.shared, matrix)
 
 
+@uncounted
 @helper
 def add_within_groups(groups: Pointer, size: int, amount: float, matrix: Pointer) -> None:
     for i in range(size):
@@ -183,6 +188,7 @@ def add_within_groups(groups: Pointer, size: int, amount: float, matrix: Pointer
                     row[k * LANES + lane] += amount
 
 
+@uncounted
 @inlined
 def _add_lags(lags: Pointer, rate: float, i: int, out: Pointer) -> None:
     squared_rate, own = broadcast(rate * rate), load(lags, i)
@@ -191,18 +197,20 @@ def _add_lags(lags: Pointer, rate: float, i: int, out: Pointer) -> None:
         store(out, k, within_table(add_product(load(out, k), squared_rate * lag, lag)))
 
 
+@uncounted
 @helper
 def _add_all_lags(lags: Pointer, rate: float, size: int, out: Pointer) -> None:
     for i in range(size):
         _add_lags(lags, rate, i, row_of(out, i))
 
 
+@uncounted
 @inlined
 def table_of(terms: TermArrays, term: int, which: int) -> Pointer:
-    vectors = terms.tables.shape[2] * 4 // LANES
-    return advance(pointer_to(terms.tables), (2 * term + which) * vectors)
+    return shifted(pointer_to(terms.tables), (2 * term + which) * terms.tables.shape[2] * 4)
 
 
+@uncounted
 @inlined
 def _scale(offsets: Pointer, size: int, scalings: FloatArray, term: int, out: Pointer) -> None:
     for axis in range(3):
@@ -213,6 +221,7 @@ def _scale(offsets: Pointer, size: int, scalings: FloatArray, term: int, out: Po
             store(out, axis * size + i, add_product(value, c, load(offsets, 2 * size + i)))
 
 
+@uncounted
 @inlined
 def _carry(lags: Pointer, size: int, scalings: FloatArray, term: int, scaled: Pointer) -> None:
     """Move each scaled place to where the field's motion puts it at the site's own time."""
@@ -223,6 +232,7 @@ def _carry(lags: Pointer, size: int, scalings: FloatArray, term: int, scaled: Po
                 store(row, i, add_product(load(row, i), shear, load(lags, i)))
 
 
+@uncounted
 @inlined
 def _distances_to(scaled: Pointer, size: int, i: int, out: Pointer) -> None:
     ys, zs = advance(scaled, size), advance(scaled, 2 * size)
@@ -232,6 +242,7 @@ def _distances_to(scaled: Pointer, size: int, i: int, out: Pointer) -> None:
         store(out, k, within_table(add_product(add_product(dx * dx, dy, dy), dz, dz)))
 
 
+@uncounted
 @helper
 def _squared_distances(scaled: Pointer, size: int, out: Pointer) -> None:
     for i in range(size):
@@ -360,6 +371,7 @@ def _accumulate(
     return log_determinant, singular
 
 
+@uncounted
 @inlined
 def _add_multiple(totals: Pointer, row: int, multiple: Vector, values: Pointer, count: int) -> None:
     for k in range(count):
@@ -367,6 +379,7 @@ def _add_multiple(totals: Pointer, row: int, multiple: Vector, values: Pointer, 
         store(totals, entry, add_product(load(totals, entry), multiple, load(values, k)))
 
 
+@uncounted
 @helper
 def _apply_derivatives(
     block: Block, terms: TermArrays, slopes: IntArray, totals: _Totals, out: Pointer
@@ -419,6 +432,7 @@ def _apply_derivatives(
         symmetric_product(matrix, size, contrast, product)
 
 
+@uncounted
 @helper
 def _add_slopes(block: Block, totals: _Totals, columns: int, count: int) -> None:
     """Whiten the rows, after which every term of the gradient is a dot product of two."""
