@@ -104,7 +104,7 @@ input_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required
 
 
 at_flag = click.option(
-    "--at", metavar="FILE", help="A table of sites, a lattice, or polygons to average."
+    "--at", metavar="FILE", help="Predict at a table's sites, on a grid, or over polygons."
 )
 grid_flag = click.option(
     "--grid", metavar="CRS|FILE", help="The map's CRS, or a file whose grid to take."
@@ -115,8 +115,8 @@ reach_flag = click.option(
     default="auto",
     callback=lambda _, __, text: None if text.lower() == "none" else number_or_text(text.lower()),
     metavar="auto|none|LENGTH",
-    help="How far from the data to map. By default, a new grid is filled in the data's gaps and a "
-    "margin round them.",
+    help="How far from the data to map. By default, a new grid is filled over the area that "
+    "the data cover, with its gaps and a margin.",
 )
 
 quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
@@ -342,7 +342,7 @@ data_flags = together(
         default="auto",
         callback=lambda _, __, text: setting_or_none(text),
         metavar="auto|none|SDS",
-        help="By default only wild values are left out. A number, often 4, rejects all that are "
+        help="By default only gross errors are left out. A number, often 4, rejects all that are "
         "so many sds from what the others predict.",
     ),
     click.option(
@@ -391,7 +391,9 @@ _domain = together(
         metavar="FILE|land",
         help="What correlation may not cross. Repeat the flag for more.",
     ),
-    click.option("--inside", multiple=True, metavar="FILE", help="Or the water that it stays in."),
+    click.option(
+        "--inside", multiple=True, metavar="FILE", help="Polygons to map within, such as a bay."
+    ),
     click.option("--layer", metavar="NAME", help="The one layer to take from those files."),
     length_flag("--buffer", "Move the shores back by this much."),
     length_flag("--tolerance", "Move observations this far, at most, off a barrier."),
@@ -399,7 +401,7 @@ _domain = together(
     click.option(
         "--routes/--no-routes",
         default=None,
-        help="For boragp: reach round corners by water (the default), or keep to the paper's rule.",
+        help="For boragp: correlation bends round barriers (the default), or keeps to sight.",
     ),
     length_flag("--max-distance", "For visgp: sites further apart do not see each other."),
     click.option(
@@ -468,7 +470,7 @@ model_flags = together(
         "--cells",
         type=number_or_text,
         metavar="LENGTH|FILE",
-        help="For fgp: the cells' size, or a file with their lattice or polygons.",
+        help="For fgp: the cells' size, or a file with their grid or polygons.",
     ),
     click.option(
         "--tiling", type=click.Choice(["square", "hexagon"]), help="For fgp: their shape."
@@ -592,7 +594,7 @@ def uncertainty_flags(*, noise: bool) -> Decorator:
 
 
 map_flags = together(
-    resolution_flag("By default a lattice keeps its grid, and points get one near their spacing."),
+    resolution_flag("By default a grid keeps its cells; for points it is near their spacing."),
     grid_flag,
     at_flag,
     reach_flag,

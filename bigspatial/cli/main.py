@@ -120,7 +120,7 @@ def predict(**flags: Any) -> None:
 @click.option(
     "--by",
     type=click.Choice(["gaps", "blocks", "places", "random"]),
-    help="What a fold hides. By default, gaps as deep as the map's cells lie from the data.",
+    help="What a fold hides. By default, squares as wide as the map's gaps.",
 )
 @length_flag("--block-size", "The side of a block.")
 @click.option("--refit", is_flag=True, help="Estimate the covariance afresh in each fold.")

@@ -307,7 +307,8 @@ def _all_folds(
     fitted: FittedModel, folds: Sequence[BoolArray], model: Model | None, held: HeldOut
 ) -> None:
     numbers = np.unique(held.folds[held.folds >= 0])
-    with progress.stage("Validating folds", len(numbers)) as stage:
+    quietly = progress.listen(lambda _: None)  # The folds' own stages would be interleaved.
+    with progress.stage("Validating folds", len(numbers)) as stage, quietly:
         pool = ThreadPoolExecutor(_folds_at_once(fitted.count))
         try:
             calls = (partial(_fold, fitted, folds[n], model, n, held) for n in numbers)

@@ -76,7 +76,7 @@ class MapScheme(Scheme):
     maps: tuple[MapDepths, ...] = field(default=(), compare=False)
 
     def describe(self, folds: int) -> str:
-        return f"{folds} fold{'s' * (folds != 1)} of gaps as deep as the map's"
+        return f"{folds} fold{'s' * (folds != 1)} of gaps as wide as the map's"
 
     def hidden(self, fitted: FittedModel) -> list[BoolArray]:
         assert isinstance(self.folds, int)

@@ -20,8 +20,8 @@ _COLUMNS = {
     "map_share": ("Of the map", ".0%"),
     "rmse": ("RMSE", ".3g"),
     "coverage": ("Coverage", ".1%"),
-    "skill_over_mean": ("Skill: mean", "+.2f"),
-    "skill_over_interpolation": ("Interpolation", "+.2f"),
+    "skill_over_mean": ("Skill vs mean", "+.2f"),
+    "skill_over_interpolation": ("vs interpolation", "+.2f"),
 }
 
 
@@ -82,7 +82,7 @@ def parts_of(
     for number, name in enumerate(names):
         add(f"sensor {name}", f"of the sensor {name!r}", numbers == number)
     if judged is not None and not (rows := table["distance"] >= judged.deep).all():
-        parts.append(Part("deepest in the gaps", "deepest in the gaps", table[rows]))
+        parts.append(Part("furthest from data", "furthest from the data", table[rows]))
     return parts
 
 

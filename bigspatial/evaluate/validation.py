@@ -135,7 +135,7 @@ class FoldResults:
     def method(self) -> str:
         held = self.held.folds[self.held.folds >= 0]
         covariance = "estimated afresh in each" if self.refitted else "held as fitted"
-        weighted = " They are weighted to lie as far from the data as the map's cells."
+        weighted = " The scores are weighted to match the map's distances from the data."
         return (
             f"{len(held):,} of {self.fitted.count:,} observations were held out, by "
             f"{self.scheme.describe(len(np.unique(held)))}, with the covariance {covariance}."

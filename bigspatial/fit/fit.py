@@ -297,7 +297,7 @@ class Fit:
 
         at = placed(as_targets(np.reshape(site, (1, -1)), space)).positions
         if not np.isfinite(at).all() or fitted_model(self).blocked(at).any():
-            raise DataError(f"The site {site!r} is on a barrier, or nowhere. Choose one in water.")
+            raise DataError(f"The site {site!r} is not in the domain. Choose one off the barriers.")
         where = self.grid() if where is None else where
         targets = placed(as_targets(where, space, coords=own.labels.coords))
         with singular_as_error():

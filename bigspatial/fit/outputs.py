@@ -50,7 +50,7 @@ def placed_mask(mask: "Domain", positions: FloatArray, labels: Labels) -> Barrie
     places = positions[np.isfinite(positions).all(axis=1), : 2 + labels.space.spherical]
     places = places if len(places) else np.zeros((1, places.shape[1]))
     if mask._changes and labels.clock is None:
-        raise DataError("mask= changes with time, but the fit is of place alone. Select one time.")
+        raise DataError("mask= changes with time, but the fit is purely spatial. Select one time.")
     slack = 0.1 * np.ptp(places, axis=0).max()
     box = places.min(axis=0) - slack, places.max(axis=0) + slack
     far = "mask= lies far from all the targets. Check the coordinate systems of both."

@@ -60,7 +60,7 @@ class FittedVariable:
     def _clock(self, argument: str) -> Clock:
         if self.labels.clock is None:
             raise DataError(
-                f"{argument}= needs a fit in time, but this one is of place alone. Fit a model "
+                f"{argument}= needs a fit in time, but this one is purely spatial. Fit a model "
                 "whose kernel is a bs.SpaceTime."
             )
         return self.labels.clock

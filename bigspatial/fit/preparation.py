@@ -119,7 +119,7 @@ def _check_terms(model: "Model", labels: Labels) -> None:
             )
         if model.dynamic:
             raise DataError(
-                f"A dynamic model lets each coefficient drift, and the classes or the curve of "
+                f"A dynamic model lets each coefficient change, and the classes or the curve of "
                 f"{name!r} have too many. Use a bs.SpaceTime kernel."
             )
 

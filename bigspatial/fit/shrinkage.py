@@ -43,7 +43,7 @@ def with_settled_sds(
         scale = _scale(sample, transform) if model.family in _IN_OWN_UNITS else 1.0
         sds = np.full(len(free), scale)
         quietly = progress.listen(lambda _: None)
-        with progress.stage("Weighing the covariates"), quietly, Notes(held=True), if_possible():
+        with progress.stage("Estimating penalties"), quietly, Notes(held=True), if_possible():
             found = _pilot(model, _with_sds(sample, sds), roles, transform, free)
             sds = likeliest_sds(*found, [len(term.shrunk) for term in free], scale)
         variable = _with_sds(variable, sds)

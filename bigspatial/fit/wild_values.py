@@ -185,10 +185,10 @@ def without_wild_values(
         f"{word} {end:.4g}" for word, end in (("below", low), ("above", high)) if end is not None
     ]
     note = (
-        f"Rejected {len(wild.rows):,} of the {points.sizes[POINT]:,} values of {value!r} as wild: "
-        f"{_listed(np.unique(wild.values[:, 0]).tolist())} (first: row {wild.rows[0]}). They lie "
-        f"far {' or '.join(bounds)}, where the others end, and their neighbours do not bear them "
-        "out. To keep them, pass outliers=None."
+        f"Rejected {len(wild.rows):,} of the {points.sizes[POINT]:,} values of {value!r} as gross "
+        f"errors: {_listed(np.unique(wild.values[:, 0]).tolist())} (first: row {wild.rows[0]}). "
+        f"They lie far {' or '.join(bounds)}, where the other values end, and their neighbours "
+        "do not confirm them. To keep them, pass outliers=None."
     )
     warn(note)
     rejected = Rejected(

@@ -125,7 +125,8 @@ class MapBounds:
             return None
         span = {"at least": low, "at most": high}
         words = " and ".join(f"{side} {end:g}" for side, end in span.items() if math.isfinite(end))
-        self._say(f"{variable.name!r} is held to {words}. To lift that, pass limits=None.")
+        name = variable.name
+        self._say(f"{name!r} is limited to {words}. To allow any value, pass limits=None.")
         return low, high
 
     def _empty(self, targets: Targets, labels: Labels) -> Array | None:
@@ -154,8 +155,8 @@ class MapBounds:
             return SiteOutline.within(length, self._places(space, span, length / 16))
         assert isinstance(targets, Lattice)
         self._say(
-            "Cells beyond the data's gaps and a margin round them are left empty. To fill "
-            "them all, pass reach=None."
+            "Cells far outside the area that the data cover are left empty. To fill them all, "
+            "pass reach=None."
         )
         return SiteOutline.round(self._places(space, probes(targets)), _cell_diagonal(targets))
 
@@ -187,7 +188,7 @@ class MapBounds:
             return None
         self._say(
             f"For {quantity.title}, {_OTHER_SURFACE[quantity.surface]} left empty, except where "
-            "it was observed. To fill every surface, pass mask=None."
+            "it was observed. To fill those cells too, pass mask=None."
         )
         return over_cells(targets, _off_cells, bool, kept=as_task(np.unique(strays)), **how)
 

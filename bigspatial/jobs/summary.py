@@ -38,7 +38,7 @@ def summary_lines(
         own = f"runs from {one.low:.4g} to {one.high:.4g}" if one.empty < one.size else "is empty"
         lines.append(f"Range{of}: the map {own}, and the data run from {data}.")
         share = percent(one.empty / one.size) if one.empty else "none"
-        lines.append(f"Empty{of}: {share} of {counted(one.size, what)}.")
+        lines.append(f"Empty{of.replace(' of', ' in', 1)}: {share} of {counted(one.size, what)}.")
         error = errors.get(i, "not known, since no cell or point was predicted.")
         single = " (single values, not means)" * plan.request.period_mean
         lines.append(f"Held-out error{of}{single}: {error}")
@@ -93,5 +93,5 @@ def _errors(plan: FillPlan, fitted: FittedModel, cells: Mapping[int, MapCells]) 
             f"held {scores['coverage']:.0%} of {len(outcome.tables[i]):,} hidden values."
         )
         if untested >= 0.01:
-            errors[i] += f" {untested:.0%} of the predictions lie further from the data than those."
+            errors[i] += f" {untested:.0%} of the map lies too far from the data to be tested."
     return errors

@@ -79,7 +79,8 @@ def with_ends(name: str | Colormap) -> Colormap:
 
 def colour_bar(figure: FigureBase, drawn: ScalarMappable, label: str, **placed: Any) -> Colorbar:
     """An end is pointed if values lie past it, and its tip gives the furthest of them."""
-    values, (low, high) = np.ma.masked_invalid(np.ma.asarray(drawn.get_array())), drawn.get_clim()
+    values: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.asarray(drawn.get_array()))
+    low, high = drawn.get_clim()
     least, most = (values.min(), values.max()) if values.count() else (low, high)
     slack = 1e-3 * (low if isinstance(drawn.norm, LogNorm) else high - low)
     is_under, is_over = bool(least < low - slack), bool(most > high + 1e-3 * (high - low))

@@ -46,7 +46,7 @@ _SCORES = {
     "rmse": ("RMSE", "root mean square error"),
     "mae": ("MAE", "mean absolute error"),
     "crps": ("CRPS", "error and spread together"),
-    "interval_score": ("Interval score", "width, plus misses"),
+    "interval_score": ("Interval score", "interval width, plus a penalty for misses"),
 }
 _CAPTIONS = {
     "data": "The observations that were fitted.",
@@ -55,7 +55,7 @@ _CAPTIONS = {
     "errors": "Each hidden value against its prediction. Dark patches were predicted badly.",
     "calibration": "On the line, intervals hold as many values as they promise. The band is two "
     "standard errors.",
-    "error_by_distance": "Where the two agree, the error bars are true at that depth into a gap.",
+    "error_by_distance": "Where the two agree, the error bars are right at that distance.",
     "variogram": "Half the squared difference of two values about the trend. The short distances "
     "matter most for a map; the long ones are few and noisy.",
     "time": "The same for pairs at one place, by the time between them.",

@@ -84,20 +84,20 @@ def place_in_domain(
         raise DataError(
             f"The barriers of {domain!r} cover {landed.moved + landed.dropped:,} of the "
             f"{found.count:,} observations. The two may be in different CRSs: check both. If the "
-            "shapes outline the water, pass them as inside=; if they are the land, as barriers=."
+            "shapes outline the area to map, pass them as inside=, and otherwise as barriers=."
         )
     units = f" {space.units}" if space.units else ""
     notes = []
     if landed.moved:
         notes.append(
-            f"Moved {counted(landed.moved, 'observation')} from a barrier to the nearest water, "
+            f"Moved {counted(landed.moved, 'observation')} off a barrier and into the domain, "
             f"by at most {landed.furthest:.3g}{units}."
         )
     if landed.dropped:
         notes.append(
             f"Dropped {counted(landed.dropped, 'observation')} on a barrier (first: row "
-            f"{landed.dropped_rows[0]}), either midway between two waters or further from water "
-            f"than the domain's tolerance of {tolerance:.3g}{units}."
+            f"{landed.dropped_rows[0]}), either midway between its two sides, or further from "
+            f"the domain than the tolerance of {tolerance:.3g}{units}."
         )
     for note in notes:
         warn(note)

@@ -169,4 +169,4 @@ def test_fill_says_its_choice_and_none_turns_it_off(many):
     with pytest.warns(bs.DataWarning, match="strongly skewed"):
         plain = bs.fill(rows, "v", model=model, at=TARGETS, transform=None)
     assert "transform=" not in plain.attrs["bigspatial_choices"]
-    assert "held to at least 0" in plain.attrs["bigspatial_choices"]  # They crowd against it.
+    assert "limited to at least 0" in plain.attrs["bigspatial_choices"]  # They crowd against it.

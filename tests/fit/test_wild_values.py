@@ -57,7 +57,7 @@ def test_patches_of_two_codes_do_not_vouch_for_each_other():
     np.testing.assert_array_equal(filled.v_observed, coded > 0)
     assert abs(filled.v - whole).max() < 2
     assert {*filled} == {"v", "v_sd", "v_observed"}
-    assert "as wild: -8888, -327.68" in filled.attrs["bigspatial_notes"]
+    assert "as gross errors: -8888, -327.68" in filled.attrs["bigspatial_notes"]
     assert bs.fill(coded, model=MODEL, outliers=None).v.min() == -8888
 
 
@@ -134,7 +134,7 @@ EVERY_FAMILY = pytest.mark.parametrize(
 def test_the_map_is_that_of_the_other_values(model):
     table, at = stations(80), stations(10, seed=1).drop(columns="v")
     table.loc[[3, 40], "v"] = -888, 1410
-    with pytest.warns(bs.DataWarning, match="Rejected 2 of the 80 values of 'v' as wild"):
+    with pytest.warns(bs.DataWarning, match="Rejected 2 of the 80 values of 'v' as gross errors"):
         filled = bs.fill(table, "v", model=model, at=at)
     rest = bs.fill(table.drop([3, 40]), "v", model=model, at=at)
     np.testing.assert_allclose(filled.v, rest.v, atol=1e-7)

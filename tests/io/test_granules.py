@@ -72,8 +72,8 @@ def test_quality_rules(granules, quality, rows):
 
 def test_each_rule_has_its_count(granules):
     notes = bs.read(granules, SST, quality="not worst and sst_dtime < 200").bigspatial_notes
-    assert "16 rows by the rule, not worst" in notes
-    assert "16 rows by the rule, sst_dtime < 200" in notes
+    assert "16 rows flagged worst" in notes
+    assert "16 rows that failed the test sst_dtime < 200" in notes
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_each_rule_has_its_count(granules):
         ("2 ** 99999999 > quality_level", "not a rule"),
         ("level > 3", "no variable or flag.*'best'"),
         ("quality_level", "not a condition"),
-        ("quality_level > 9", "88 rows by the rule.*quality=False"),
+        ("quality_level > 9", "88 rows that failed.*quality=False"),
     ],
 )
 def test_bad_rules_are_explained(granules, quality, message):

@@ -99,7 +99,7 @@ def test_ghrsst_swath(tmp_path, form):
     assert_allclose(points.sses_standard_deviation, 0.5)
     assert_array_equal(points.lon, swath()[0].ravel()[rows])
     assert_array_equal(points.time, at("2020-07-01T10:00") + (rows // 4).astype("m8[m]"))
-    assert "4 rows by GHRSST's recommended rule, quality_level >= 4" in points.bigspatial_notes
+    assert "4 rows that failed the test quality_level >= 4, as is rec" in points.bigspatial_notes
 
 
 def test_ghrsst_lattices(tmp_path):

@@ -32,7 +32,7 @@ def test_fill_keeps_a_lattices_cells_and_masks_others():
     whole = xr.DataArray(np.exp(np.sin(3 * axis) + axis[:, None]), {"y": axis, "x": axis}, name="v")
     gappy = whole.where(abs(whole.x - 0.5) > 0.1)
     gappy[2, 2] = -8888
-    with pytest.warns(bs.DataWarning, match="as wild"):
+    with pytest.warns(bs.DataWarning, match="as gross errors"):
         filled = bs.fill(
             gappy, model=Cauchy(1e-4), transform="log", mask=shapely.box(0.8, -1, 2, 2)
         )

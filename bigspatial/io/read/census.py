@@ -258,7 +258,7 @@ def _explain(reason: Reason, count: int, first_row: int, census: Census) -> Cens
         return CensusNote(f"Left out {rows} outside the region or period.", False)
     if cause == screening.FLAGGED:
         advice = " To keep them, pass quality=False." if not census.kept else ""
-        return CensusNote(f"Quality: left out {rows} by {name}.{advice}", False)
+        return CensusNote(f"Quality: left out {rows} {name}.{advice}", False)
     if cause == screening.NO_PLACE:
         origin = any(0.0 in codes for codes in census.plans[0].rules.fills.values())
         what = "missing or a fill value" + ", such as (0, 0)" * origin

@@ -241,7 +241,10 @@ def _flags(dataset: xr.Dataset, screened: Census) -> list[str]:
 
 def _screening(census: Census, unflagged: Sequence[str]) -> list[str]:
     removed = [note.text for note in census.notes() if note.text.startswith("Quality: ")]
-    rules = " and ".join(check.text for check in census.plans[0].rules.checks)
+    checks = census.plans[0].rules.checks
+    banned = ", ".join(flag for check in checks if (flag := check.banned_flag))
+    tests = [check.text for check in checks if not check.banned_flag]
+    rules = " and ".join(tests + [f"none of these flags is set: {banned}"] * bool(banned))
     entries = [text.removeprefix("Quality: ").replace("left", "Leaves", 1) for text in removed]
     kept = [f"Keeps {counted(census.kept, 'row')}, where {rules}."] if rules else []
     return [*kept, *entries, *(f"{text.partition('. ')[0]}." for text in unflagged)]

@@ -232,7 +232,7 @@ class Domain:
                 if_missed
                 or f"The barriers of {self!r} miss the data altogether. They may be in another "
                 "CRS: check both, and name the missing one with crs=. If the shapes outline the "
-                "water, pass them as inside=."
+                "area to map, pass them as inside=."
             )
         barriers = tuple(one.barriers for one in each)
         return Epochs(barriers, changes) if len(changes) else barriers[0]

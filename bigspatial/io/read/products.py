@@ -43,11 +43,25 @@ _RELIABILITY = (r"\1pixel reliability", r"\1pixel_reliability")
 # Bits 0 and 1 are the cloud state, where 3 is "assumed clear". Bit 2 is shadow, and bit 10 is
 # the cloud that the product's own algorithm found.
 _CLEAR, _NO_INTERNAL_CLOUD = "{} & 7 in (0, 3)", "{} & 1024 == 0"
-# The flags that NASA's own Level 3 ocean colour leaves out, and their bits.
+# The flags that NASA's own Level 3 ocean colour leaves out: their bits, and what they mean.
 _COLOUR_FLAGS = {
-    **{"ATMFAIL": 0, "LAND": 1, "HIGLINT": 3, "HILT": 4, "HISATZEN": 5, "STRAYLIGHT": 8},
-    **{"CLDICE": 9, "COCCOLITH": 10, "HISOLZEN": 12, "LOWLW": 14, "CHLFAIL": 15, "NAVWARN": 16},
-    **{"MAXAERITER": 19, "CHLWARN": 21, "ATMWARN": 22, "NAVFAIL": 25, "FILTER": 26},
+    "ATMFAIL": (0, "the atmospheric correction failed"),
+    "LAND": (1, "land"),
+    "HIGLINT": (3, "sun glint"),
+    "HILT": (4, "very high or saturated radiance"),
+    "HISATZEN": (5, "seen at too slanting an angle"),
+    "STRAYLIGHT": (8, "stray light"),
+    "CLDICE": (9, "cloud or ice"),
+    "COCCOLITH": (10, "a bloom of coccolithophores"),
+    "HISOLZEN": (12, "the sun is too low"),
+    "LOWLW": (14, "very low water-leaving radiance"),
+    "CHLFAIL": (15, "the chlorophyll algorithm failed"),
+    "NAVWARN": (16, "a doubtful position"),
+    "MAXAERITER": (19, "the aerosol correction did not converge"),
+    "CHLWARN": (21, "chlorophyll out of bounds"),
+    "ATMWARN": (22, "a doubtful atmospheric correction"),
+    "NAVFAIL": (25, "no position"),
+    "FILTER": (26, "too few pixels for the smoothing filter"),
 }
 _CALCITE = r"pic|calcite"
 # A bright bloom of coccolithophores sets these, and it is what calcite measures.
@@ -107,6 +121,10 @@ _UNDECLARED = (
     (r"M[OY]D13.*?(NDVI|EVI)", 1e-4, "1"),
     (r"M[OY]D11.*?(LST_Day|LST_Night|LST)", 0.02, "K"),
 )
+
+
+def flag_in_words(flag: str) -> str:
+    return f"{flag} ({_COLOUR_FLAGS[flag][1]})" if flag in _COLOUR_FLAGS else flag
 
 
 class ProductRule(NamedTuple):
@@ -295,7 +313,7 @@ def _goes_screens(dataset: xr.Dataset, value: str) -> Iterator[ProductRule]:
 def _colour_rules(dataset: xr.Dataset, value: str) -> list[str]:
     """By the flags' names, or by their bits if the names have been lost."""
     spared = _BLOOM_FLAGS if re.fullmatch(_CALCITE, value) else ()
-    bits = {flag: bit for flag, bit in _COLOUR_FLAGS.items() if flag not in spared}
+    bits = {flag: bit for flag, (bit, _) in _COLOUR_FLAGS.items() if flag not in spared}
     attrs = dataset.variables["l2_flags"].attrs if "l2_flags" in dataset.variables else {}
     if meanings := str(attrs.get("flag_meanings", "")).replace(",", " ").split():
         return [f"not {flag}" for flag in bits if flag in meanings]

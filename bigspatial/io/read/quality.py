@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from bigspatial.arrays import BoolArray
 from bigspatial.errors import DataError
-from bigspatial.io.read.products import recommended_rules
+from bigspatial.io.read.products import flag_in_words, recommended_rules
 from bigspatial.space.columns import as_numbers, as_times, is_numeric, looks_numeric, text_entries
 from bigspatial.space.coordinates import check_names, surplus_dims
 from bigspatial.space.packing import Packing, numbers_in, packing_of
@@ -214,6 +214,19 @@ class QualityCheck:
     @property
     def text(self) -> str:
         return self.rule if isinstance(self.rule, str) else "the function given"
+
+    @property
+    def banned_flag(self) -> str | None:
+        """Of a rule such as "not CLDICE"."""
+        flag = self.text.removeprefix("not ")
+        return flag if flag != self.text and flag in self.flags else None
+
+    @property
+    def failure(self) -> str:
+        """What is said of the rows that it leaves out."""
+        flag = self.banned_flag
+        what = f"flagged {flag_in_words(flag)}" if flag else f"that failed the test {self.text}"
+        return f"{what}, as is recommended for {self.product}" if self.product else what
 
     def passes(self, block: Columns) -> BoolArray:
         columns = {}

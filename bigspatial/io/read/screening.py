@@ -257,9 +257,8 @@ def _faults(
         if rules.period is not None:
             yield (OUTSIDE, ""), ~rules.period.contains(times, rules.calendar)
     for check in rules.checks:
-        whose = f"{check.product}'s recommended rule" if check.product else "the rule"
         passes = check.passes({name: stored(name) for name in check.packings})
-        yield (FLAGGED, f"{whose}, {check.text}"), ~passes
+        yield (FLAGGED, check.failure), ~passes
     for name in rules.variables[1:] if rules.needs_all else filter(None, [rules.depth]):
         is_text = name in rules.labels
         yield (
