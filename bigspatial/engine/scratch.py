@@ -6,6 +6,7 @@ this package's own holders of arrays are rebuilt from an outline, so nothing is 
 """
 
 import hashlib
+import importlib
 import io
 import json
 import uuid
@@ -22,28 +23,26 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 from dask.utils import key_split
+from scipy import sparse
 
 from bigspatial import __version__, progress
 from bigspatial.arrays import HoldsArrays
-from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import LEASES, Persisted, compute, inline, persist, task
-from bigspatial.gaussian.patterns.learning import Basis, Table
-from bigspatial.gaussian.patterns.maps import TileMaps
-from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.vecchia.likelihood import Patch
 from bigspatial.graphs.kdtree import Tree
 from bigspatial.graphs.neighbors import Neighbors
 from bigspatial.io.remote import file_system
 from bigspatial.io.storage import Place, RemotePath, StorageError, discard, reaching
+from bigspatial.linalg.nested_dissection import FrontLayout
 from bigspatial.workers import current_client
 
 OWN = -1  # The label of a parcel that is for its maker.
 
 FORMAT_VERSION = 2
 _MAGIC = b"bigspatial spill" + FORMAT_VERSION.to_bytes(8, "little")
-_TUPLES: dict[str, type] = {kind.__name__: kind for kind in (Tree, Neighbors)}
-# A new worker's first task may read one of these. Any other is read by its own module's tasks.
-_LASTING = (Basis, Patch, Rows, Sites, Table, TileMaps)
+_TUPLES: dict[str, type] = {kind.__name__: kind for kind in (FrontLayout, Neighbors, Tree)}
+_HOLDERS_LAYERS = tuple(
+    f"bigspatial.{layer}." for layer in ("solvers", "engine", "gaussian", "graphs", "linalg")
+)
 _WORD = np.dtype("<i8")
 _HEAD = 2**13  # Bytes that hold the table, as a rule.
 _LONGEST_TABLE = 2**28
@@ -196,6 +195,11 @@ def _outline(value: object, arrays: list[memoryview]) -> object:
         return ["array", [value.dtype.str, value.shape, zlib.crc32(arrays[-1])]]
     if isinstance(value, dict):
         return ["dict", [[key, _outline(one, arrays)] for key, one in value.items()]]
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return [type(value).__name__, [_outline(one, arrays) for one in value]]
+    if isinstance(value, sparse.csr_array):
+        entries = value.data, value.indices, value.indptr
+        return ["sparse", [_outline(entries, arrays), [*map(int, value.shape)]]]
     fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
     name = type(value).__name__ if isinstance(value, tuple) else _full_name(type(value))
     return [name, {key: _outline(one, arrays) for key, one in fields.items()}]
@@ -216,6 +220,10 @@ def _rebuilt(outline: object, file: io.BufferedIOBase) -> object:
         return array
     if kind == "dict":
         return {key: _rebuilt(one, file) for key, one in content}
+    if kind in ("list", "tuple"):
+        return (list if kind == "list" else tuple)(_rebuilt(one, file) for one in content)
+    if kind == "sparse":
+        return sparse.csr_array(_rebuilt(content[0], file), tuple(content[1]))
     fields = {key: _rebuilt(one, file) for key, one in content.items()}
     if kind in _TUPLES:
         return _TUPLES[kind](**fields)
@@ -234,7 +242,12 @@ def _full_name(kind: type) -> str:
 
 @cache
 def _holder(name: str) -> type:
-    return {_full_name(kind): kind for kind in (*_LASTING, *HoldsArrays.__subclasses__())}[name]
+    """A new worker's first task may read a holder whose module it has not yet imported."""
+    module = name.rpartition(".")[0]
+    if module.startswith(_HOLDERS_LAYERS):
+        with suppress(ImportError):
+            importlib.import_module(module)
+    return {_full_name(kind): kind for kind in HoldsArrays.__subclasses__()}[name]
 
 
 class _Lease:
