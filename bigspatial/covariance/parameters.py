@@ -152,7 +152,7 @@ class _Part:
     def __init__(self, kernel: Matern | DampedCosine, names: list[str], scales: Scales) -> None:
         self.timed = getattr(kernel, "timed", False)
         if self.timed and not scales.step:
-            raise DataError("This model cannot use a SpaceTime kernel. Give it a kernel of place.")
+            raise DataError("This model cannot use a SpaceTime kernel. Give it a spatial one.")
         self.vertical = bool(scales.stretch)
         if kernel.vertical_range is not None and not self.vertical:
             raise DataError(

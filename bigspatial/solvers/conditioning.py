@@ -297,7 +297,7 @@ def sight_among(
 
 def routes_among(observed: ObservedSites, sight: Sight) -> Routes:
     boxes = observed.partitions.boxes[:, :, : len(observed.scales.frame)]
-    with progress.stage("Finding routes by water"):
+    with progress.stage("Finding routes round barriers"):
         box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
         return Routes(sight, box, observed.scales.spacing)
 

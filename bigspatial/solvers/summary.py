@@ -10,6 +10,7 @@ import pandas as pd
 
 from bigspatial.arrays import TIME_AXIS, FloatArray
 from bigspatial.covariance.kernels import Kernel
+from bigspatial.covariance.parameters import GLOBAL_TERMS
 from bigspatial.engine.levels import depth_span
 from bigspatial.engine.partitions import Partitions
 from bigspatial.gaussian.least_squares import Trend
@@ -74,6 +75,13 @@ def coefficient_table(
     return pd.DataFrame(columns, index=column_names(trend, covariates))
 
 
+def _label(key: str) -> str:
+    """The entries of a worldwide anisotropy mean nothing one by one, so they are just numbered."""
+    for number, term in enumerate(GLOBAL_TERMS, 1):
+        key = key.replace(term, f"global anisotropy {number}")
+    return key
+
+
 def estimate_table(params: Params, errors: Params) -> Table:
     """From a fit's `params` and `standard_errors`."""
     rows: list[tuple[str, ...]] = []
@@ -85,11 +93,10 @@ def estimate_table(params: Params, errors: Params) -> Table:
                 (key.removesuffix("beta") + name, f"{v:.5g}", f"{e:.2g}") for name, v, e in each
             ]
         elif (error := errors.get(key)) is None:
-            rows.append((key, format(value, style), "fixed"))
+            rows.append((_label(key), format(value, style), "fixed"))
         else:
-            rows.append(
-                (key, format(value, style), "at a bound" if math.isnan(error) else f"{error:.2g}")
-            )
+            doubt = "at a bound" if math.isnan(error) else f"{error:.2g}"
+            rows.append((_label(key), format(value, style), doubt))
     return Table(("", "estimate", "standard error"), rows)
 
 
@@ -109,12 +116,12 @@ def posterior_sections(
     table: pd.DataFrame, values: dict[str, float], priors: dict[str, str], beta_prior: str = "flat"
 ) -> list[Section]:
     formats = ".5g", ".2g", ".4g", ".4g", ".3f", ",.0f"
-    rows = [(str(name), *map(format, row, formats)) for name, row in table.iterrows()]
+    rows = [(_label(str(name)), *map(format, row, formats)) for name, row in table.iterrows()]
     fixed = [f"{name} = {value:.5g}" for name, value in values.items() if name not in priors]
     lines = [
         *([f"Held fixed: {', '.join(fixed)}"] if fixed else []),
         "Priors:",
-        *(f"  {name}: {prior}" for name, prior in priors.items()),
+        *(f"  {_label(name)}: {prior}" for name, prior in priors.items()),
         f"  beta: {beta_prior}",
     ]
     return [Table(("", *table.columns), rows), lines]
@@ -149,7 +156,7 @@ def error_facts(labels: Labels) -> list[str]:
 
 
 def title_of(model: object, labels: Labels) -> str:
-    units = f" ({labels.attrs['units']})" if "units" in labels.attrs else ""
+    units = f" ({labels.attrs['units']})" if labels.attrs.get("units", "1") != "1" else ""
     return f"{model!r} fitted to {labels.value}{units}"
 
 
