@@ -1,22 +1,18 @@
-"""The functions that docs/papers.md names for the papers' results."""
+"""The functions that each model's module names for its paper's results."""
 
 import re
-from pathlib import Path
+from importlib import import_module
 from pkgutil import resolve_name
 
 import pytest
 
-PAGE = (Path(__file__).parents[1] / "docs/papers.md").read_text("utf-8")
-DOTTED_NAME = re.compile(r"`(\w+(?:\.\w+){2,})`")
+ENTRY = re.compile(r"(?:^    \S.*\n)+(?:^        (.*)\n)?", re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", sorted(set(DOTTED_NAME.findall(PAGE))))
-def test_a_named_function_can_be_imported(name):
-    assert callable(resolve_name(f"bigspatial.{name}"))
-
-
-@pytest.mark.parametrize("method", ["NNGP", "BORA-GP", "visGP", "FGP", "Graphical GP"])
-def test_every_result_names_a_function(method):
-    section = PAGE.split(f"\n## {method}\n")[1].split("\n## ")[0]
-    table = section.split("| Function |\n|---|---|---|\n")[1].split("\n\n")[0]
-    assert [row for row in table.splitlines() if not DOTTED_NAME.search(row)] == []
+@pytest.mark.parametrize("model", ["nngp", "boragp", "visgp", "fgp", "graphical"])
+def test_every_result_names_a_function_that_exists(model):
+    entries = ENTRY.findall(import_module(f"bigspatial.models.{model}").__doc__)
+    assert len(entries) >= 8
+    assert "" not in entries
+    for name in ", ".join(entries).split(", "):
+        assert callable(resolve_name(f"bigspatial.{name}"))

@@ -99,7 +99,22 @@ def _check_parameters(kernel: "Kernel", *names: str) -> None:
 
 
 class Kernel:
-    """A covariance function. Kernels add with ``+``."""
+    """A covariance function: the base of `Matern`, `DampedCosine` and `SpaceTime`.
+
+    Kernels add with ``+``, which gives a field several scales. In `Fit.params` the parts of a sum
+    are prefixed, as in ``k1.range`` and ``k2.range``.
+
+    Each parameter is fixed by a number, and is estimated if it is None. A frozen `scipy.stats`
+    distribution is estimated too, and is its prior in `sample`. Distances are straight lines in km
+    for longitudes and latitudes, and are otherwise in the coordinates' own units.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fine_and_broad = bs.Matern(nu=0.5) + bs.Matern(nu=1.5, range="200km")
+    >>> fine_and_broad.parts
+    (Matern(nu=0.5), Matern(nu=1.5, range='200km'))
+    """
 
     @property
     def parts(self) -> tuple["Matern | DampedCosine", ...]:
@@ -134,26 +149,48 @@ class Sum(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Matern(Kernel):
-    """variance × 2^(1-nu) / Gamma(nu) × (h/range)^nu × K_nu(h/range), at distance h.
+    """The Matérn covariance function, which includes the exponential.
+
+    At a distance h it is ``variance × 2^(1-nu) / Gamma(nu) × (h/range)^nu × K_nu(h/range)``.
+    Each parameter is fixed by a number, and estimated if None. The variance, the ranges and nu may
+    also be frozen `scipy.stats` distributions, which `sample` takes as their priors.
 
     Parameters
     ----------
-    nu
-        Smoothness. 0.5 gives variance × exp(-h/range).
-    variance
-        In the squared units of the value.
-    range
-        In km on the sphere, and otherwise in the units of the coordinates; or a length such
-        as ``"10km"``.
-    anisotropic
-        Let the range depend on direction. It is then range × sqrt(ratio) along `angle` and
+    nu : float, optional
+        The smoothness. 0.5 gives the exponential, ``variance × exp(-h/range)``. An estimate lies
+        between 0.05 and 10, and a fixed value may be up to 1,000.
+    variance : float, optional
+        The partial sill, in the squared units of the value, after any transform.
+    range : float or str, optional
+        The scale of distance: in km on the sphere, and otherwise in the coordinates' units; or a
+        length such as ``"10km"``. The correlation falls to 0.05 at 3 ranges for nu = 0.5, and at
+        4.7 for nu = 1.5. `Fit.params` holds it as a number.
+    anisotropic : bool
+        True lets the range depend on direction. It is then range × sqrt(ratio) along `angle`, and
         range / sqrt(ratio) across it.
-    ratio, angle
-        Give both to fix the anisotropy. `angle` is in degrees anticlockwise from x, or from
-        east at the centre of the data.
-    vertical_range
+    ratio, angle : float, optional
+        Give both to fix the anisotropy. `angle` is in degrees anticlockwise from x, or from east
+        at the middle of the data.
+    vertical_range : float, optional
         For a fit with `depth`, in that coordinate's units. h/range then becomes
         sqrt((h / range)² + (difference in depth / vertical_range)²).
+
+    Notes
+    -----
+    On the sphere, anisotropy is one linear map of the 3-D positions. Data wider than a cap of about
+    37° in radius also fit that map's three entries along the vertical at their middle. The summary
+    calls them "global anisotropy" 1 to 3, and their keys in `Fit.params` are ``stretch_up``,
+    ``tilt_east`` and ``tilt_north``.
+
+    Examples
+    --------
+    Fix the smoothness, and estimate the rest:
+
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.Matern(nu=1.5)).fit(bs.samples.soils(), "nickel")
+    >>> fit.params["nu"], round(fit.params["range"], 1)
+    (1.5, 0.5)
     """
 
     nu: Parameter = None
@@ -184,11 +221,34 @@ class Matern(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class DampedCosine(Kernel):
-    """variance × exp(-h/range) × cos(frequency × h): a correlation that dips below zero.
+    """A covariance function that dips below zero, for a field with waves in it.
 
-    It is a covariance only while range × frequency is at most 1 on the plane, or 1/sqrt(3) on
-    the sphere. Estimates keep to that bound, and fixed values beyond it are refused.
-    `vertical_range` is as in `Matern`.
+    At a distance h it is ``variance × exp(-h/range) × cos(frequency × h)``. Each parameter is fixed
+    by a number, and estimated if None.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The partial sill, in the squared units of the value.
+    range : float or str, optional
+        The distance over which the waves fade by a factor of e, in the units of `Matern`'s.
+    frequency : float, optional
+        In radians per unit of distance: 2 pi over the wavelength.
+    vertical_range : float, optional
+        The range along the coordinate that a fit's `depth` names.
+
+    Notes
+    -----
+    It is a valid covariance only while range × frequency is at most 1 on a plane, or 1/sqrt(3) on
+    the sphere. Time and depth each add a dimension, and the bound falls in turn to 1/sqrt(3),
+    sqrt(2) - 1 and tan(pi/10). Estimates keep to the bound, and fixed values beyond it are refused.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.DampedCosine()).fit(bs.samples.soils(), "nickel")
+    >>> bool(fit.params["range"] * fit.params["frequency"] < 1.001)
+    True
     """
 
     variance: Parameter = None
@@ -210,19 +270,38 @@ class DampedCosine(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class SpaceTime(Kernel):
-    """A kernel at the scaled distance sqrt((h / range)² + (lag / time_range)²).
+    """A covariance function in space and time.
+
+    It takes a spatial kernel at the scaled distance ``sqrt((h / range)² + (lag / time_range)²)``.
+    In ``SpaceTime(a + b)`` each part has its own time range. In ``SpaceTime(a) + b`` the part b is
+    the same at all times, as a pattern that the terrain sets is.
 
     Parameters
     ----------
-    kernel
-        Any kernel of place. Each part of a sum gets a time range of its own. None lets the
-        likelihood choose among a few. A kernel that is added outside is constant in time.
-    time_range
-        In days, or a timedelta, or a duration such as ``"6h"``.
-    velocity
-        How far east and north the field is carried in a day, in the units of the range. h is
-        then measured from where the motion has taken a place. None estimates it. By default it
-        is zero, but a kernel that is left to be chosen takes one where that clearly helps.
+    kernel : Kernel, optional
+        Any spatial kernel. None lets BIC choose among four.
+    time_range : float, str or timedelta, optional
+        The scale of time: a number of days, or a duration such as ``"6h"``. None estimates it, and
+        a frozen `scipy.stats` distribution is its prior.
+    velocity : pair of floats, None or "auto"
+        How far east and north the field is carried in a day, in the units of the range. h is then
+        measured from where the motion has taken a place. None estimates it, as ``velocity_east``
+        and ``velocity_north``. "auto" is no motion if you give `kernel`. Otherwise it takes a
+        velocity where that clearly helps, but not for worldwide data or in a latent model.
+
+    Notes
+    -----
+    There is one velocity for all places and times, which the moving parts of a sum share. On the
+    sphere it is east and north at the middle of the data, so it follows the ground only within a
+    region. Nothing is carried through a barrier.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> three_days = bs.samples.cube().isel(time=[0, 1, 2])
+    >>> model = bs.NNGP(bs.SpaceTime(bs.Matern(nu=0.5), time_range="36h"), neighbors=10)
+    >>> model.fit(three_days, "soil_moisture").params["time_range"]
+    1.5
     """
 
     kernel: Kernel | None = None
@@ -234,7 +313,7 @@ class SpaceTime(Kernel):
             not isinstance(self.kernel, Kernel) or has_time(self.kernel)
         ):
             raise DataError(
-                f"SpaceTime takes a kernel of place, like bs.Matern(nu=0.5), not {self.kernel!r}."
+                f"SpaceTime takes a spatial kernel, like bs.Matern(nu=0.5), not {self.kernel!r}."
             )
         if isinstance(self.time_range, Duration):
             object.__setattr__(self, "time_range", duration_in_days(self.time_range, "time_range"))

@@ -2,6 +2,20 @@
 
 Among dense data, GLS reads these off the gradients at the edges of gaps. Real scenes break the
 model just there, as pixels at a cloud's edge are cold, and the level lands far from any value.
+
+On a MODIS scene of 268 to 283 K, GLS puts it at 245 K. So above 5,000 sites, in `fit` and `sample`,
+the intercept and any slopes make the residuals average zero over the area. A site's weight is
+1 / (n + a tenth of the usual n), where n counts the sites within about a sixteenth of the extent.
+The standard errors are still those of GLS, which are a little too small. A latent field returns to
+its own average over the area. GLS is kept with a shared error, in the Graphical GP and in the FGP.
+
+Covariates keep their GLS slopes, which come from neighbouring sites. Between distant sites a slope
+can be quite another: canopy height follows tree cover ten times as steeply across a forest as from
+pixel to pixel. So a response model also regresses its residuals on the covariates over the area.
+A target takes that extra slope in proportion to the share of the field's variance that its
+neighbours leave unknown. The slope is first shrunk by 1 - 9 s^2 / slope^2, or to nothing, where s
+is what the field alone would give by chance. So a class that was seen in one patch gets none.
+A prediction's sd leaves out the error of the extra slope.
 """
 
 from dataclasses import replace

@@ -2,6 +2,15 @@
 
 A large lattice is drawn coarsely first, and then tile by tile. Each tile conditions on the
 coarse cells and on the tiles beside it that came earlier, so the tiles leave no seams.
+
+The error is that of beta, plus that of the field. For the field's, targets are put in hash order,
+and each is conditioned on its nearest observations and anchors, and on its 30 nearest earlier
+targets. The anchors' errors are drawn first, so draws have the predicted sd. With all sites as
+neighbours and up to 4,096 targets, it is the dense conditional distribution instead. Random numbers
+are a hash of the seed, the draw and the position, so a seed gives the same draws on any cluster.
+
+The variance of an areal mean is that of the weighted sum under the same chain of conditionals,
+which one pass backwards through the chain finds.
 """
 
 import uuid

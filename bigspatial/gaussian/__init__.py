@@ -1,4 +1,4 @@
-"""Gaussian computations on plain arrays. docs/papers.md lists the function for each equation.
+"""Gaussian computations on plain arrays. Each of `models` lists its paper's equations.
 
 vecchia/        NNGP's conditional and kriging, which BORA-GP and visGP share
 latent/         NNGP's latent model: its density, Laplace's approximation and MCMC moves

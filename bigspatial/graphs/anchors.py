@@ -4,6 +4,10 @@ Kriging from the nearest observations alone leaves streaks in a gap, as the near
 shore to another. Anchors are points of nested square lattices. A point is one if its lattice's
 step is over half its distance to the nearest observation, and that distance marks a true gap.
 Deep in a gap of one time, where anchors are few, a quarter of the distance will do.
+
+A true gap is at least three of the data's spacings from any observation, and has 40 observations
+within three times that distance. The second test tells a gap from data that are merely sparse.
+On the sphere, the lattices lie on the faces of a cube.
 """
 
 import math

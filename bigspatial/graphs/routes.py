@@ -1,4 +1,15 @@
-"""The length of the way by water between two places, through the waypoints that they see."""
+"""The length of the way by water between two places, through the waypoints that they see.
+
+Each waypoint is linked to near ones that it sees, and a route is the shortest way along the links.
+Routes join only places of one basin: a part of the domain that is connected within the data's
+convex hull. Beyond the end of a complete wall each place takes the nearer basin, so a map has a
+step there, outside the hull.
+
+There are at most 100,000 waypoints, or 24,000 for data over 2,000 km across, shared among the
+epochs of barriers that change. A creek that is too narrow for them gets the paper's detours, or
+else the trend. The client finds the routes, in about 8 s for the Chesapeake's 275,000 vertices, and
+refits to the same region use them again.
+"""
 
 import hashlib
 import math

@@ -1,4 +1,9 @@
-"""Damped Fisher scoring within bounds, and stochastic gradient ascent by RMSProp."""
+"""Damped Fisher scoring within bounds, and stochastic gradient ascent by RMSProp.
+
+Each scoring step goes to the top of a damped quadratic, within the bounds. The search ends when a
+step promises less than a tolerance in log-likelihood. Unlike a test of the step's length, that also
+ends it on the ridge where only variance / range is known.
+"""
 
 import math
 from collections.abc import Callable, Iterator

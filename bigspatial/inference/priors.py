@@ -1,4 +1,27 @@
-"""Priors on the covariance parameters, as a density in the sampler's coordinates; and on beta."""
+"""Priors on the covariance parameters, as a density in the sampler's coordinates; and on beta.
+
+A parameter that is left as None gets a weak prior, which the summary shows. With v the variance of
+the values about their least-squares trend:
+
+    variance                  Lognormal about v, with a log-sd of 2
+    range                     Lognormal; the data's spacing and extent are each about one sd away
+    time_range                Likewise, with their time step and duration
+    vertical_range            Likewise, with their vertical step and extent
+    nu                        Lognormal about 1, with a log-sd of 0.75
+    nugget, shared_variance   Its root is half-normal, with scale sqrt(v)
+    error_scale               Lognormal about 1, with a log-sd of 1
+    anisotropy                The entries of the linear map's logarithm are normal, with sd 0.75
+    velocity                  Each component is normal, with an sd of the extent in one time step
+    frequency                 (range × frequency)² is uniform
+    beta                      Flat; under a link, normal with sd 10 for standardised columns
+
+A response model with `kernel=None` samples the kernel that `fit` would choose, from all the data,
+under the priors of `weak_priors`. Those are densities in each term's sd, and in the rest's logs.
+
+Every prior is cut to the bounds that estimates have: nu from 0.05 to 10, the range from a
+thousandth of the spacing to a thousand extents, and the variance from 1e-9 v to 1e9 v. One that
+loses over half its mass to that is refused, as is one with mass below zero.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -2,6 +2,18 @@
 
 These are penalties: minus the logarithms of priors, at about 1 where a value stops being usual.
 A kernel that the user wrote bears only the one for its likeness to noise.
+
+`fit` maximises the log-likelihood less the penalties, and reports the log-likelihood alone. Each
+term of the default kernel bears these, where v is the variance of the values about their trend:
+
+    variance / 2v + (variance / 2.5v)^4 + range / extent
+        Up the ridge where only their ratio is known, sds far from the data become absurd.
+    (nu / 3)^4 + (0.25 / nu)^2
+        Resampled products look infinitely smooth at their finest scale.
+    A wall in the anisotropy's ratio
+        A few long features, or scan lines, can pass for a direction.
+
+They serve the response models, the Graphical GP, and the default kernel of a Gaussian latent model.
 """
 
 import math

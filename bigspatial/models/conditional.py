@@ -103,7 +103,7 @@ def _check_settings(model: NeighborModel) -> None:
     if model.drift == "full" and not model.dynamic:
         raise DataError('drift="full" is for the steps of a dynamic model. Give dynamic=True too.')
     if model.dynamic and (has_time(model.kernel) or model.trend == "seasonal"):
-        raise DataError("A dynamic model takes a kernel and a trend of place alone. Drop one.")
+        raise DataError("A dynamic model takes no SpaceTime kernel or seasonal trend. Drop one.")
     _is_latent(model, 1)
 
 

@@ -1,4 +1,27 @@
-"""The Fused Gaussian process of Ma and Kang."""
+"""The Fused Gaussian process of Ma and Kang.
+
+Where the paper's results are computed:
+
+    Equation 2.1: noise of variance σ² v(s), by `scale_error=True`
+        fit.error_scale.with_scaled_errors
+    Equation 2.3: the basis S: bisquares, or any other by `bs.CustomBasis`
+        gaussian.fused.patches.Basis.values
+    Equation 2.4: the CAR field's precision Q
+        gaussian.fused.woodbury.FusedSetting
+    Section 2.1: a wider `neighborhood`, chosen by BIC
+        solvers.fused.estimation.with_chosen_field
+    Proposition 1: D = (A Q⁻¹ A' + V)⁻¹, and its determinant
+        gaussian.fused.woodbury.eliminate
+    Proposition 1, equations 3.1 and 3.2: the inverse and determinant of cov(z), and the
+    likelihood
+        gaussian.fused.woodbury.Coefficients
+    Section 3.1: EM
+        solvers.fused.optimizers.fit_by_em
+    Equation 3.3: the predictive mean and variance
+        gaussian.fused.moments.cell_moments
+
+Other graphical models for the field, such as an NNGP's (section 2.2), are only cited.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
@@ -28,29 +51,84 @@ from bigspatial.space.units import parse_length
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FGP(Model):
-    """A low-rank basis plus a Markov field on cells, with exact inference.
+    """Kriging of values that are means over areas: the Fused Gaussian process.
+
+    The field is a few broad basis functions plus a Markov field on cells. Each observation is the
+    mean of the cells under its `footprint`, so instruments of any resolution fuse in one fit.
+    Likelihoods, means and sds are exact for this model. It maps one time, and has no `sample`.
 
     Parameters
     ----------
-    cells
-        A lattice, whose coordinates are the centres; a boolean DataArray, true on the cells to
-        keep; polygons; or a size such as ``"10km"``. By default they come from the data.
-    basis, field
-        Without the first it is a plain Markov field. Without the second, fixed rank kriging.
-        The field "auto" is a `Spline` with as many terms as the data call for; but with no basis,
-        or a free K, it is the paper's `CAR`.
-    tiling
-        "square" or "hexagon", where `cells` is a size or left out.
-    domain
-        Removes the cells on barriers, and cuts the links and basis functions that cross them.
-    nugget
-        A variance; None to estimate it; or "semivariogram" for the intercept of that.
-    trend, transform
-        As in `NNGP`.
-    optimizer
-        "direct" or "em". By default it is direct, but for a free K.
-    subdomains
-        How many parts the cells are factored in. It changes the speed, not the result.
+    cells : length, grid, DataArray or polygons, optional
+        The cells, within each of which the field is constant.
+
+        - By default they are the data's own grid. Scattered data get cells near their spacing:
+          hexagons on the sphere, and squares on a plane.
+        - A size, such as ``"10km"`` or ``0.5``, gives squares as `grid` does, or hexagons.
+        - A grid or its file gives the cells' centres, in any CRS.
+        - A boolean DataArray gives those cells of its grid that are true.
+        - Polygons that do not overlap are the cells. Two are neighbours if they share a side.
+
+        The first two add a margin of up to 30 cells. Observations outside the cells are dropped and
+        counted, and targets there are NaN, with a warning.
+    basis : Bisquare, CustomBasis or None
+        The broad functions. None leaves a plain Markov field.
+    field : Spline, CAR, SAR, "auto" or None
+        The Markov field. None leaves fixed rank kriging. "auto" fits a `Spline` with no stiffness
+        to 10,000 cells, or more if the data are sparse, and adds terms while BIC improves. With no
+        basis, or a free covariance of the basis, "auto" is the paper's `CAR`.
+    tiling : "square" or "hexagon", optional
+        The cells' shape, where `cells` is a size or is left out. Hexagons over more than a
+        continent come from a subdivided icosahedron, and include twelve pentagons.
+    domain : Domain, optional
+        Barriers, which nothing but the trend crosses. See the notes.
+    nugget : float or "semivariogram", optional
+        The variance of the noise, and of whatever varies within a cell. None estimates it.
+        "semivariogram" takes the intercept of a line through the robust semivariogram's first lags,
+        less any known errors. 0 needs known errors, or at most one point in a cell; a noise of 1e-8
+        of the data's variance is then added, and reported.
+    trend : str
+        The mean: "constant", "linear", "bounded_linear", "auto" or "none". It and the covariates
+        are taken at each site itself, and not at the centre of its cell.
+    transform : str, optional
+        The scale on which the values are Gaussian, such as "log", or "auto". A footprint then
+        averages the transformed value, but a target polygon the value itself.
+    optimizer : "direct" or "em", optional
+        "direct", the default, is scoring with the exact gradient, which gives standard errors too.
+        "em" is the paper's. It is slower, and is the only way to a free covariance of the basis.
+    subdomains : int, optional
+        How many parts the cells are factored in. It changes the speed, and not the result.
+
+    Notes
+    -----
+    **Results.** `Fit.params` holds ``variance``, ``gamma``, a spline's ``stiffness2`` and
+    ``stiffness3``, ``nugget``, ``basis1.variance``, ``basis1.range`` and so on, and ``beta``.
+    `Fit.history` is the log-likelihood after each iteration. `Fit.model` keeps the cells and the
+    basis, and `Fit.grid` gives the cells where they are a grid in the data's coordinates.
+    Longitudes that go all the way round are joined.
+
+    **Footprints.** The `footprint` of `fit` names a column of shapes or of WKT, in which a point or
+    a blank is a point. Or it names a variable of the widths of squares, in km on the sphere. Cells
+    are weighted by the area that they share with a footprint: exactly for squares and polygons, and
+    by 64 samples a cell for hexagons. A footprint that reaches beyond the cells is clipped, with a
+    warning. Polygons as targets are treated alike. `average` serves points, and not footprints.
+
+    **Barriers** remove the cells whose centres they cover, and cut the links that cross them. A
+    site that cannot see the centre of its cell takes the nearest centre that it can see. Each basis
+    function is split into the connected parts of its support, with independent coefficients. A lake
+    too small for any function gets a constant of its own, with the data's variance; the 300 with
+    the most data do. Lakes with no data get the trend, and the summary counts their cells. Those
+    share one constant, so their draws are alike, and a mean over several has too wide an interval.
+
+    **The source.** When a Dask `Client` starts or ends, a fit reads its data again, and raises a
+    `DataError` if they have changed. So `save` a fit before you overwrite its source.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.FGP(0.5, basis=None).fit(bs.samples.soils(), "nickel")
+    >>> list(fit.params)
+    ['variance', 'gamma', 'nugget', 'beta']
     """
 
     cells: Where | float | SavedCells | None = None

@@ -1,4 +1,67 @@
-"""The Graphical GP (Dey, Datta and Banerjee 2022), and graphs for common kinds of dependence."""
+"""The Graphical GP (Dey, Datta and Banerjee 2022), and graphs for common kinds of dependence.
+
+Where the paper's results are computed:
+
+    Equation 1: each variable's own predictors, by `bs.PerVariable`
+        fit.options.split_covariates
+    Section 2.2, Lemma 1: stitching, by covariance selection
+        gaussian.stitching.exact.BlockSelection
+    Equations 2, 3 and 5; section S2.1: any reference set, by `reference=`
+        gaussian.stitching.collapsed.Collapsed
+    Equations 2 and 5: prediction, which by default is cokriging
+        gaussian.stitching.cokriging.Cokriger
+    Equation 4: the multivariate Matérn
+        covariance.multivariate.CrossMatern.pair
+    Sections 3.2 and 7: nearest neighbours for many sites, by `neighbors=`
+        gaussian.stitching.conditional.neighbor_share
+    Section 3.3: embedding a graph in a decomposable one
+        graphs.colouring.VariableGraph.completed
+    Equation 6, Corollary 1: the cliques and separators
+        graphs.colouring.VariableGraph.marginals
+    Equation 6, section 4.5: a factor of the response model
+        gaussian.stitching.exact.exact_share
+    Equation 6: a factor of the latent model
+        gaussian.stitching.exact.field_density
+    Equation 7: the stitched covariance
+        gaussian.stitching.exact.stitched_times
+    Section 3.4: the colouring of variables and of edges
+        graphs.colouring.colour_classes
+    Section 4.1, Proposition 2: unmeasured factors, by `factors=`
+        gaussian.stitching.collapsed.links_of
+    Equation 9: the linear model of coregionalisation: an `NNGP` of several values
+        gaussian.latent.pieces.Coregional
+    Section 4.2: the graph of an autoregression
+        models.graphical.autoregressive_graph
+    Section 4.2: that of a vector autoregression
+        models.graphical.vector_autoregressive_graph
+    Sections 4.3 and S2.3: reversible jumps between graphs
+        solvers.graphical.sampler.Sampler.jump
+    Section 4.4: asymmetric cross-covariances
+        covariance.multivariate.CrossMatern.shifted
+    Equation 8, section S2.1: the sampler of the latent model
+        solvers.graphical.sampler.LatentSampler
+    Section S2.1: a latent field's Gibbs update
+        gaussian.stitching.exact.FieldPosterior
+    Section S2.1: normal priors on the coefficients, by `beta_prior=`
+        solvers.graphical.priors.with_beta_prior
+    Section S2.2: the sampler of the response model
+        solvers.graphical.sampler.ResponseSampler
+    Section S2.4: coordinate descent
+        inference.block_ascent.BlockAscent.sweep
+    Equation S10: the dynamic rival: an `NNGP` with `dynamic=True`
+        gaussian.latent.pieces.Dynamic
+
+These have no function:
+
+- Theorem 1 shows that a best graphical approximation exists, but gives no way to compute it.
+- Equation 4 with Δ above 0: the paper fits only Δ = 0.
+- The parsimonious Matérn is only a rival. A complete graph and a fixed `range` give it.
+- Loadings that vary in space (equation 9) appear only in a proof.
+- The moral graph of any ordering of the variables (section 4.1) is a list of pairs, for `graph`.
+- Stochastic volatility (section 4.2), the graphical lasso (section 4.3), and nonlinear means and
+  areal data (section 7) are cited as possibilities, and not defined.
+- Imputing blanks (sections S2.2 and S2.4) is needless: each variable is stitched at its own sites.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -24,7 +87,26 @@ _EDGES_SHOWN = 6
 
 
 def autoregressive_graph(names: Iterable[object], order: int = 1) -> Pairs:
-    """Each of `names`, given in order of time, is joined to the `order` before it."""
+    """The graph of one quantity over time, with each time joined to those just before it.
+
+    Parameters
+    ----------
+    names : iterable
+        The variables, in order of time.
+    order : int
+        How many earlier times each is joined to.
+
+    Returns
+    -------
+    list of pairs
+        For the `graph` of a `GraphicalGP`.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.GraphicalGP.autoregressive_graph(["mon", "tue", "wed"])
+    [('mon', 'tue'), ('tue', 'wed')]
+    """
     check_count("order", order)
     steps = _distinct(names)
     return [
@@ -37,17 +119,29 @@ def vector_autoregressive_graph(
     links: Iterable[Sequence[str]] | None = None,
     order: int = 1,
 ) -> Pairs:
-    """The moral graph of a vector autoregression, which need not be decomposable.
+    """The graph of several quantities over time: the moral graph of a vector autoregression.
 
     Parameters
     ----------
-    series
+    series : mapping
         For each quantity, the names of its variables in order of time.
-    links
+    links : list of pairs, optional
         Pairs (cause, effect) of quantities: the effect depends on the cause's past, as well as
         on its own. By default every quantity depends on all.
-    order
+    order : int
         How many steps back that reaches.
+
+    Returns
+    -------
+    list of pairs
+        For the `graph` of a `GraphicalGP`. It need not be decomposable.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> series = {"no2": ["n1", "n2"], "o3": ["o1", "o2"]}
+    >>> bs.GraphicalGP.vector_autoregressive_graph(series, links=[("no2", "o3")])
+    [('n1', 'n2'), ('n1', 'o2'), ('o1', 'n1'), ('o1', 'o2')]
     """
     check_count("order", order)
     steps = {quantity: _distinct(names) for quantity, names in series.items()}
@@ -70,9 +164,27 @@ def vector_autoregressive_graph(
 
 
 def factor_graph(names: Iterable[object], factors: Iterable[object]) -> Pairs:
-    """The `factors` are joined to one another and to the rest, who are independent given them.
+    """The graph in which a few measured variables explain how all the others go together.
 
-    They are measured variables. For factors that are not, use ``GraphicalGP(factors=k)``.
+    For factors that were not measured, use ``GraphicalGP(factors=k)``.
+
+    Parameters
+    ----------
+    names : iterable
+        The variables.
+    factors : iterable
+        Those that are joined to one another and to all the rest.
+
+    Returns
+    -------
+    list of pairs
+        For the `graph` of a `GraphicalGP`.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.GraphicalGP.factor_graph(["cadmium", "nickel", "zinc"], factors=["zinc"])
+    [('zinc', 'cadmium'), ('zinc', 'nickel')]
     """
     hubs = _distinct(factors)
     rest = [name for name in _distinct(names) if name not in hubs]
@@ -89,42 +201,97 @@ def _distinct(names: Iterable[object]) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class GraphicalGP(Model):
-    """Several variables, each a Matérn field, and independent given the rest unless joined.
+    """Cokriging of many variables, with a graph of which depend on which: the Graphical GP.
+
+    Each variable has its own Matérn covariance, nugget and trend. Each edge of the graph has a
+    correlation, and two variables with no edge are independent, given the rest. The variables need
+    not share any site. Give `fit` a list of their names, or a long table and its `variable` column.
 
     Parameters
     ----------
-    kernel
-        One `Matern`, whose free parameters are estimated for each variable apart, or a mapping
-        from the variables' names to theirs.
-    graph
-        Pairs of names, or None to learn them. A mapping from pairs gives each one's correlation:
-        a number, None or a prior. `autoregressive_graph`, `vector_autoregressive_graph` and
-        `factor_graph` make common ones.
-    factors
-        How many unmeasured fields drive the variables, which are independent given them. They
-        are named ``factor1``, ``factor2`` and so on, and `Fit.factors` maps them. `graph` is
-        then only for fixing correlations with a factor, or for giving them priors.
-    reference
-        A lattice or a table of sites, at which the noise-free fields are stitched; elsewhere each
-        is kriged from its own. With `factors`, the sites at which those are held.
-    neighbors
-        None for the exact likelihood. For many sites, how many of its own variable's values each
-        value is conditioned on, beside about as many of the variables before it in the graph.
-        "auto" takes the exact likelihood where that is quick, and otherwise 20.
-    domain
+    kernel : Matern or mapping, optional
+        One isotropic `Matern`, whose free parameters are estimated for each variable apart; or a
+        mapping from the variables' names to theirs.
+    graph : list of pairs, or mapping, optional
+        The pairs of names that are joined. None learns them. A mapping from pairs gives each one's
+        correlation as a number, a prior or None. `autoregressive_graph`,
+        `vector_autoregressive_graph` and `factor_graph` make common graphs.
+    neighbors : int or "auto", optional
+        A number, up to 200, takes the form for many sites: each value is conditioned on so many of
+        its own variable's values, and on under twice as many of the variables before it in the
+        graph. None takes the exact likelihood up to its limits, which are in the notes, and 20
+        neighbours beyond. "auto" takes 20 much sooner: once the exact one is no longer quick.
+    domain : Domain, optional
         Barriers that no neighbour is taken across. It implies ``neighbors=20``.
-    max_clique
+    max_clique : int
         The most variables that a learnt graph may join all to all.
-    asymmetric
-        Give each variable a shift, so that one can lie downwind of another. True estimates
-        them, and a mapping from names to (x, y) fixes them.
-    latent
-        For `sample`: put the graph on the noise-free fields, rather than on the measurements.
-        By default a graph that is sampled is on the fields, where that is affordable.
-    nugget
-        One for all the variables, or a mapping from their names.
-    trend, transform
-        As in `NNGP`, with coefficients for each variable.
+    asymmetric : bool or mapping
+        True estimates a shift for each variable, as ``Cd.shift_x`` and ``Cd.shift_y``, so that one
+        can lie downwind of another. A mapping from names to (x, y) fixes the shifts.
+    latent : bool, optional
+        For `sample`. True puts the graph on the noise-free fields, at the sites of all the
+        variables. False puts it on the measurements, where a noisy or sparse variable can earn its
+        neighbours a false edge, and takes `neighbors` and `domain`. The default is True where the
+        graph is sampled, the likelihood is exact, no nugget is fixed at 0, and all the sites
+        together are at most twice those of the best observed variable.
+    nugget : float, distribution or mapping, optional
+        The variance of the noise: one for all the variables, or a mapping from their names. None
+        estimates each.
+    trend : str
+        The mean: "constant", "linear", "bounded_linear", "auto" or "none". Each variable has its
+        own coefficients.
+    transform : str or mapping, optional
+        The scale on which the values are Gaussian, such as "log"; or a mapping from their names.
+    factors : int
+        How many unmeasured fields drive the variables, which are independent given them. They are
+        named ``factor1``, ``factor2`` and so on, and `Fit.factors` maps them. See the notes.
+    reference : grid or table, optional
+        Sites at which the noise-free fields are joined along the graph, as in the paper. Elsewhere
+        each is kriged from its own values there, so variables inform one another only at scales
+        that these sites resolve. Use it to put the graph on the fields in `fit`, or to `sample`
+        them when the variables share few sites. With `factors`, only those are held at these sites,
+        and a coarse set saves time.
+
+    Notes
+    -----
+    **Data.** A variable that is constant or known at under 5 sites is refused, as are two copies of
+    one variable. Units do not matter. The layers of a cube are variables under
+    ``variable="time"``, named like "2020-08-01". A long Dask table is read once for each variable,
+    and the client holds a long Dataset's column of names. `fill` takes wide data only.
+
+    **Factors** are Matérn fields of mean 0 and variance 1, each with its own range and smoothness.
+    `kernel` applies to them too, but for its variance, and a mapping may name them. Each variable
+    keeps its own Matérn, whereas a coregionalised one is as rough as its roughest factor. A
+    factor's sign is the one that goes with the variables on the whole. Factors are independent,
+    unless ``graph={("factor1", "factor2"): None}`` frees their correlation. Two of like range can
+    be rotated with little change to the fit, so their maps mean little until a loading is fixed, as
+    by ``graph={("Cd", "factor2"): 0}``. Maps of the variables are unharmed.
+
+    **Cycles.** A graph that is not decomposable is fitted as it is by the exact likelihood. With
+    `neighbors` or `reference`, it gains the edges that make it decomposable, with a warning.
+
+    **Starting from a fit.** ``start=fit`` begins at that fit's estimates for the variables that the
+    two share. With ``graph=None`` and the very same variables, its graph is taken over too.
+
+    **Sampling** with ``graph=None`` jumps among decomposable graphs. `Posterior.edge_probabilities`
+    has each edge's chance, and `Posterior.graph` those above one half. With much noise the latent
+    sampler changes its graph slowly, so compare those chances between seeds. With `neighbors`, it
+    keeps the neighbours of every pair that it has tried.
+
+    **Limits.** The exact likelihood takes 6,000 sites, summed over a clique's variables, or 4,000
+    over a part that is not decomposable. For a learnt graph, the two largest variables count.
+    `factors` and `reference` are always exact, take no `domain`, and compute each likelihood in one
+    task. A variable's sites, plus the reference sites for each factor, may then come to 6,000.
+    `simulate` draws each variable in one task, which takes two million targets and holds all the
+    values around them.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> model = bs.GraphicalGP(bs.Matern(nu=0.5), graph=[("cadmium", "zinc")], transform="log")
+    >>> fit = model.fit(bs.samples.soils(), ["cadmium", "zinc"])
+    >>> round(fit.params["cadmium~zinc.correlation"], 1)
+    0.9
     """
 
     kernel: Kernel | Mapping[str, Kernel | None] | None = None

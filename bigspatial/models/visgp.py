@@ -1,4 +1,30 @@
-"""visGP (Gilbert and Datta): sites that do not see each other are conditionally independent."""
+"""visGP (Gilbert and Datta): sites that do not see each other are conditionally independent.
+
+Where the paper's results are computed:
+
+    Equations 1, 2 and 5: covariance selection
+        gaussian.cliques.covariance_selection.Selection
+    Section 3: iterative proportional scaling
+        gaussian.cliques.covariance_selection.scale_proportionally
+    Equations 3 and 4: kriging from a clique
+        gaussian.vecchia.kriging.kriging_weights
+    Section 3.1: chordal completion, and the perfect ordering
+        graphs.chordal.complete, graphs.chordal.perfect_cliques
+    Equations 6 and 7: the likelihood: cliques over separators
+        gaussian.cliques.likelihood.CliqueFactors.sums
+    Algorithm 1: Graph SGD
+        inference.optimizers.ascend
+    Algorithm 2: the nearest clique
+        graphs.visible_neighbors.Sight.first_clique
+    Section S3.4: the maximum precision predictor
+        gaussian.cliques.kriging._most_precise
+    Section S3.4: the precision-weighted predictor
+        gaussian.cliques.kriging._weighted
+
+Section 3's extra sites are `reference=`, section S3.2's neighbours are `likelihood="nearest"`, and
+section S3.3's threshold is `max_distance=`. The tests check Propositions 2.1 and 2.3. Pruning a
+graph of convex pieces (section 3.1) has no function, since "exact" gives the same covariance.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -28,31 +54,91 @@ from bigspatial.solvers.sites import ObservedSites
 
 @dataclass(frozen=True, repr=False)
 class VisGP(ConditionalModel):
-    """The kernel's covariance between sites that see each other, and zero precision otherwise.
+    """Kriging in a bay or an estuary, by which sites see each other: the visibility-graph process.
+
+    Two sites *see* each other if no barrier crosses the straight line between them. Such a pair
+    has the kernel's covariance. Every other pair is independent, given the rest of the sites.
 
     Parameters
     ----------
-    kernel, neighbors, order, nugget, uneven, trend, transform
-        As in `NNGP`.
-    domain, search_radius
-        As in `BORAGP`.
-    max_distance
-        Sites further apart than this do not see each other.
-    likelihood
-        "exact" selects the covariance by iterative proportional scaling. "chordal" completes
-        the visibility graph and multiplies over its cliques. "nearest" conditions each site on
-        the nearest earlier sites that see it and one another. "auto" chooses by size.
-        The first two take at most 500 and 10,000 sites, and use `neighbors` only to predict.
-    predictor
-        "by_water" kriges from the nearest sites by water, round corners too, as `BORAGP` does.
-        The paper's take only sites in sight: "nearest_clique", "maximum_precision",
-        "precision_weighted", or "standard", whose sites need not see one another.
-    optimizer
-        "fisher" scoring, or "sgd" over the cliques, which Fisher scoring then finishes. The
-        exact likelihood is no sum over cliques, and so takes only the first.
-    reference
-        A lattice or a table of further sites for the graph, which carry correlation through gaps
-        in the data. It takes the exact or the chordal likelihood, and 2,000 sites in all.
+    kernel : Kernel, optional
+        The covariance function between sites in sight. By default, BIC chooses among four.
+    domain : Domain
+        The barriers. It may be left out for `fill`, whose `barriers` or `inside` then gives them.
+    max_distance : float or str, optional
+        Sites further apart than this length do not see each other.
+    neighbors : int
+        How many sites each is conditioned on, under the "nearest" likelihood. Under any, a
+        prediction starts from twice as many.
+    likelihood : str
+        "exact" is the model itself. "chordal" first adds edges to the graph of sites in sight,
+        whose ends then get the kernel's covariance through the barrier. "nearest" conditions each
+        site on near, earlier sites that see it and one another. "auto" takes the first for up to
+        50 sites, the second for up to 400, and then the third. The notes give their limits.
+    predictor : str
+        Which of the nearest sites a target is kriged from. All but the last take only sites that it
+        sees, and those four agree wherever such sites also see one another.
+
+        - "nearest_clique" takes each in turn that sees all those taken so far.
+        - "maximum_precision" takes the clique that leaves the least variance.
+        - "precision_weighted" kriges from the largest clique, then the largest of what is left, and
+          so on, and averages the results by their precision.
+        - "standard" takes them all, with the kernel's covariance even across a barrier.
+        - "by_water" follows routes round the barriers, as `BORAGP` does. It gives the smoothest
+          map of a winding channel.
+
+        The second and third consider the nearest 63 sites, and at most 64 cliques among them.
+    optimizer : "fisher" or "sgd"
+        Fisher scoring is the quicker. "sgd" first runs the paper's stochastic gradient ascent: 300
+        shrinking steps, each on a seeded sample of about a thirtieth of the cliques, and at most
+        about 1,000. The exact likelihood refuses it, so "auto" then takes the chordal one.
+    order : str
+        Which sites count as earlier, as in `NNGP`. The "nearest" likelihood depends on it.
+    search_radius : float or str, optional
+        How far beyond its usual reach a search for neighbours may go, as in `BORAGP`.
+    nugget : float or distribution, optional
+        The variance of the independent noise. None estimates it.
+    uneven : bool or "auto"
+        Whether the variance and the nugget may vary in space. It takes the "nearest" likelihood.
+    trend : str
+        The mean: "constant", "linear", "bounded_linear", "auto", "seasonal" or "none".
+    transform : str, optional
+        The scale on which the values are Gaussian, such as "log", or "auto".
+    reference : grid or table, optional
+        Further sites for the graph, at which nothing was observed. They carry correlation round
+        bends where no two stations see each other. See the notes.
+
+    See Also
+    --------
+    NNGP : Explains the shared arguments in full.
+    BORAGP : The default among barriers. Its notes on sites that lie on one hold here too.
+
+    Notes
+    -----
+    **Limits.** "exact" takes 500 sites, and a graph that 2,500 added edges would make chordal. One
+    large island can reach that at about 200 sites. "chordal" takes 10,000 sites, 5 million edges,
+    and 3e11 operations for one likelihood. Inlets and peninsulas need few added edges, but islands
+    and `max_distance` need many: the summary counts them as the "fill".
+
+    **The graph** has one node for each site, and the nugget and known errors are part of the
+    covariance that it keeps. Under "exact" and "chordal", `Fit.neighbor_graph` is that graph, and
+    serves either on the same sites, barriers, `order` and `max_distance`. If rounding keeps the
+    exact covariance from being found, a jitter is added and reported.
+
+    **Reference sites** are integrated out of the likelihood exactly, and a target's sd includes
+    what is unknown of them. As in the paper each has the nugget, so a large nugget weakens the
+    link. There may be 1,000 of them, and 2,000 sites in all. One on a barrier is left out and
+    counted, and one at an observed site is that site. They take the exact or the chordal
+    likelihood with Fisher scoring, and no time or `shared_error`.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bay = bs.Domain(inside=bs.samples.bay())
+    >>> stations = bs.samples.stations().query("lon < -76.3 and 38 < lat < 38.25")
+    >>> fit = bs.VisGP(bs.Matern(nu=0.5), domain=bay).fit(stations, "salinity")
+    >>> 'Likelihood: "exact"' in fit.summary()
+    True
     """
 
     kernel: Kernel | None = None

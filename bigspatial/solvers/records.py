@@ -1,4 +1,82 @@
-"""What a solver hands over to be saved, and gets back: a JSON header, and groups of arrays."""
+"""What a solver hands over to be saved, and gets back: a JSON header, and groups of arrays.
+
+docs/saved-fits.md has what all stores share. These are each family's own keys, in format 2.
+
+A response model
+    kernel                   The kernel that was fitted
+    values, jitter           The covariance parameters
+    trend                    The fields of `Trend`: the centres and scales of the mean's columns
+    beta, beta_covariance    The coefficients of those standardised columns
+    metric                   The linear map under which neighbours are nearest
+    scales                   The data's spacing, extent and local axes
+    labels                   Names, units, CRS and calendar. `namesakes` are covariates that are
+                             only called like coordinates, and `terms` the classes and curves
+    report                   Standard errors, convergence, notes; in `resolved`, what "auto" chose
+    digest                   A hash of the observations
+    uneven, patterns, sampled    Whether it has a group `surfaces`, `patterns` or `draws`
+
+A latent model
+    responses                Each one's `labels`, `trend` and `scales`
+    size, days               The name of the trials or exposures; a dynamic model's times
+    kernel, firmness         The kernel that was fitted; the precision of the coefficients' prior
+    outcome                  The estimates and their errors; or the sampler, the priors, the
+                             criteria, and which draws' fields were `kept`
+    referenced, sampled      Whether it has a group `reference`; and groups `draws` and `fields`
+
+    The last two columns of its `values` are the response's number and the time's. Any trials or
+    exposures are in `error_variances`. A fit stores no field, and finds the mode again.
+
+A Graphical GP
+    variables                Each one's `labels`, `trend` and `scales`
+    parts                    How many of the partitions, taken in turn, are each one's
+    jitter, report           The jitter as a share of each variance; errors, convergence and notes
+    priors, beta_prior       A posterior's descriptions of its priors, and any on the coefficients
+
+    Its group `estimates` holds flat arrays, whose `shapes` are in the group's attribute. A fit has
+    `state` and `beta_covariance`. A posterior has `rows`, a state for each chain and draw, and the
+    latent `fields` at the draws numbered in `field_draws`. `reference` has any sites that were
+    given. A state is one row of numbers: each variable's variance, range, nu, nugget, two shifts
+    and any further sensors' nuggets; all the coefficients, of standardised columns; the edges, as
+    a q + b with -1 for a spare slot; and their correlations. Factors follow the variables, and
+    count in q.
+
+A Fused GP
+    labels, trend            As above
+    least_squares            The trend's least-squares coefficients
+    tiling, conversion       The kind of cells, and the way to their coordinates
+    problem, estimate        The data's scales, and the parameters
+
+    The root's arrays are named `<subject>-<array>`. The subject is `tiling`, `cells`, `basis`,
+    `members`, `barriers`, or `free` for the root of a free K. The group `observations` has a part
+    for each batch of rows, with the sparse matrix that averages the cells.
+
+The groups
+    barriers     One part for each state of the barriers, with the days of the `changes` in the
+                 attribute. `points` are the vertices. `kinds` are 0 where no edge leads to the next
+                 point, 1 for a line, and 2 for a shore with the barrier on its left. `cover` counts
+                 the barriers over a fixed reference point, and `format` numbers this layout
+    surfaces     Two parts, for the field and the nugget, whose `logs` are a spline's coefficients.
+                 The attribute has the mesh's `axes`, `origin`, `step` and `shape`, and any factors
+                 `by_layer`
+    patterns     One part for each tile: its `places`, its `patterns` (two versions × places ×
+                 patterns, laid flat), their layers' `spans`, which values were `completed`, and
+                 what is needed to krige them. The attribute has the `tiling`, the levels' `climate`
+                 and the covariates' `slopes`. The fit's own values are as observed, and its
+                 amplitudes are fitted again on loading
+    draws        One part for each chain: `values` in the header's order, `beta` of the standardised
+                 columns, and for a response model `log_likelihood`, with the `priors` described in
+                 the attribute. The header's own `values` are then medians
+    component1, component2, ...
+                 A whole fit for each of a direction's or a vector's `components`. The root's one
+                 array has their `axes`. Its attribute has the variables' `labels`, a direction's
+                 `circle`, which of the vector's `halves` each variable is, and whether those point
+                 east and north (`is_geographic`)
+    steps        Described by the root attribute `bigspatial_steps`, which has its own
+                 `format_version`. `covariates0`, `backgrounds0` and so on have `values` (layer,
+                 row, column) and the cells' centres in `first` and `second`; the attribute has each
+                 one's name, `units`, `space`, and the layers' `keys`, which are `by` month, day of
+                 the year or time. `rejected0` and so on have `rows`, `places`, `days` and `scores`
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields

@@ -1,4 +1,12 @@
-"""Chooses and checks the columns of the mean, from the survey's moments alone."""
+"""Chooses and checks the columns of the mean, from the survey's moments alone.
+
+The slopes of "bounded_linear" and "auto" hold within an ellipse of 2.45 sds of the sites' spread,
+which passes through the corners of an evenly sampled square. Beyond it they level off within half
+an sd more. Beside a ship's track, the trend is thus that of the nearest part of the track.
+
+A response model settles "auto" by BIC, together with its kernel. The other models settle it first,
+on a sample of 1,000 values of each variable.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

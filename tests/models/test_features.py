@@ -5,7 +5,7 @@ from pathlib import Path
 import bigspatial as bs
 from bigspatial.solvers.features import Feature
 
-MANUAL = Path(__file__).parents[2] / "docs" / "models.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "choosing.md"
 
 
 def test_the_manual_shows_what_each_solver_supports():

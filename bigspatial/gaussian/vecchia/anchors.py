@@ -6,6 +6,28 @@ Deepest first, each anchor is regressed on observations and on earlier anchors:
 
 D holds the conditional sds, and z independent normals. The shore screens distant anchors from
 one another, so a row of the root has a few dozen entries that matter.
+
+Each anchor is regressed on its own nearest observations, on its 24 nearest earlier anchors, and on
+the shore all round it. The shore is the observations that are among some anchor's 32 nearest. Rings
+of 5 to 36 points, at 1, 2 and 4 times the anchor's distance from the data, pick those nearest to
+them. A row of the root keeps its entries of over 1e-5 of its variance. With very many anchors, or
+under a posterior, the shore is thinner and a row keeps as few as 16.
+
+A target that has an anchor among its nearest observations is regressed on those and on its 16
+nearest anchors. With weights b on the anchors, its mean takes theirs, and its variance is the
+regression's own plus |b' root|^2. The trend's columns and shared errors pass through the anchors in
+the same way. There are no anchors when the neighbours are all the data.
+
+`python -m benchmarks gaps` gives the largest departures from exact kriging across a round gap, half
+as wide as a square of 4,800 sites. Smooth kernels are the hard case, since exact kriging then draws
+on many hundreds of observations behind the shore.
+
+    Kernel                                  Mean, in sds    Sd
+    Exponential                             0.08            0.2%
+    Exponential + broad Matérn 3/2          0.07            0.3%
+    Short Matérn 5/2 + broad Matérn 3/2     0.20            2.5%
+    Matérn 5/2                              0.29            6.2%
+    Matérn 5/2, nearly free of noise        0.14            1.9%
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,20 @@
-"""Kriging round corners: a site that a target cannot see counts as far away as it is by water."""
+"""Kriging round corners: a site that a target cannot see counts as far away as it is by water.
+
+Predictions, anchors, draws and leave-one-out rank a hidden site by the length of its route, and
+move it out along its bearing to that distance. A site that is moved far gets some more noise, since
+its new place is only approximate. The likelihood ranks it likewise but leaves it in place, and so
+takes it only if its route is at most twice the straight line, or is the shortest of all.
+
+Routes through waypoints are a little too long. A detour therefore counts for nothing up to 1.1
+times the straight line, and in full from 1.5 times, so a map has no step at the edge of a shadow.
+
+Barriers do not always help. Leaving one station out, for 17 variables in the Chesapeake, the RMSE
+with barriers over that without has a mean of 1.01 and a median of 0.95, and is lower for 10 of them
+(`python -m benchmarks barriers`). 95% intervals cover 0.949, against 0.938. The four measures of
+nitrogen are 6% to 27% worse, since the heads of neighbouring rivers are alike in nitrogen. Narrow
+straits count like any other passage: round Novaya Zemlya, where salinity differs sharply across
+them, routes raise the RMSE of the paper's rule by 3%, to 0.177.
+"""
 
 from dataclasses import dataclass, replace
 

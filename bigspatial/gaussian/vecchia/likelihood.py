@@ -1,4 +1,25 @@
-"""One partition's share of the likelihood, replicates included, summed or site by site."""
+"""One partition's share of the likelihood, replicates included, summed or site by site.
+
+The response model (NNGP, section 4.2) conditions each value z_i on its nearest earlier ones, N.
+Of two at one distance, the earlier is taken. With C the covariance, noise included:
+
+    b = C_NN^-1 C_Ni        F = C_ii - C_iN b        e = z_i - b' z_N
+    log-likelihood = -1/2 sum(log(2 pi F) + e^2 / F)
+
+The gradient and the expected information I come from the same Cholesky factor, in the one pass of
+Guinness (2021). With a = (-b, 1), Z the block's rows of [value, trend columns], and d a derivative
+of the block's covariance S:
+
+    dF = a' dS a        db = C_NN^-1 (dS a)_N        e = Z' a        de = -Z_N' db
+    G = sum(e e' / F)        I_jk = sum(d_j b' C_NN d_k b / F + d_j F d_k F / (2 F^2))
+
+These add over sites, and so over partitions. Only then is beta profiled out, from G.
+
+Replicates enter as their precision-weighted mean, whose variance is the site's noise. Their scatter
+about that mean is independent of it, and adds a term of its own. Both are exact, also where their
+covariates or known errors differ. Where known errors differ, the information leaves out one small
+term: the way the weights move with the nugget.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

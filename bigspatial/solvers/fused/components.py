@@ -56,37 +56,87 @@ class Autoregression(MarkovField):
 
 
 class CAR(Autoregression):
-    """A conditional autoregression, with precision (I - gamma H) / variance.
+    """A conditional autoregression on an `FGP`'s cells, with precision (I - gamma H) / variance.
 
-    H is the 0/1 adjacency of cells that share a side. `gamma` must lie between the reciprocals
-    of its extreme eigenvalues: about -1/4 and 1/4 for squares.
+    H is the 0/1 adjacency of the cells. This is the paper's field, which is equally rough at every
+    scale. On smoother data it takes too little variance into the gaps: on the MODIS scene of Heaton
+    et al. (2019), its 95% intervals cover 81%. A cell with fewer neighbours has less variance, so
+    the field leans towards the basis along edges and coasts. `Spline` mends both.
 
-    With `neighborhood=k`, H joins all cells within k such steps, and the limits of `gamma` shrink.
-    "auto" chooses k by BIC.
+    Parameters
+    ----------
+    variance : float, optional
+        That of a cell, given its neighbours. None estimates it.
+    gamma : float, optional
+        The weight of each neighbour. None estimates it. It must lie between the reciprocals of H's
+        extreme eigenvalues: about -1/4 and 1/4 for squares, and up to about 1/6 for hexagons.
+    neighborhood : int or "auto"
+        H joins all cells within so many steps across their sides, which go round barriers. 1 to 4
+        steps join 4, 12, 24 or 40 squares, and `gamma` is at most about one over that number.
+        "auto" widens it while BIC improves. A step costs about as much as a `Spline`'s stiffness.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.FGP(field=bs.CAR(neighborhood=2))
+    FGP(field=CAR(neighborhood=2))
     """
 
 
 class SAR(Autoregression):
-    """A simultaneous autoregression, with precision (I - gamma H)^2 / variance.
+    """A simultaneous autoregression on an `FGP`'s cells, with precision (I - gamma H)² / variance.
 
-    It is smoother than `CAR`, and near a Matérn field with nu = 1. `neighborhood` is as there.
+    H is the 0/1 adjacency of the cells. The field is smoother than a `CAR`, and is near a Matérn
+    with nu = 1.
+
+    Parameters
+    ----------
+    variance : float, optional
+        That of a cell less gamma times the sum of its neighbours. None estimates it.
+    gamma : float, optional
+        The weight of each neighbour, within the limits of `CAR`'s. None estimates it.
+    neighborhood : int or "auto"
+        H joins all cells within so many steps, up to 4. "auto" widens it while BIC improves.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.FGP(field=bs.SAR(gamma=0.2))
+    FGP(field=SAR(gamma=0.2))
     """
 
 
 @dataclass(frozen=True, repr=False)
 class Spline(MarkovField):
-    """A field whose smoothness is fitted, and whose edges are free.
+    """A Markov field on an `FGP`'s cells whose smoothness is fitted, from a CAR's to a Matérn 2's.
 
-    Its precision is (I - gamma H + stiffness2 L^2 + stiffness3 L^3) / variance, with L the
-    Laplacian of the cells. The terms penalise slope, curvature and change of curvature, so each
-    sets the variance at its own scales. In H, a cell stands in for the neighbours that it lacks.
+    Its precision is (I - gamma H + stiffness2 L² + stiffness3 L³) / variance, where H is the cells'
+    adjacency and L their Laplacian. The terms penalise slope, curvature and change of curvature.
+    Each rules its own scales, so the variance in a gap is fitted apart from that between cells.
 
     Parameters
     ----------
-    variance, gamma
-        As in `CAR`. The limit of `gamma` is one over the most neighbours that a cell has.
-    stiffness
-        Up to two multiples: of L^2, and then of L^3. Each makes the factor dearer.
+    variance : float, optional
+        The scale of the field. None estimates it. If a stiff spline's parameters are all estimated,
+        it is at most four times the data's variance, and smooth data often leave it there.
+    gamma : float, optional
+        The weight of each neighbour, up to one over the most neighbours that a cell has.
+    stiffness : tuple
+        Up to two values: the multiples of L² and of L³. None estimates one. Each takes about
+        as much memory again as the field without it.
+
+    Notes
+    -----
+    The edges are free: in H, a cell counts itself in place of each neighbour that it lacks. So the
+    field is not drawn to zero at a coast. It flattens there, and has more variance, most of all up
+    a narrow creek with no data. In a connected body of n cells, I means (1 + 1/n) I, which keeps
+    the variance of a lake's level within `variance`.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.FGP(field=bs.Spline(stiffness=(None,)))
+    FGP(field=Spline(stiffness=(None,)))
     """
 
     stiffness: tuple[Parameter, ...] = (None, None)
@@ -133,21 +183,35 @@ def span_of(field: MarkovField | str | None) -> int:
 
 @dataclass(frozen=True, repr=False)
 class Bisquare:
-    """Functions (1 - (distance / radius)^2)^2, on levels that each halve the spacing.
+    """An `FGP`'s default basis: bumps of the form (1 - (distance / radius)²)², of a few sizes.
+
+    Their centres lie on a square lattice, or over the whole globe on a Fibonacci one. A function
+    with no data within three quarters of its radius is left out, so far beyond the data the sd
+    lacks the basis's share.
 
     Parameters
     ----------
-    functions
-        The most to place, over all levels. By default it grows with the data.
-    levels
-        How many resolutions there are.
-    radius
-        In spacings of a function's own level.
-    covariance
+    functions : int, optional
+        The most to place over all levels, up to 4,000. By default it is three times the root of the
+        number of observations, but from 60 to 300.
+    levels : int
+        How many resolutions there are. Each has half the spacing of the one before.
+    radius : float
+        In spacings of a function's own level. At the customary 1.5, gaps are filled much less well.
+    covariance : "structured" or "free"
         That of the coefficients, K. Under "structured" the levels are independent, and each has
-        a variance and an exponential correlation. "free" is any matrix, fitted by EM.
-    variance, range
-        Of a structured K: one number for all levels, or one for each, coarsest first.
+        variance × exp(-distance / range). "free" is any matrix, fitted by EM as in the paper. One
+        data set cannot identify that: it tends to rank one, and its intervals are too narrow.
+    variance, range : float or list, optional
+        Of a structured K: one number for all levels, or one for each, coarsest first. An estimated
+        variance is at most the data's. With a `Spline` or barriers, that bound is on a level's
+        independent functions together.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.FGP(basis=bs.Bisquare(100, levels=2), field=None)  # Fixed rank kriging.
+    FGP(basis=Bisquare(functions=100, levels=2), field=None)
     """
 
     functions: int | None = None
@@ -179,19 +243,34 @@ class Bisquare:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CustomBasis:
-    """Your own functions, such as wavelets or a model's EOFs, taken at the centres of the cells.
+    """Your own basis functions for an `FGP`, such as wavelets or a model's EOFs.
+
+    They are taken at the centres of the cells. Where one is NaN or its raster ends, it is 0, and
+    the summary counts those cells. Barriers do not split them, so one that spans a wall ties its
+    two sides. A saved fit and `Fit.model` hold their values on the cells, and never a callable.
 
     Parameters
     ----------
-    functions
-        A DataArray with a layer for each function along its first dimension; a Dataset with a
-        variable for each; or a callable from two arrays of n coordinates to (n, functions) values.
-        A list of several of these makes each one a level.
-    covariance
+    functions : callable, DataArray, Dataset, or a list of those
+        A callable from two arrays of n of the fit's coordinates to (n, functions) values; a raster
+        on any grid, with a layer for each function along its first dimension; or a Dataset with a
+        raster for each. In a list, each entry is one level.
+    covariance : "structured" or "free"
         That of the coefficients, K. Under "structured" they are independent, and those of a level
         share a variance. "free" is any matrix, fitted by EM.
-    variance
-        Of a structured K: one number for all levels, or one for each.
+    variance : float or list, optional
+        Of a structured K: one number for all levels, or one for each. To give a known K, multiply
+        the functions by its Cholesky factor, and set this to 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bigspatial as bs
+    >>> def waves(x, y):
+    ...     return np.column_stack([np.cos(x), np.cos(y)])
+    >>> model = bs.FGP(0.5, basis=bs.CustomBasis(waves), field=bs.CAR())
+    >>> "basis1.variance" in model.fit(bs.samples.soils(), "zinc").params
+    True
     """
 
     functions: Functions | Sequence[Functions]

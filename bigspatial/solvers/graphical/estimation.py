@@ -1,4 +1,20 @@
-"""Maximum likelihood on a given graph: where to start, and the ascent."""
+"""Maximum likelihood on a given graph: where to start, and the ascent.
+
+It starts from separate fits, and sweeps by coordinate descent over colours: edges that share no
+clique move together, and then such variables. Joint scoring steps finish the fit, since coordinate
+descent creeps where a variance, a range and a correlation pull on one another. Where the best
+correlations on a cycle are all but 1, it may still stop just short, and warns by how much.
+Proportional scaling is slow there too, if there is almost no noise.
+
+With no graph given, `graph_search` takes the best forest, then adds and removes edges while the
+graph stays decomposable. An edge must gain log(n) / 2 + log((q - 3) / 2) in log-likelihood, for n
+sites and q variables. The second term applies above five variables. In the neighbour form, starting
+values and that search use about 4,000 of each variable's conditional densities, drawn by hash.
+
+With factors or a reference set, scoring starts from the principal axes of the pairs' correlations,
+or from the fit without a reference set. The fields are eliminated clique by clique, so the cost is
+in proportion to the number of variables, and to the cube of the sites.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,6 +45,7 @@ from bigspatial.inference.block_ascent import BlockAscent
 from bigspatial.solvers.graphical.coordinates import CliquePiece, GraphicalCoordinates
 from bigspatial.solvers.graphical.likelihood import with_betas
 from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState, jittered
+from bigspatial.wording import counted
 
 # In log-likelihood, for one variable or one edge.
 _ROUGH, _FINE = 0.1, 2e-4
@@ -187,7 +204,7 @@ def ascend_blocks(
     with progress.stage(title) as stage:
 
         def shares_of(requests: Sequence[ShareRequest]) -> list[Share]:
-            stage.advance(detail=f"{len(requests):,} factors")
+            stage.advance(detail=counted(len(requests), "likelihood term"))
             return form.shares(requests)
 
         for trial in jittered(replace(start, cross=replace(start.cross, jitter=0.0))):

@@ -1,4 +1,19 @@
-"""The estimate: kernels are compared on a subsample, and the best is fitted to all the data."""
+"""The estimate: kernels are compared on a subsample, and the best is fitted to all the data.
+
+Fisher scoring works in the logarithms of variance, range and smoothness, and standard errors come
+from the expected information. Above 20,000 sites, the first iterations take a weighted subsample of
+the conditional densities: all of the earliest 1,500 sites, whose neighbours are distant, and a
+falling share of the rest.
+
+With anisotropy, neighbours are nearest in the metric of that first fit: see `neighbor_metric`. Its
+ratio is capped at 10, or at 4 for worldwide data. It is then frozen, and saved with the fit.
+
+Above 5,000 sites, the default kernels are fitted "by scale": to that subsample, with 5,000 of the
+late sites and no weights. Each doubling of the neighbours' distance then counts about alike, so a
+slight misfit among millions of close pairs cannot decide what happens across a gap. The standard
+errors are those of the subsample. The trend's coefficients, the log-likelihood and the map use all
+the data. So does the whole fit, where `_fits_by_scale` says no.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

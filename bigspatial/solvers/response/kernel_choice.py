@@ -1,4 +1,17 @@
-"""The default kernel: ever richer ones are fitted to a subsample, and compared on all the data."""
+"""The default kernel: ever richer ones are fitted to a subsample, and compared on all the data.
+
+Nearly all of a likelihood's terms are about neighbouring sites. One Matérn fitted to a real scene
+therefore describes its finest scale, and every wide gap sags to the mean. So BIC chooses among:
+
+1. one Matérn of free smoothness;
+2. the same, with anisotropy;
+3. that, plus a broad term: a Matérn 3/2 whose range is fixed at a sixth of the data's extent;
+4. that, plus a middle term: a Matérn of smoothness 1.
+
+Each term of a sum has its own direction. In time, the last two are a Matérn 3/2 plus an
+exponential, without anisotropy and with it. A broad term does the work of slopes, so `trend="auto"`
+offers none beside it, nor beside any of the four above 5,000 sites of one time.
+"""
 
 import math
 from collections.abc import Iterator

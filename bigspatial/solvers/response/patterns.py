@@ -1,4 +1,9 @@
-"""Whether a fit takes lasting patterns, and the sites that they leave for its field."""
+"""Whether a fit takes lasting patterns, and the sites that they leave for its field.
+
+"auto" takes a patch of about 40,000 observations, or up to three in a large job. It hides a fifth
+of them in square gaps, and predicts those under an exponential kernel in space and time, with
+patterns and without. It needs 20 places and 400 observations. `gaussian.patterns` has the model.
+"""
 
 import math
 from dataclasses import replace
@@ -72,7 +77,7 @@ def with_patterns(wanted: object, observed: ObservedSites, trend: str) -> Observ
         source = f"{len(layers):,} layers in {counted(len(tiling), 'tile')}"
     note = (
         f"Each time has its own level and its own mix of lasting patterns, learnt from {source}. "
-        f"The estimates describe what those leave.{verdict}"
+        f"The estimates above are of what the patterns leave unexplained.{verdict}"
     )
     left = _less(mapped, observed, trend)
     return replace(left, notes=(*observed.notes, note))

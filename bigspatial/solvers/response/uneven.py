@@ -1,4 +1,41 @@
-"""A variance and a nugget that vary in space, time and depth, kept if held-out gaps favour them."""
+"""A variance and a nugget that vary in space, time and depth, kept if held-out gaps favour them.
+
+Two smooth factors, a(x) and b(x), are 1 in an even model. An observation's noise has the variance
+b(x) × nugget, plus any known error. Each site is regressed on its neighbours under the even kernel,
+with each one's noise divided by its a(x). The conditional variance is then multiplied by the site's
+a(x). Any such regressions make a valid Gaussian density, and where a and b are locally constant it
+is the kernel with its variance multiplied by a. Multiplying the field itself by sqrt(a) would also
+multiply its broad departures from the trend, and so print the pattern of a on the map. Here the map
+changes only through the ratio of noise to signal.
+
+A target is treated like a last site. In draws and areal means, its error given the trend is
+multiplied by sqrt(a). What roughness adds to its variance levels off at twice the kernel's whole
+variance, or else a rough coast would have absurd means, under a logarithm, far from its data.
+
+The estimate takes five steps:
+
+1. The even model is fitted. Its kernel and trend are right on average, and are kept.
+2. One pass standardises each site's innovation from its ten nearest neighbours, at seven ratios of
+   noise to signal. Their sums go to a mesh with about one node for 25 sites, and at most about
+   16,000 nodes. The mesh is flat, or three-dimensional for data that span much of the sphere.
+3. log a and log b, which are quadratic B-splines on the mesh, are built from broad to fine by
+   smoothed scoring steps. A step is kept only if, made from one colour of a chequerboard, it raises
+   the other's log-likelihood by 3. Steps fade beyond the data, so a wide gap has only broad ones.
+4. Squares of three sizes, from three spacings to a twelfth of the scene, hide about a fifth of the
+   sites. Surfaces made without them predict up to 4,000 of them. "auto" takes the uneven model if
+   their mean log-density beats the even one's.
+5. Both factors are multiplied by the number that would have made 95% intervals cover 95% of those n
+   sites. Its logarithm is first shrunk by n / (n + 300). With a fixed nugget or known errors, only
+   the field's variance varies, and this step never lowers it.
+
+In time, each layer has a further factor on both variances: the mean square of its standardised
+innovations. Its logarithm is drawn towards the other layers', the more so the fewer sites it has.
+These factors are found before the surfaces, and are judged with them. A time with no data has their
+mean, and a fit of `fit.model` finds them again for its own times.
+
+The surfaces keep their shape at all times, and ignore barriers. Their mesh is evenly spaced, so it
+cannot resolve the inside of a small cluster far from the rest.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -109,7 +146,7 @@ def made_uneven(
         note = f"The variance was left even: it takes {_FEWEST_SITES} sites that differ to map it."
         warn(note)
     else:
-        with progress.stage("Measuring roughness"):
+        with progress.stage("Mapping the local variance"):
             surfaces, note = _estimated(conditioning, even, is_auto(uneven))
     if surfaces is None:
         return even.noted(note)
@@ -202,9 +239,8 @@ def _estimated(
     note = _description(surfaces, whole.counts)
     if verdict:
         note += (
-            f" In held-out gaps that changed each value's log-density by {verdict.gain:+.2g}, and "
-            f"95% intervals covered {verdict.coverage:.1%}, so the sds were multiplied by "
-            f"{np.exp(log_scale / 2):.2f}."
+            f" In held-out gaps, 95% intervals then covered {verdict.coverage:.1%}, so the sds "
+            f"were multiplied by {np.exp(log_scale / 2):.2f}."
         )
     return surfaces, note
 
@@ -222,16 +258,16 @@ def _description(surfaces: Unevenness, counts: FloatArray) -> str:
 
     noise = f"the noise's {span(NUGGET)}" if np.ptp(surfaces.logs[NUGGET]) else "the noise is even"
     text = (
-        f"The field is uneven. At nine sites in ten its sd is {span(FIELD)} the estimate's, and "
-        f"{noise}."
+        f"The field is uneven: its variance differs from place to place. At 90% of the sites its "
+        f"sd is {span(FIELD)} the overall one, and {noise}."
     )
     if (by_depth := surfaces.by_depth) is not None:
         low, high = np.exp(np.quantile(by_depth.logs[FIELD], [0, 1]) / 2)
-        text += f" Each depth has a further factor, from {low:.2g} to {high:.2g}."
+        text += f" It is also scaled at each depth, by {low:.2g} to {high:.2g}."
     if surfaces.by_layer is None:
         return text
     low, high = np.exp(np.quantile(surfaces.by_layer.logs[FIELD], [0.05, 0.95]) / 2)
-    return f"{text} Each time has a further factor: {low:.2g} to {high:.2g} at nine in ten."
+    return f"{text} It is also scaled at each time, mostly by {low:.2g} to {high:.2g}."
 
 
 def local_parameters(covariance: Covariance, targets: Targets) -> xr.Dataset:

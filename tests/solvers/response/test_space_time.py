@@ -195,7 +195,7 @@ def test_bad_input_is_named(table, exact):
         (lambda: spatial.predict(sites, times=["2021-03-01"]), "SpaceTime"),
         (lambda: bs.NNGP(FIXED).fit(table.drop(columns="time"), "z"), "time="),
         (lambda: bs.NNGP(FIXED).fit(table.assign(x=0.0, y=0.0), "z"), "one place"),
-        (lambda: bs.SpaceTime(FIXED), "kernel of place"),
+        (lambda: bs.SpaceTime(FIXED), "spatial kernel"),
         (lambda: bs.SpaceTime(bs.Matern(), "10km"), "duration"),
         (lambda: bs.SpaceTime(bs.Matern(), -1), "positive"),
     ]:
