@@ -70,11 +70,13 @@ def granule(day: int = 0) -> xr.Dataset:
 
     ground = land_in(-12.5, 35, -6.5, 40)
     offshore = 100 * shapely.distance(ground, shapely.points(lon, lat))
-    eddies = random_field(1, east / 30, north / 30, day / 5)
+    eddies = random_field(1, east / 30, north / 30, day / 1.5)
     upwelling = (
         3.2 * np.exp(-offshore / (35 * np.exp(0.5 * eddies))) / (1 + np.exp(-north / 25 - 2))
     )
-    sea = 292.6 - 0.005 * north - upwelling + 0.3 * random_field(2, east / 15, north / 15, day / 4)
+    sea = (
+        292.6 - 0.005 * north - upwelling + 0.3 * random_field(2, east / 15, north / 15, day / 1.5)
+    )
 
     cloud = random_field(int(rng.integers(100, 2**31)), east / 20, north / 20) - 0.35
     quality = np.select([offshore == 0, cloud > 0.15, cloud > 0, cloud > -0.2], [0, 1, 3, 4], 5)
@@ -101,7 +103,7 @@ def granule(day: int = 0) -> xr.Dataset:
             "time": pd.Timestamp("2024-07-01T13:30" if day % 2 else "2024-07-01T10:30")
             + pd.Timedelta(days=day),
         },
-        {"title": "A simulated granule", "platform": "B" if day % 2 else "A"},
+        {"short_name": "simulated L2P", "platform": "B" if day % 2 else "A"},
     )
 
 

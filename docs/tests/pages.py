@@ -11,6 +11,7 @@
 """
 
 import contextlib
+import difflib
 import io
 import os
 import re
@@ -100,12 +101,12 @@ def run_shell(code, **variables):
         ["bash", "-e", "-o", "pipefail", "-c", code],
         env=os.environ | {"PATH": path, "COLUMNS": "100", "PYTHONUNBUFFERED": "1"} | variables,
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
+        capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, f"{code}\n{done.stdout}"
-    return done.stdout
+    assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
+    # The rest of standard error is progress, which a terminal shows as bars.
+    return "".join(re.findall(r"^Warning: .*\n", done.stderr, re.MULTILINE)) + done.stdout
 
 
 def _picture(example):
@@ -146,12 +147,19 @@ def _is_close(shown, printed):
 
 
 def refreshed(shown, printed):
-    """What to show now. It keeps its `...` if only numbers have changed."""
+    """What to show now. An excerpt stays one, unless its lines can no longer be found."""
+    if "..." in shown and _number_pairs(shown, printed) is None:
+        shown = "".join(_most_alike(line, printed) + "\n" for line in shown.splitlines())
     if "..." not in shown or (pairs := _number_pairs(shown, printed)) is None:
         return "".join(f"{line.rstrip()}\n" for line in printed.strip("\n").splitlines())
     for token, number in reversed(pairs):
         shown = shown[: token.start()] + number + shown[token.end() :]
     return shown
+
+
+def _most_alike(line, printed):
+    alike = difflib.get_close_matches(line, printed.splitlines(), n=1, cutoff=0.5)
+    return alike[0].rstrip() if alike and "..." not in line else line
 
 
 def rewrite(page):
@@ -161,20 +169,20 @@ def rewrite(page):
     for example, printed, picture in reversed(results):
         if (shown := example.found["output"]) is not None:
             if shown and _number_pairs(shown, printed) is None:
-                print(f"{example} now prints other words, so all of them are shown.")
+                print(f"{example} now prints other words. Check that the text still fits them.")
             start, end = example.found.span("output")
             text = text[:start] + refreshed(shown, printed) + text[end:]
         elif "Warning: " in printed:
             print(f"{example} warns, but shows no output:\n{printed}")
         if picture:
             picture.thumbnail((_PICTURE_WIDTH, 2 * _PICTURE_WIDTH), Image.Resampling.LANCZOS)
-            palette = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+            palette = picture.convert("RGB").quantize(256, Image.Quantize.MEDIANCUT, kmeans=2)
             palette.save(page.parent / example.found["picture"], optimize=True)
     page.write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or filter(examples, PAGES):
         before = sum(os.times()[:4])
         rewrite(page)
         print(f"{page.name}: {sum(os.times()[:4]) - before:.1f} s of processor time")

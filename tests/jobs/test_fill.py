@@ -1,6 +1,4 @@
-import re
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pyproj
@@ -125,12 +123,3 @@ def test_the_heaton_scenes(shared_data, name, rmse, crps, coverage):
 @pytest.mark.xfail(strict=True, reason="The gaps are warmer than their shores: see performance.md.")
 def test_the_heaton_satellite_scene_meets_its_aim(shared_data):
     assert heaton_scores(shared_data / "heaton_modis_lst" / "satellite.nc")["rmse"] <= 1.42
-
-
-def test_the_readme_example(tmp_path, monkeypatch):
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
-    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
-    monkeypatch.chdir(tmp_path)
-    exec(example, names := {})
-    assert names["filled"]["sst"].notnull().all()
-    assert not names["filled"]["sst_observed"].all()
