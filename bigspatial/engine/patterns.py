@@ -19,11 +19,11 @@ from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.layers import Layers
-from bigspatial.gaussian.patterns.learning import Basis, Table, binned, learn
-from bigspatial.gaussian.patterns.levels import Climate, Levels
+from bigspatial.gaussian.patterns.learning import TilePatterns, TileValues, binned, learn
+from bigspatial.gaussian.patterns.levels import Climate, TileLevels
 from bigspatial.gaussian.patterns.maps import TileMaps, map_layers
 from bigspatial.gaussian.patterns.persistence import time_ranges
-from bigspatial.gaussian.patterns.term import Atlas, PatternTerm, Tiling
+from bigspatial.gaussian.patterns.term import PatternOverview, PatternTerm, PatternTiles
 from bigspatial.gaussian.sites import Sites
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import Cut, apply_cuts, plan_cuts
@@ -41,8 +41,8 @@ _NEAR = 0.75  # In spacings: an observation counts for a place so near.
 class Patterns:
     """Those that a fit learnt. A model that has them fits only their amplitudes."""
 
-    tiling: Tiling
-    bases: Persisted  # A `Basis` for each tile.
+    tiling: PatternTiles
+    bases: Persisted  # A `TilePatterns` for each tile.
     climate: Climate
     slopes: FloatArray  # The covariates' effects, which the patterns leave out.
     spacing: float
@@ -59,7 +59,7 @@ def _tile_places(layers: Layers) -> int:
     return min(max(_TILE_CELLS // len(layers), _FEWEST_PLACES), _MOST_PLACES)
 
 
-def plan_tiles(sample: PlaceSample, cell: float, layers: Layers) -> Tiling:
+def plan_tiles(sample: PlaceSample, cell: float, layers: Layers) -> PatternTiles:
     places, shares = sample.places, sample.count / _tile_places(layers)
     count = 1 if shares <= 1 else math.ceil(shares * (1 + 2 * _MARGIN) ** 2)
     cut = plan_cuts(places, count)
@@ -69,7 +69,7 @@ def plan_tiles(sample: PlaceSample, cell: float, layers: Layers) -> Tiling:
     widths = np.maximum(np.sqrt(sides[:, -1] * sides[:, -2]), sides[:, -1] / 4)
     width = float(np.median(widths)) or float(np.ptp(places, axis=0).max()) or 1.0
     everywhere = np.full((2, places.shape[1]), np.inf) * [[-1], [1]]
-    return Tiling(
+    return PatternTiles(
         np.array([*_boxes(cut, everywhere)]),
         _MARGIN * np.where(widths > 0, widths, width),
         np.array([group.mean(axis=0) for group in groups]),
@@ -94,12 +94,16 @@ class MappedPatterns:
 
     patterns: Patterns
     partitions: Partitions
-    atlas: Broadcast[Atlas]
+    atlas: Broadcast[PatternOverview]
     maps: Persisted  # `TileMaps`, tile by tile and within that run by run.
 
     @staticmethod
     def learnt(
-        partitions: Partitions, tiling: Tiling, spacing: float, layers: Layers, slopes: FloatArray
+        partitions: Partitions,
+        tiling: PatternTiles,
+        spacing: float,
+        layers: Layers,
+        slopes: FloatArray,
     ) -> "MappedPatterns":
         ranges = time_ranges(layers.days)
         name = _digest(slopes)
@@ -161,7 +165,7 @@ def _each(function: Callable[..., object], held: Persisted, **constants: object)
 
 def _table_tasks(
     partitions: Partitions,
-    tiling: Tiling,
+    tiling: PatternTiles,
     layers: Layers,
     slopes: FloatArray,
     bases: Persisted | None,
@@ -183,7 +187,7 @@ def less_effects(values: FloatArray, slopes: FloatArray) -> FloatArray:
     return values[:, :1] - (values[:, 1:] * slopes).sum(axis=1, keepdims=True)
 
 
-def _by_tile(sites: Sites, tiling: Tiling, slopes: FloatArray) -> Parcels:
+def _by_tile(sites: Sites, tiling: PatternTiles, slopes: FloatArray) -> Parcels:
     positions = np.repeat(sites.positions, sites.counts, axis=0)
     values = less_effects(sites.values, slopes)
     nothing = np.empty((len(values), 0))
@@ -194,7 +198,7 @@ def _by_tile(sites: Sites, tiling: Tiling, slopes: FloatArray) -> Parcels:
     return Parcels(parcels)
 
 
-def _own_table(*pieces: Rows, axes: int, layers: Layers, cell: float) -> Table:
+def _own_table(*pieces: Rows, axes: int, layers: Layers, cell: float) -> TileValues:
     rows = Rows.join(pieces)
     at = rows.positions[:, :axes]
     keys = hash_rows(in_cells(at, cell))
@@ -208,14 +212,14 @@ def _own_table(*pieces: Rows, axes: int, layers: Layers, cell: float) -> Table:
     return _binned(places, rows, layers, 2 * cell or np.inf)
 
 
-def _table(basis: Basis, *pieces: Rows, layers: Layers, cell: float) -> Table:
+def _table(basis: TilePatterns, *pieces: Rows, layers: Layers, cell: float) -> TileValues:
     places = basis.sketch.places
     if not pieces:
-        return Table(places, np.full((len(layers), len(places)), np.nan))
+        return TileValues(places, np.full((len(layers), len(places)), np.nan))
     return _binned(places, Rows.join(pieces), layers, 2 * cell or _NEAR * basis.sketch.spacing)
 
 
-def _binned(places: FloatArray, rows: Rows, layers: Layers, within: float) -> Table:
+def _binned(places: FloatArray, rows: Rows, layers: Layers, within: float) -> TileValues:
     numbers = layers.latest(rows.positions[:, TIME_AXIS])
     return binned(places, rows.positions, numbers, rows.values[:, 0], len(layers), within)
 
@@ -252,12 +256,14 @@ def _levels(maps: TileMaps) -> tuple[IntArray, FloatArray]:
     return maps.layers, maps.levels
 
 
-def _atlas(patterns: Patterns, layers: Layers, levels: FloatArray) -> Broadcast[Atlas]:
-    kriged = Levels(patterns.climate, levels, layers.days, patterns.tiling.centres)
-    return Broadcast(Atlas(patterns.tiling, layers, kriged, _run_of(layers), patterns.spacing))
+def _atlas(patterns: Patterns, layers: Layers, levels: FloatArray) -> Broadcast[PatternOverview]:
+    kriged = TileLevels(patterns.climate, levels, layers.days, patterns.tiling.centres)
+    return Broadcast(
+        PatternOverview(patterns.tiling, layers, kriged, _run_of(layers), patterns.spacing)
+    )
 
 
-def _term(atlas: Atlas, *maps: TileMaps, numbers: list[int]) -> PatternTerm:
+def _term(atlas: PatternOverview, *maps: TileMaps, numbers: list[int]) -> PatternTerm:
     return PatternTerm(atlas, dict(zip(numbers, maps, strict=True)))
 
 

@@ -78,7 +78,7 @@ def _middles_on_sphere(places: FloatArray, size: float) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Shore(HoldsArrays):
+class BarriersToLeave(HoldsArrays):
     barriers: Barriers | Epochs
     tolerance: float
 
@@ -98,7 +98,7 @@ def move_to_water(
     chunks: list[Delayed], barriers: Barriers | Epochs, tolerance: float
 ) -> tuple[list[Delayed], ShoreCounts]:
     """The chunks that still hold any rows, all now in the water."""
-    shared = task(Shore, barriers=barriers, tolerance=tolerance)
+    shared = task(BarriersToLeave, barriers=barriers, tolerance=tolerance)
     results = [task(_refloat, chunk, shared) for chunk in chunks]
     tallies: list[ShoreCounts] = compute([task(_tally, result) for result in results])
     total = ShoreCounts(
@@ -113,7 +113,7 @@ def move_to_water(
     return [task(_rows, r) for r, tally in zip(results, tallies, strict=True) if tally.kept], total
 
 
-def _refloat(chunk: Rows, shore: Shore) -> tuple[Rows, ShoreCounts]:
+def _refloat(chunk: Rows, shore: BarriersToLeave) -> tuple[Rows, ShoreCounts]:
     positions, afloat = chunk.positions.copy(), np.empty(len(chunk.rows), dtype=np.bool_)
     place = slice(3 if as_epochs(shore.barriers).barriers[0].spherical else 2)
     for barriers, some in by_epoch(shore.barriers, chunk.positions):

@@ -28,7 +28,7 @@ from bigspatial.io.storage import Place, place, zarr_store
 from bigspatial.solvers.interface import Field
 from bigspatial.space.crs import Conversion, Space
 from bigspatial.space.packing import Packing
-from bigspatial.space.rasters import Layers, Raster, RasterGrid
+from bigspatial.space.rasters import Raster, RasterGrid, RasterLayers
 from bigspatial.space.times import Clock
 
 _ATTRIBUTE, _GROUP = "bigspatial_steps", "steps"
@@ -153,7 +153,7 @@ def _load_raster(group: Any, about: dict[str, Any], clock: Clock | None) -> Rast
     grid = RasterGrid(
         next(axes), next(axes), Conversion(**about["conversion"]), Space(**about["space"])
     )
-    layers = Layers(about["by"], tuple(about["keys"]), clock if about["by"] else None)
+    layers = RasterLayers(about["by"], tuple(about["keys"]), clock if about["by"] else None)
     if values.shape != (len(layers.keys) or 1, *grid.shape):
         raise ValueError("a raster and its axes differ in size")
     cells = values[...] if values.size <= _CHUNK**2 else da.from_zarr(values)

@@ -17,28 +17,28 @@ _SLACK = 1.04  # A path through an earlier hub will do if it is no longer than t
 _FIRST_ROOM = 12_000_000  # Entries, in all the lists.
 
 
-class Labels(NamedTuple):
+class HubLabels(NamedTuple):
     starts: IntArray  # (nodes + 1,) places in the other two
     hubs: IntArray
     distances: FloatArray
 
 
-def hub_labels(graph: sparse.csr_array) -> Labels:
+def hub_labels(graph: sparse.csr_array) -> HubLabels:
     """Of a symmetric graph. Earlier nodes become hubs first."""
     count = len(graph.indptr) - 1
     width = min(max(_FIRST_ROOM // count, 128), count)
-    edges = Labels(graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data)
+    edges = HubLabels(graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data)
     while True:
         sizes = np.zeros(count, dtype=np.int64)
         hubs, distances = np.empty((count, width), dtype=np.int32), np.empty((count, width))
         if _label(edges, sizes, hubs, distances):
             used = np.arange(width) < sizes[:, None]
-            return Labels(np.append(0, np.cumsum(sizes)), hubs[used], distances[used])
+            return HubLabels(np.append(0, np.cumsum(sizes)), hubs[used], distances[used])
         width *= 2
 
 
 @compiled
-def _label(edges: Labels, sizes: IntArray, hubs: IntArray, distances: FloatArray) -> bool:
+def _label(edges: HubLabels, sizes: IntArray, hubs: IntArray, distances: FloatArray) -> bool:
     """Dijkstra's search from each node, up to where earlier hubs serve. False if out of room."""
     count = len(sizes)
     to_hub, best, reached_by = np.full(count, np.inf), np.empty(count), np.full(count, -1)
@@ -69,7 +69,7 @@ def _label(edges: Labels, sizes: IntArray, hubs: IntArray, distances: FloatArray
 
 @compiled
 def shortest_through(
-    labels: Labels,
+    labels: HubLabels,
     starts: tuple[IntArray, FloatArray],
     ends: tuple[IntArray, FloatArray],
     pairs: IntArray,

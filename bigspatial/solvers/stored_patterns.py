@@ -7,9 +7,9 @@ import numpy as np
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.patterns import Patterns
 from bigspatial.engine.tasks import task
-from bigspatial.gaussian.patterns.learning import FOLDS, Basis, Sketch
+from bigspatial.gaussian.patterns.learning import FOLDS, TilePatterns, TileSummary
 from bigspatial.gaussian.patterns.levels import Climate
-from bigspatial.gaussian.patterns.term import Tiling
+from bigspatial.gaussian.patterns.term import PatternTiles
 from bigspatial.solvers.records import Group, Header, StoredRecord
 
 _NUMBERS = "spacing", "reach", "nugget", "roughness"
@@ -21,7 +21,7 @@ def patterns_group(patterns: Patterns) -> Group:
     return Group([task(_flat, basis) for basis in patterns.bases.tasks()], header)
 
 
-def _flat(basis: Basis) -> SimpleNamespace:
+def _flat(basis: TilePatterns) -> SimpleNamespace:
     sketch = dict(vars(basis.sketch))
     numbers = np.array([sketch.pop(name) for name in _NUMBERS])
     own = {name: array.ravel() for name, array in vars(basis).items() if name != "sketch"}
@@ -35,7 +35,7 @@ def restored_patterns(record: StoredRecord) -> Patterns:
     tiling["boxes"] = np.where(np.isnan(boxes), [[-np.inf], [np.inf]], boxes)
     slopes = np.array(header["slopes"], dtype=float)
     return Patterns(
-        Tiling(**tiling), record.parts(_basis), Climate(**climate), slopes, header["spacing"]
+        PatternTiles(**tiling), record.parts(_basis), Climate(**climate), slopes, header["spacing"]
     )
 
 
@@ -50,11 +50,11 @@ def _basis(
     completed: FloatArray,
     doubts: FloatArray,
     **arrays: FloatArray,
-) -> Basis:
+) -> TilePatterns:
     fields: Header = arrays | dict(zip(_NUMBERS, numbers.tolist(), strict=True))
-    sketch = Sketch(**fields)
+    sketch = TileSummary(**fields)
     shape = len(sketch.places), len(spans) // 2
-    return Basis(
+    return TilePatterns(
         sketch,
         spans.reshape(-1, 2),
         patterns.reshape(FOLDS, *shape),

@@ -127,7 +127,7 @@ def _along(axis: FloatArray, at: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Layers:
+class RasterLayers:
     """`by` is "month", "dayofyear", "time", or None for one layer. `keys` are those, or days."""
 
     by: str | None = None
@@ -167,7 +167,7 @@ class Layers:
 
 def find_layers(
     dataset: xr.Dataset, dim: str, clock: Clock | None, label: str, is_climate: bool
-) -> Layers:
+) -> RasterLayers:
     """With `is_climate`, twelve times from a January to its December serve every year."""
     by, name = _CYCLES.get(dim.lower()), time_name(dataset)
     if by is None and (name is None or dataset[name].dims != (dim,)):
@@ -186,14 +186,14 @@ def find_layers(
         is_valid = keys.dtype.kind in "iuf" and len({*keys}) == len(keys)
         if not (is_valid and np.isin(keys, np.arange(_LONGEST[by]) + 1).all()):
             raise DataError(f"{label} must number each {dim} once, from 1 to {_LONGEST[by]}.")
-        return Layers(by, tuple(map(float, keys)), clock)
+        return RasterLayers(by, tuple(map(float, keys)), clock)
     time = dataset[name]
     if clock.calendar is not None and _is_a_year_of_months(time, is_climate):
-        return Layers("month", tuple(map(float, range(1, 13))), clock)
+        return RasterLayers("month", tuple(map(float, range(1, 13))), clock)
     days = clock.days(time, f"the time of {label}")
     if not np.isfinite(days).all() or len({*days}) < len(days):
         raise DataError(f"{label} has a layer with no time, or two with the same. Drop those.")
-    return Layers("time", tuple(map(float, days)), clock)
+    return RasterLayers("time", tuple(map(float, days)), clock)
 
 
 def _is_a_year_of_months(time: xr.DataArray, is_climate: bool) -> bool:
@@ -225,7 +225,7 @@ class Raster(HoldsArrays):
     stored: xr.Variable
     packing: Packing
     grid: RasterGrid
-    layers: Layers
+    layers: RasterLayers
     legend: Legend | None = None
 
     def sample(

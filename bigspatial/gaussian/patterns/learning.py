@@ -25,7 +25,7 @@ _NUGGETS = (0.0, *np.geomspace(0.03, 30, 7))  # Over the variogram at one spacin
 
 
 @dataclass(frozen=True, eq=False)
-class Table(HoldsArrays):
+class TileValues(HoldsArrays):
     """The observations of one tile."""
 
     places: FloatArray  # In a random order.
@@ -33,7 +33,7 @@ class Table(HoldsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch(HoldsArrays):
+class TileSummary(HoldsArrays):
     """What a tile is like at any time. Patterns have a mean of zero over it."""
 
     places: FloatArray
@@ -51,14 +51,14 @@ class Sketch(HoldsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Basis(HoldsArrays):
+class TilePatterns(HoldsArrays):
     """Version f of the patterns is for the layers whose column is f, modulo `FOLDS`.
 
     In it those layers completed no other. So none of them meets its own values among its
     patterns, and its residuals are as large as its errors in a gap will be.
     """
 
-    sketch: Sketch
+    sketch: TileSummary
     spans: FloatArray  # (patterns, 2): the first and last time of each one's layer
     patterns: FloatArray  # (FOLDS, places, patterns) float32
     completed: BoolArray  # (places, patterns)
@@ -72,7 +72,7 @@ def binned(
     values: FloatArray,
     count: int,
     within: float,
-) -> Table:
+) -> TileValues:
     """The mean, in each of `count` layers, of the values nearest to each place."""
     _, first, inverse = np.unique(
         hash_rows(positions[:, :TIME_AXIS] + 0.0), return_index=True, return_inverse=True
@@ -81,11 +81,13 @@ def binned(
     rows = nearest(tree, at, 1, within=np.full(len(at), within**2)).rows[inverse, 0]
     cells, size = (layers * len(places) + rows)[rows >= 0], count * len(places)
     totals, counts = (np.bincount(cells, w, size) for w in (values[rows >= 0], None))
-    return Table(places, (totals / np.where(counts, counts, np.nan)).reshape(count, len(places)))
+    return TileValues(
+        places, (totals / np.where(counts, counts, np.nan)).reshape(count, len(places))
+    )
 
 
 @one_blas_thread()
-def learn(table: Table, spans: FloatArray, ranges: FloatArray) -> Basis:
+def learn(table: TileValues, spans: FloatArray, ranges: FloatArray) -> TilePatterns:
     """`spans` are of the table's layers, and `ranges` are as in `persistence`."""
     spacing = spacing_of(table.places)
     network = Network(table.places, spacing)
@@ -102,15 +104,15 @@ def learn(table: Table, spans: FloatArray, ranges: FloatArray) -> Basis:
     # One further layer's worth of the tile's mean keeps a few layers from claiming certainty.
     spreads = np.square(own - usual[:, None]).sum(axis=1) + (np.mean(own**2) if own.size else 0.0)
     reach = max(float(np.ptp(table.places, axis=0).max()), spacing)
-    sketch = Sketch(
+    sketch = TileSummary(
         table.places, usual, spreads / (len(chosen) + 1), persistence, spacing, reach, 0.0, 0.0
     )
     sketch = _with_kernel(sketch, own[:, :_SAMPLED_PATTERNS])
     gaps = np.isnan(table.values[chosen]).T.copy()
-    return Basis(sketch, spans[chosen], patterns.astype(np.float32), gaps, doubts)
+    return TilePatterns(sketch, spans[chosen], patterns.astype(np.float32), gaps, doubts)
 
 
-def _clearest(table: Table, network: Network, spans: FloatArray) -> IntArray:
+def _clearest(table: TileValues, network: Network, spans: FloatArray) -> IntArray:
     seen = np.isfinite(table.values)
     cover, chosen = seen.mean(axis=1), list[int]()
     order = np.lexsort((hash_rows(spans[:, :1]), -np.ceil(_COVER_GRADES * cover)))
@@ -144,7 +146,7 @@ def _completed(layers: FloatArray, network: Network, fold: int) -> tuple[FloatAr
     return done[:, np.argsort(order)], doubts[np.argsort(order)]
 
 
-def left_out_misses(sketch: Sketch, patterns: FloatArray) -> tuple[FloatArray, FloatArray]:
+def left_out_misses(sketch: TileSummary, patterns: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Of kriging some places' patterns from the others', and the kernel's variances for those."""
     places, covariance = sketch.places, sketch.covariance()
     at, tree = places[:_SAMPLED_PLACES], build_tree(places, np.arange(len(places)))
@@ -155,7 +157,7 @@ def left_out_misses(sketch: Sketch, patterns: FloatArray) -> tuple[FloatArray, F
     return misses, variances + sketch.nugget + 1e-12
 
 
-def _with_kernel(sketch: Sketch, patterns: FloatArray) -> Sketch:
+def _with_kernel(sketch: TileSummary, patterns: FloatArray) -> TileSummary:
     """With the nugget under which a left-out place's patterns are likeliest."""
     if not patterns.size:
         return sketch

@@ -45,7 +45,7 @@ class Climate(HoldsArrays):
         return Climate(normals, variances, ranges, float(speed))
 
 
-class Levels(HoldsArrays):
+class TileLevels(HoldsArrays):
     def __init__(
         self, climate: Climate, levels: FloatArray, days: FloatArray, centres: FloatArray
     ) -> None:

@@ -7,7 +7,13 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.gaussian.patterns.amplitudes import FEWEST_CONTRASTS, amplitude_prior, amplitudes
-from bigspatial.gaussian.patterns.learning import FOLDS, Basis, Sketch, Table, left_out_misses
+from bigspatial.gaussian.patterns.learning import (
+    FOLDS,
+    TilePatterns,
+    TileSummary,
+    TileValues,
+    left_out_misses,
+)
 from bigspatial.gaussian.patterns.network import Network
 from bigspatial.gaussian.patterns.persistence import correlation_after
 from bigspatial.gaussian.vecchia.kriging import kriging_weights
@@ -25,7 +31,7 @@ _NEVER = 1e30  # Days.
 class TileMaps(HoldsArrays):
     """A run of the layers that a tile has data in, with the usual pattern before and after all."""
 
-    sketch: Sketch
+    sketch: TileSummary
     layers: IntArray  # Their numbers among all the layers.
     levels: FloatArray
     days: FloatArray  # This and the rest have the two further entries.
@@ -43,7 +49,9 @@ class Reading(NamedTuple):
 
 
 @one_blas_thread()
-def map_layers(basis: Basis, table: Table, spans: FloatArray, first: int, stop: int) -> TileMaps:
+def map_layers(
+    basis: TilePatterns, table: TileValues, spans: FloatArray, first: int, stop: int
+) -> TileMaps:
     """Those from `first` to `stop`, and the nearest with data on either side."""
     sketch, seen = basis.sketch, np.flatnonzero(np.isfinite(table.values).any(axis=1))
     start, end = np.searchsorted(seen, [first, stop])
@@ -62,7 +70,7 @@ def map_layers(basis: Basis, table: Table, spans: FloatArray, first: int, stop: 
 
 
 class _Regression:
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: TilePatterns) -> None:
         self._basis, self._network = basis, Network(basis.sketch.places, basis.sketch.spacing)
         self._patterns = basis.patterns.astype(np.float64)
         self._covariances = [one.T @ one / len(one) for one in self._patterns]
@@ -94,7 +102,7 @@ class _Regression:
 def read_maps(
     maps: TileMaps, places: FloatArray, days: FloatArray, ranges: FloatArray, cell: float
 ) -> Reading:
-    """Patterns are kriged between places, and between layers. `cell` is as in `Tiling`."""
+    """Patterns are kriged between places, and between layers. `cell` is as in `PatternTiles`."""
     sketch = maps.sketch
     tree = build_tree(sketch.places, np.arange(len(sketch.places)))
     rows, squares = nearest(tree, places, 1)

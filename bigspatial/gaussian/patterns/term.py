@@ -7,7 +7,7 @@ import numpy as np
 
 from bigspatial.arrays import TIME_AXIS, FloatArray, HoldsArrays, IntArray
 from bigspatial.gaussian.layers import Layers
-from bigspatial.gaussian.patterns.levels import Levels
+from bigspatial.gaussian.patterns.levels import TileLevels
 from bigspatial.gaussian.patterns.maps import TileMaps, read_maps
 from bigspatial.graphs.hashing import standard_normals
 from bigspatial.linalg.dense import one_blas_thread
@@ -17,7 +17,7 @@ _FIRST_KEY = -(2**40)  # Of the waves' normals. Sites and coefficients have othe
 
 
 @dataclass(frozen=True, eq=False)
-class Tiling(HoldsArrays):
+class PatternTiles(HoldsArrays):
     """Boxes that fill space. Each reaches a margin beyond its faces, fading as it goes."""
 
     boxes: FloatArray  # (tiles, 2, axes), infinite on the outside
@@ -115,12 +115,12 @@ class PatternErrors:
 
 
 @dataclass(frozen=True, eq=False)
-class Atlas(HoldsArrays):
+class PatternOverview(HoldsArrays):
     """All of the term but its tiles' maps, which come in runs of layers."""
 
-    tiling: Tiling
+    tiling: PatternTiles
     layers: Layers
-    levels: Levels
+    levels: TileLevels
     run: int  # Layers in each.
     spacing: float
 
@@ -139,7 +139,7 @@ class Atlas(HoldsArrays):
 class PatternTerm(HoldsArrays):
     """With the maps that some block of sites needs."""
 
-    atlas: Atlas
+    atlas: PatternOverview
     maps: dict[int, TileMaps]
 
     def at(self, positions: FloatArray) -> tuple[FloatArray, PatternErrors]:

@@ -24,7 +24,7 @@ from bigspatial.space.coordinates import (
 from bigspatial.space.crs import Space
 from bigspatial.space.packing import packing_of
 from bigspatial.space.placement import stored_coordinates, target_layout
-from bigspatial.space.rasters import Layers, Raster, RasterGrid, find_layers
+from bigspatial.space.rasters import Raster, RasterGrid, RasterLayers, find_layers
 from bigspatial.space.times import Clock
 from bigspatial.wording import listed
 
@@ -75,7 +75,7 @@ def open_raster(
     variable, extra = dataset[name].variable.to_base_variable(), surplus_dims(dataset[name], dims)
     if len(extra) > 1:
         raise DataError(f"{label} has layers along {listed(extra)}. Select along all but its time.")
-    layers = find_layers(dataset, extra[0], clock, label, is_climate) if extra else Layers()
+    layers = find_layers(dataset, extra[0], clock, label, is_climate) if extra else RasterLayers()
     stored = variable.isel({dim: 0 for dim in variable.dims if dim not in (*extra, *dims)})
     stored = stored.transpose(*extra, *dims)
     stored = stored.compute() if stored.size <= _MOST_HELD else stored
