@@ -400,14 +400,19 @@ def _native(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def describe_settings(settings: Any) -> str:
-    """A dataclass as the call that makes it, without the arguments left at their defaults."""
-    given = [(f.name, getattr(settings, f.name), f.default) for f in fields(settings)]
-    shown = [
-        f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(_native(value))}"
-        for name, value, default in given
-        if value != default
-    ]
+def describe_settings(settings: Any, **briefly: str) -> str:
+    """A dataclass as the call that makes it, without the arguments left at their defaults.
+
+    `briefly` has the text for any that are too long to show.
+    """
+    shown = []
+    for name, default in ((one.name, one.default) for one in fields(settings)):
+        value = getattr(settings, name)
+        if name in briefly:
+            shown.append(f"{name}={briefly[name]}")
+        elif value != default:
+            text = "<prior>" if hasattr(value, "logpdf") else repr(_native(value))
+            shown.append(f"{name}={text}")
     return f"{type(settings).__name__}({', '.join(shown)})"
 
 

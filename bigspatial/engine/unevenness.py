@@ -32,10 +32,14 @@ _WIDEST = 10.0  # In spacings. Beyond it, too few innovations would carry a laye
 def mesh_for(partitions: Partitions, scales: Scales) -> Mesh:
     """Flat, unless the data span much of the sphere. Most nodes are then far from its surface."""
     axes = scales.frame if scales.worldwide else scales.frame[:2]
-    ends = np.vstack(compute([task(_ends, part, axes=axes) for part in partitions.tasks()]))
     nodes = np.clip(partitions.sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES)
-    box = np.array([ends.min(axis=0), ends.max(axis=0)])
-    return Mesh.over(axes, box, 2 * scales.spacing, int(nodes) * (1 + scales.worldwide))
+    return mesh_over(partitions, axes, 2 * scales.spacing, int(nodes) * (1 + scales.worldwide))
+
+
+def mesh_over(partitions: Partitions, axes: FloatArray, step: float, most: int) -> Mesh:
+    """One that covers the sites, as they lie along `axes`."""
+    ends = np.vstack(compute([task(_ends, part, axes=axes) for part in partitions.tasks()]))
+    return Mesh.over(axes, np.array([ends.min(axis=0), ends.max(axis=0)]), step, most)
 
 
 def _ends(sites: Sites, axes: FloatArray) -> FloatArray:

@@ -28,7 +28,7 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
 
 from bigspatial.aliases import Where
-from bigspatial.covariance.kernels import Parameter, check_parameter
+from bigspatial.covariance.kernels import Parameter, check_parameter, describe_settings
 from bigspatial.errors import DataError
 from bigspatial.io.read.domain import Domain
 from bigspatial.models.model import Model
@@ -184,15 +184,10 @@ class FGP(Model):
         return hash(self._settings())
 
     def __repr__(self) -> str:
-        shown = []
-        for name, default in ((one.name, one.default) for one in fields(self)):
-            value = getattr(self, name)
-            if name == "cells" and not isinstance(value, str | Real | None):
-                kind = value.kind if isinstance(value, SavedCells) else type(value).__name__
-                shown.append(f"cells=<{kind}>")
-            elif value != default:
-                shown.append(f"{name}={'<prior>' if hasattr(value, 'logpdf') else repr(value)}")
-        return f"FGP({', '.join(shown)})"
+        if isinstance(self.cells, str | Real | None):
+            return describe_settings(self)
+        kind = self.cells.kind if isinstance(self.cells, SavedCells) else type(self.cells).__name__
+        return describe_settings(self, cells=f"<{kind}>")
 
     def solver(self, variables: int = 1) -> type[Solver]:
         return FusedSolver

@@ -336,10 +336,9 @@ class GraphicalGP(Model):
         settings.check_collapsed(self)
 
     def __repr__(self) -> str:
-        text = describe_settings(self)
         if self.graph is None or len(self.graph) <= _EDGES_SHOWN:
-            return text
-        return text.replace(repr(self.graph), f"<{len(self.graph)} edges>")
+            return describe_settings(self)
+        return describe_settings(self, graph=f"<{len(self.graph)} edges>")
 
     def solver(self, variables: int = 1) -> type[Solver]:
         return GraphicalSolver

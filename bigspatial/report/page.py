@@ -1,9 +1,7 @@
 """The report's page: the verdict first, then the evidence, then the record of the fit."""
 
 import base64
-import io
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,9 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from markupsafe import Markup
-from matplotlib import style
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from bigspatial import __version__, progress
 from bigspatial.aliases import PathLike
@@ -29,6 +25,7 @@ from bigspatial.io.storage import Place
 from bigspatial.io.write.destinations import check_destination, replacing
 from bigspatial.jobs.validate import judged
 from bigspatial.markup import render
+from bigspatial.plot.files import png_of
 from bigspatial.plot.fits import FitPlots
 from bigspatial.plot.maps import Scenes
 from bigspatial.plot.validations import ValidationPlots
@@ -236,13 +233,8 @@ class Sections:
 
 
 def _picture(draw: Plot, caption: str, size: tuple[float, float]) -> Picture:
-    picture = io.BytesIO()
-    with style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=size, layout="compressed")
-        try:
-            draw(figure.subplots())
-        except DataError as error:
-            return Picture(None, f"Not drawn. {error}")
-        figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
-    return Picture(base64.b64encode(picture.getvalue()).decode(), caption)
+    try:
+        picture = png_of(lambda figure: draw(figure.subplots()), size, dpi=140)
+    except DataError as error:
+        return Picture(None, f"Not drawn. {error}")
+    return Picture(base64.b64encode(picture).decode(), caption)

@@ -13,10 +13,11 @@ import numpy as np
 from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray
 from bigspatial.covariance.kernels import STILL, Kernel, kernel_velocity, moves
 from bigspatial.covariance.parameters import VELOCITY, Scales
-from bigspatial.covariance.terms import Mesh, along
+from bigspatial.covariance.terms import Mesh
 from bigspatial.deferred import ndimage
 from bigspatial.engine.partitions import Partitions, time_span
 from bigspatial.engine.tasks import compute, task
+from bigspatial.engine.unevenness import mesh_over
 from bigspatial.gaussian.sites import Sites
 from bigspatial.solvers.sites import ObservedSites
 
@@ -84,15 +85,7 @@ def matches(observed: ObservedSites, has_lasting_part: bool = False) -> Matches:
 
 def _mesh(partitions: Partitions, scales: Scales) -> Mesh:
     """Seen from above the middle of the data, with about a site to a cell at each look."""
-    axes = scales.frame[:2]
-    boxes = compute([task(_box, part, axes=axes) for part in partitions.tasks()])
-    box = np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
-    return Mesh.over(axes, box, scales.spacing, _MOST_CELLS)
-
-
-def _box(sites: Sites, axes: FloatArray) -> FloatArray:
-    places = along(axes, sites.positions)
-    return np.array([places.min(axis=1), places.max(axis=1)])
+    return mesh_over(partitions, scales.frame[:2], scales.spacing, _MOST_CELLS)
 
 
 def _successive_looks(partitions: Partitions, step: float, most: int) -> tuple[float, IntArray]:

@@ -385,6 +385,17 @@ def _footprint(sites: Sites, spherical: bool) -> Extent:
     return extent_of(first, second, Conversion(), spherical)
 
 
+def refuse_replicates(partitions: Partitions, value: str) -> None:
+    """For a variable with no nugget."""
+    if repeats := [one.exact_repeats for one in partitions.outlines if len(one.exact_repeats)]:
+        rows = " and ".join(map(str, min(repeats, key=lambda rows: rows[0])[:6]))
+        raise DataError(
+            f"With nugget=0 a site can have only one value of {value!r}, but rows {rows} "
+            "(counted from 0) share a site, and others may too. Let the nugget be estimated, or "
+            "average them."
+        )
+
+
 def _default_resolution(
     observed: ObservedSites, width: float, height: float, thinned: float
 ) -> float:

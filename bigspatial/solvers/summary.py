@@ -108,6 +108,14 @@ def outcome_line(errors: Params, outcome: Convergence) -> str:
     return f"Log-likelihood {outcome.log_likelihood:,.2f}, {how}"
 
 
+def jitter_note(jitter: float, is_share: bool = False) -> str:
+    size = f"{jitter:.2g}" + " times each variance" * is_share
+    return (
+        f"The covariance was singular to rounding error, so a jitter of {size} was added to its "
+        "diagonal. A nugget or a rougher kernel would avoid that."
+    )
+
+
 def draws_line(shape: tuple[int, ...]) -> str:
     return f"Posterior from {shape[0]} chain{'s' * (shape[0] != 1)} of {shape[1]:,} draws"
 

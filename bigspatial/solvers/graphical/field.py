@@ -64,7 +64,6 @@ from bigspatial.solvers.graphical.state import (
     GraphicalState,
     coefficient_map,
     flattened,
-    jitter_note,
     noise_names,
     parts,
     state_of,
@@ -80,7 +79,15 @@ from bigspatial.solvers.interface import (
 from bigspatial.solvers.observation_table import ObservationTable, gathered, remaining
 from bigspatial.solvers.records import Header, Record, arrays_group, described
 from bigspatial.solvers.sites import covering_grid
-from bigspatial.solvers.summary import Params, Section, Summary, Table, outcome_line, surface
+from bigspatial.solvers.summary import (
+    Params,
+    Section,
+    Summary,
+    Table,
+    jitter_note,
+    outcome_line,
+    surface,
+)
 from bigspatial.space.targets import Lattice, Scattered
 from bigspatial.wording import counted
 
@@ -298,7 +305,7 @@ class GraphicalField(KrigedField):
         }
         state, total = self._total(overridden(self._problem, self._state, overrides))
         if state.cross.jitter and overrides:
-            warn(jitter_note(state.cross.jitter))
+            warn(jitter_note(state.cross.jitter, is_share=True))
         return with_betas(self._problem, state, total, given)
 
     def _total(self, state: GraphicalState) -> tuple[GraphicalState, Share]:

@@ -12,24 +12,15 @@ from bigspatial.covariance.kernels import check_parameter, is_fixed
 from bigspatial.covariance.multivariate import RANGE
 from bigspatial.engine.stitching import CollapsedForm, Form, NeighborForm
 from bigspatial.errors import DataError
-from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.least_squares import occam_cost
 from bigspatial.gaussian.stitching.exact import field_noise, stitched_times
 from bigspatial.gaussian.stitching.variables import Share, normal_constant, spans
 from bigspatial.linalg.dense import singular_as_error, whiten
 from bigspatial.solvers.arguments import given_coefficients, range_in_units
-from bigspatial.solvers.graphical import variables
 from bigspatial.solvers.graphical.settings import check_correlation
 from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState, coefficient_map
+from bigspatial.solvers.sites import refuse_replicates
 from bigspatial.wording import listed
-
-
-def _check_size(problem: GraphicalProblem) -> None:
-    if (count := sum(problem.measured.variables.observations)) > DENSE_LIMIT:
-        raise DataError(
-            f"A dense covariance is for checks on at most {DENSE_LIMIT:,} observations, but there "
-            f"are {count:,}. Fit a subset."
-        )
 
 
 def _among_rows(
@@ -48,7 +39,6 @@ def _among_rows(
 
 
 def response_covariance(problem: GraphicalProblem, form: Form, state: GraphicalState) -> FloatArray:
-    _check_size(problem)
     nodes = [one.nodes(state.cross, i) for i, one in enumerate(form.variables.here)]
     positions, noise = [one.positions for one in nodes], [one.noise for one in nodes]
     if isinstance(form, NeighborForm):
@@ -63,7 +53,6 @@ def response_covariance(problem: GraphicalProblem, form: Form, state: GraphicalS
 
 
 def latent_covariance(problem: GraphicalProblem, state: GraphicalState) -> FloatArray:
-    _check_size(problem)
     (positions, rows), size = problem.measured.reference, problem.size
     observed = np.concatenate([i * len(positions) + own for i, own in enumerate(rows)])
     chosen = np.zeros((size * len(positions), len(observed)))
@@ -115,7 +104,7 @@ def overridden(
         else:
             marginals[row, column] = value
         if not is_pair and column in problem.nuggets and value == 0:
-            variables.check_replicates(problem.measured, row)
+            refuse_replicates(problem.measured.partitions[row], problem.measured.names[row])
     state = replace(state, cross=replace(cross, marginals=marginals, jitter=0.0))
     if not state.is_valid():
         raise DataError("No covariance has these correlations: they are not positive definite.")

@@ -37,13 +37,11 @@ from bigspatial.solvers.graphical.state import (
     GraphicalDraws,
     GraphicalProblem,
     graphical_problem,
-    jitter_note,
     state_of,
 )
 from bigspatial.solvers.graphical.variables import (
     MOST_NEIGHBORS,
     MeasuredVariables,
-    check_replicates,
     chosen_form,
     measure,
     neighbors_of,
@@ -58,6 +56,8 @@ from bigspatial.solvers.records import (
     restored_prior,
     tupled,
 )
+from bigspatial.solvers.sites import refuse_replicates
+from bigspatial.solvers.summary import jitter_note
 from bigspatial.wording import listed
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class GraphicalSolver(Solver):
         found = maximize(model, problem, form, self._checkpoint(problem, ""), True, self._start())
         report = found.report
         if found.state.cross.jitter:
-            notes.append(warned(jitter_note(found.state.cross.jitter)))
+            notes.append(warned(jitter_note(found.state.cross.jitter, is_share=True)))
         if not report.converged:
             text = (
                 f"The fit did not converge in {report.iterations} iterations; the log-likelihood "
@@ -121,7 +121,7 @@ class GraphicalSolver(Solver):
         state = priors.within(replace(start.state, cross=replace(start.state.cross, jitter=0.0)))
         state = problem.evaluate(form, state)[0]
         if jitter := state.cross.jitter:
-            notes.append(warned(jitter_note(jitter)))
+            notes.append(warned(jitter_note(jitter, is_share=True)))
         sampler: Sampler = ResponseSampler(problem, form, priors, largest, state.beta)
         if draws_fields:
             sampler = LatentSampler(problem, form, priors, largest)
@@ -148,7 +148,7 @@ class GraphicalSolver(Solver):
         measured = measure(model, self.observations, budget)
         for i, name in enumerate(names):
             if of_variable(model.nugget, name) == 0:
-                check_replicates(measured, i)
+                refuse_replicates(measured.partitions[i], name)
         return graphical_problem(model, measured)
 
     def _checkpoint(self, problem: GraphicalProblem, task: str) -> Checkpoint | None:

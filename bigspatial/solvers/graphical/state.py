@@ -310,10 +310,3 @@ def coefficient_map(
     trend, sd = measured.trends[variable], measured.scales[variable].variance ** 0.5
     matrix, offset = trend.to_user_units()
     return column_names(trend, measured.labels[variable].covariates), sd * matrix, offset
-
-
-def jitter_note(share: float) -> str:
-    return (
-        f"The covariance was singular to rounding error, so a jitter of {share:.2g} times each "
-        "variance was added to its diagonal. A nugget or a rougher kernel would avoid that."
-    )

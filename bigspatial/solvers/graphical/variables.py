@@ -350,15 +350,3 @@ def completion_note(names: Sequence[str], graph: VariableGraph, why: str) -> str
         f"The graph is not decomposable, as {why} needs, so {len(added):,} "
         f"edge{' was' if len(added) == 1 else 's were'} added to it: {listed(added, limit=5)}."
     )
-
-
-def check_replicates(measured: MeasuredVariables, variable: int) -> None:
-    """For a variable with no nugget."""
-    outlines = measured.partitions[variable].outlines
-    if repeats := [one.exact_repeats for one in outlines if len(one.exact_repeats)]:
-        rows = " and ".join(map(str, repeats[0][:6]))
-        raise DataError(
-            f"With nugget=0 a site can have only one value of {measured.names[variable]!r}, but "
-            f"its rows {rows} (counted from 0) share a site, and others may too. Let the nugget be "
-            "estimated, or average them."
-        )

@@ -29,7 +29,7 @@ from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.declustering import balanced
 from bigspatial.engine.likelihood import GRADED_ORDERS, Likelihood, subsample
 from bigspatial.engine.tasks import Persisted
-from bigspatial.errors import ConvergenceWarning, DataError, warned
+from bigspatial.errors import ConvergenceWarning, warned
 from bigspatial.gaussian.least_squares import Trend, profile
 from bigspatial.gaussian.normal_prior import NormalPrior
 from bigspatial.gaussian.vecchia.prediction import FittedField
@@ -53,7 +53,8 @@ from bigspatial.solvers.response.likelihood import (
     fisher_scoring,
 )
 from bigspatial.solvers.response.motion_choice import from_velocity, likeliest, with_any_motion
-from bigspatial.solvers.sites import ObservedSites
+from bigspatial.solvers.sites import ObservedSites, refuse_replicates
+from bigspatial.solvers.summary import jitter_note
 
 _TOLERANCE = 1e-4  # In log-likelihood: about a hundredth of a standard error.
 _DEFAULT_TOLERANCE = (
@@ -201,23 +202,9 @@ def _copies_took_the_nugget(
     return bool(optimum.point[place] == parameters.lower[place])
 
 
-def jitter_note(jitter: float) -> str:
-    return (
-        f"The covariance was singular to rounding error, so a jitter of {jitter:.2g} was added "
-        "to its diagonal. A nugget or a rougher kernel would avoid that."
-    )
-
-
 def check_nugget(observed: ObservedSites, nugget: Parameter) -> None:
-    if not is_fixed(nugget) or nugget > 0:
-        return
-    repeats = [o.exact_repeats for o in observed.partitions.outlines if len(o.exact_repeats)]
-    if repeats:
-        rows = " and ".join(map(str, min(repeats, key=lambda rows: rows[0])[:6]))
-        raise DataError(
-            f"With nugget=0 a site can have only one value, but rows {rows} (counted from 0) "
-            "share a site, and others may too. Let the nugget be estimated, or average them."
-        )
+    if is_fixed(nugget) and nugget == 0:
+        refuse_replicates(observed.partitions, observed.labels.value)
 
 
 def _labelled(

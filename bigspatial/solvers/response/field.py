@@ -58,7 +58,6 @@ from bigspatial.solvers.response.estimation import (
     ResponseEstimate,
     check_nugget,
     estimate,
-    jitter_note,
     long_range_notes,
 )
 from bigspatial.solvers.response.kernel_choice import kernel_ladder, tries_motion
@@ -76,6 +75,7 @@ from bigspatial.solvers.summary import (
     coefficient_table,
     draws_line,
     estimate_table,
+    jitter_note,
     outcome_line,
     posterior_sections,
     site_facts,
