@@ -1,6 +1,7 @@
 """The samples as files."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +14,7 @@ from bigspatial.samples.estuary import bay, stations
 from bigspatial.samples.ground import cube, soils, survey, terrain
 from bigspatial.samples.ocean import granule, profiles, scene
 
-FILES = {
+FILES: dict[str, Callable[[], object]] = {
     "scene.nc": scene,
     "cube.nc": cube,
     "granule.nc": granule,
@@ -62,7 +63,7 @@ def write(folder: PathLike = ".", *, overwrite: bool = False) -> None:
         path.write_bytes(own)
 
 
-def _as_bytes(sample: xr.Dataset | pd.DataFrame | shapely.Geometry) -> bytes:
+def _as_bytes(sample: object) -> bytes:
     if isinstance(sample, xr.Dataset):
         return bytes(sample.to_netcdf(engine="scipy"))
     if isinstance(sample, pd.DataFrame):

@@ -50,7 +50,10 @@ def _sample(field: FloatArray, rows: FloatArray, columns: FloatArray) -> FloatAr
 def _random_field(
     shape: tuple[int, int], length: float, smoothness: float, rng: np.random.Generator
 ) -> FloatArray:
-    """A standardised Matérn field of range `length` cells, by filtering white noise."""
+    """A standardised Matérn field of range `length` cells, by filtering white noise.
+
+    A scene may have millions of cells, for which `fields.random_field` would be too slow.
+    """
     padded = (2 * shape[0], 2 * shape[1])  # The transform wraps round, so use one corner.
     frequency = np.hypot(np.fft.fftfreq(padded[0])[:, None], np.fft.rfftfreq(padded[1]))
     amplitude = (1 + (2 * np.pi * length * frequency) ** 2) ** (-(smoothness + 1) / 2)
