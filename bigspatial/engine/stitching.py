@@ -1,4 +1,16 @@
-"""Several variables on the workers, their halos in one another, and their likelihoods."""
+"""Several variables on the workers, their halos in one another, and their likelihoods.
+
+In the neighbour form, variables are ordered by maximum cardinality search, so each one's earlier
+neighbours in the graph form a clique. A value is conditioned on the nearest earlier values of its
+own variable, and on under twice as many of those neighbours' values. A third of these are the
+nearest of all their sites, and the rest the nearest earlier ones. That is a true density with the
+graph's zeros, and with all the sites it is exact stitching.
+
+This form runs out of core. Each variable is cut into its own partitions, so one may be far denser
+than another. A task takes one partition with the values that it is conditioned on. A variable of at
+most four partitions is taken whole by each task that searches it or predicts from it, and variables
+with the same sites share their searches.
+"""
 
 import hashlib
 from abc import ABC, abstractmethod

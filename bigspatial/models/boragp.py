@@ -114,9 +114,12 @@ class BORAGP(NeighborModel):
     - A target on a barrier is NaN, though `fill` keeps a grid's observed cells even there.
     - A polygon's mean is taken over the part of it that is not on a barrier.
     - A target that reaches no observation gets the trend, with the field's whole sd.
-    - An observation that reaches no other has no neighbours, and gives a warning.
+    - An observation that reaches no other has no neighbours, and gives a warning. The first site of
+      each basin has none either, which the summary notes.
     - A target takes twice `neighbors` among the sites that it sees, and borrows only to reach
       `neighbors`.
+    - With `routes`, the likelihood keeps the straight-line covariance of a neighbour that a route
+      reaches. At long distances `Fit.correlation` may then be as if there were no island between.
     - A wall is complete if it spans the data's convex hull. Nothing but the trend then passes it,
       even round its end.
 

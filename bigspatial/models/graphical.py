@@ -255,9 +255,10 @@ class GraphicalGP(Model):
     Notes
     -----
     **Data.** A variable that is constant or known at under 5 sites is refused, as are two copies of
-    one variable. Units do not matter. The layers of a cube are variables under
-    ``variable="time"``, named like "2020-08-01". A long Dask table is read once for each variable,
-    and the client holds a long Dataset's column of names. `fill` takes wide data only.
+    one variable. Copies that differ by rounding get a warning. Units do not matter. The layers of a
+    cube are variables under ``variable="time"``, named like "2020-08-01". A long Dask table is read
+    once for each variable, and the client holds a long Dataset's column of names. `fill` takes wide
+    data only.
 
     **Factors** are Matérn fields of mean 0 and variance 1, each with its own range and smoothness.
     `kernel` applies to them too, but for its variance, and a mapping may name them. Each variable
@@ -276,7 +277,7 @@ class GraphicalGP(Model):
     **Sampling** with ``graph=None`` jumps among decomposable graphs. `Posterior.edge_probabilities`
     has each edge's chance, and `Posterior.graph` those above one half. With much noise the latent
     sampler changes its graph slowly, so compare those chances between seeds. With `neighbors`, it
-    keeps the neighbours of every pair that it has tried.
+    keeps the neighbours of every pair that it has tried. DIC and WAIC are sums over the variables.
 
     **Limits.** The exact likelihood takes 6,000 sites, summed over a clique's variables, or 4,000
     over a part that is not decomposable. For a learnt graph, the two largest variables count.

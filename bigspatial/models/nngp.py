@@ -72,8 +72,9 @@ class NNGP(NeighborModel):
         among four, from one Matérn to a sum of three. Below 50 sites it is the exponential. A
         latent model takes the exponential, or in a small problem a Matérn 3/2 if that fits better.
     neighbors : int
-        How many earlier sites each is conditioned on, up to 500. A prediction uses twice as many.
-        For up to 5,000 sites it may be all of them, which gives the exact Gaussian process.
+        How many earlier sites each is conditioned on, up to 500. A prediction uses twice as many,
+        or in a latent model as many. For up to 5,000 sites it may be all of them, which gives the
+        exact Gaussian process.
     order : str
         Which sites count as earlier. "random" shuffles them by a hash of their positions, and
         "given" keeps the order of the rows. "maxmin" takes next the site that is furthest from all
@@ -154,6 +155,10 @@ class NNGP(NeighborModel):
     **Families.** A value that the family cannot take is refused with its row, as are counts that
     are all zero. Under a link, the field's variance is at most 100. Student's t may have no
     variance, so its noise counts in an sd as the normal with the same central 68% would.
+
+    **Detection limits.** A value that is only known to lie beyond a limit enters the latent model's
+    likelihood as the probability of that. On a grid, such a cell is predicted like a gap.
+    Validation cuts a prediction at the limit before scoring it against the bound.
 
     **Several fields.** Each value has a field, and one more for each varying slope: at most 8 in
     all. They are mixtures of independent fields, by the Cholesky factor of their covariance. So

@@ -129,7 +129,8 @@ class VisGP(ConditionalModel):
     what is unknown of them. As in the paper each has the nugget, so a large nugget weakens the
     link. There may be 1,000 of them, and 2,000 sites in all. One on a barrier is left out and
     counted, and one at an observed site is that site. They take the exact or the chordal
-    likelihood with Fisher scoring, and no time or `shared_error`.
+    likelihood with Fisher scoring, since the order of "nearest" would cut the chains of sites. They
+    take no time or `shared_error`, and leave-one-out then uses the model's whole covariance.
 
     Examples
     --------

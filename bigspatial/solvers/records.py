@@ -18,7 +18,8 @@ A response model
 A latent model
     responses                Each one's `labels`, `trend` and `scales`
     size, days               The name of the trials or exposures; a dynamic model's times
-    kernel, firmness         The kernel that was fitted; the precision of the coefficients' prior
+    kernel, notes            The kernel that was fitted, and the summary's notes
+    beta_prior               Any normal prior on the coefficients
     outcome                  The estimates and their errors; or the sampler, the priors, the
                              criteria, and which draws' fields were `kept`
     referenced, sampled      Whether it has a group `reference`; and groups `draws` and `fields`

@@ -1,4 +1,9 @@
-"""The fitted field of a response model: kriging, draws and leave-one-out."""
+"""The fitted field of a response model: kriging, draws and leave-one-out.
+
+A target is kriged from its nearest observations N, less the trend. With b the weights, the doubt in
+beta adds u' cov(beta) u to its variance, where u = x - X_N' b. A neighbour that nearer ones
+determine to 1e-13 of its variance carries no information, and gets no weight.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
