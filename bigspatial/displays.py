@@ -19,9 +19,29 @@ _WORTH_KEEPING = 1.0  # Seconds. A notebook forgets a stage that took less.
 
 
 def show_progress(style: str | bool = "auto") -> AbstractContextManager[object]:
-    """Show the stages of every job from now on; or, in a `with` statement, until that ends.
+    """Show the stages of every job, from now on or within a ``with`` statement.
 
-    `style` is "terminal", "notebook", "log", "auto" for whichever suits, or False for none.
+    The library is silent until this is called. It follows the jobs of the main thread. A lazy map
+    is computed by Dask, whose own dashboard or ``ProgressBar`` shows that.
+
+    Parameters
+    ----------
+    style : {"auto", "terminal", "notebook", "log"} or False
+        "terminal" draws a bar for each stage. "notebook" redraws one table in each cell, needs no
+        widgets, and forgets stages of under a second. "log" prints a line on standard error as each
+        stage starts and ends, and one every 15 seconds between. "auto" takes whichever suits, and
+        False turns progress off.
+
+    Returns
+    -------
+    context manager
+        In a ``with`` statement, it restores the earlier style at the end.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> with bs.show_progress():
+    ...     fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
     """
     if style not in (True, False, "auto", *_STYLES):
         raise DataError(f'style must be "auto", "terminal", "notebook", "log" or False: {style!r}.')

@@ -10,7 +10,19 @@ from typing import NamedTuple, Self
 
 
 class DataError(ValueError):
-    """The input cannot be used. The message names the cause and the remedy."""
+    """The input cannot be used. The message names the cause and the remedy.
+
+    It is a ValueError.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> try:
+    ...     bs.read(bs.samples.soils(), "lead")
+    ... except bs.DataError as error:
+    ...     print(error)
+    There is no variable 'lead'. There are: ...
+    """
 
 
 class FetchError(DataError):
@@ -18,11 +30,18 @@ class FetchError(DataError):
 
 
 class DataWarning(UserWarning):
-    """The input was repaired: something was dropped, merged, moved or jittered."""
+    """The input was repaired: something was dropped, merged, moved or jittered.
+
+    The fit's summary repeats it. To make such repairs errors, call
+    ``warnings.simplefilter("error", bs.DataWarning)``.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped before it reached the maximum of the likelihood."""
+    """A fit stopped before it reached the maximum of the likelihood, or chains did not mix.
+
+    The result is still returned, and its `Fit.converged` is False.
+    """
 
 
 @contextlib.contextmanager

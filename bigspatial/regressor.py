@@ -24,24 +24,40 @@ _DEPENDENT = 1e-5  # A covariate's sd, as a share, that the earlier ones leave u
 
 
 class SpatialRegressor(RegressorMixin, BaseEstimator):
-    """A Gaussian process over two columns of X, with the other columns as linear covariates.
+    """A model as a scikit-learn regressor, for pipelines and searches.
+
+    Two columns of X are the coordinates, and the others are linear covariates. It needs the extra
+    ``sklearn``, and takes no sample weights.
 
     Parameters
     ----------
-    model
-        Any model of one variable. By default, an NNGP whose kernel suits the data.
-    coords
-        The coordinates' columns, east first, by position or by name. By default the first two.
-        A lone column is a line.
-    crs
-        Their system, such as ``"EPSG:4326"`` for longitude and latitude. By default, a plane.
+    model : optional
+        Any model of one variable. By default it is ``bs.NNGP()``. To search over kernels, list
+        whole models.
+    coords : pair of int or str, optional
+        The coordinates' columns, east first, by position or by name. By default they are the first
+        two. A lone column is a line.
+    crs : optional
+        Their reference system, such as ``"EPSG:4326"`` for longitude and latitude. By default they
+        are on a plane.
 
     Attributes
     ----------
-    fit_
-        The `Fit`, for its summary, plots and report.
-    ignored_features_
-        The positions of covariates that were constant, or followed from earlier ones.
+    fit_ : Fit
+        For its summary, plots and report.
+    ignored_features_ : array of int
+        The positions of covariates that were left out, since they were constant or followed from
+        earlier ones, as the last one-hot column does.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> soils = bs.samples.soils()
+    >>> X, y = soils[["x", "y", "zinc"]], soils["nickel"]
+    >>> regressor = bs.SpatialRegressor(bs.NNGP(bs.Matern(nu=0.5))).fit(X[:200], y[:200])
+    >>> mean, sd = regressor.predict(X[200:], return_std=True)
+    >>> round(regressor.score(X[200:], y[200:]), 1)
+    0.7
     """
 
     def __init__(self, model: Model | None = None, *, coords: Any = None, crs: Any = None) -> None:
@@ -50,6 +66,20 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         self.crs = crs
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model. Rows with a masked entry are left out, with a warning.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, columns)
+            The coordinates and any covariates.
+        y : array of shape (n,)
+            The observed values.
+
+        Returns
+        -------
+        SpatialRegressor
+            This regressor.
+        """
         if not isinstance(self.model, Model | None):
             raise DataError(f"model must be like bs.NNGP(), or None, not {self.model!r}.")
         X, y = _without_masked_rows(X, y)
@@ -70,7 +100,20 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The means; with `return_std`, the sds too, which are of measurements, noise included."""
+        """Predict the values. One that needs a masked entry is NaN.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, columns)
+            The coordinates and any covariates.
+        return_std : bool
+            Also return the standard deviations, which are of measurements, noise included.
+
+        Returns
+        -------
+        array, or a pair of arrays
+            The means, and with `return_std` the sds.
+        """
         check_is_fitted(self)
         is_masked = np.ma.isMaskedArray(X)
         X, blank = (X.filled(0), np.ma.getmaskarray(X)) if is_masked else (X, False)
@@ -81,7 +124,22 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         return (means, sds) if return_std else means
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², over the rows in which nothing is masked."""
+        """Compute the coefficient of determination, over the rows in which nothing is masked.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, columns)
+            The coordinates and any covariates.
+        y : array of shape (n,)
+            The true values.
+        sample_weight : array of shape (n,), optional
+            Each row's weight in the score.
+
+        Returns
+        -------
+        float
+            R², which is 1 for perfect predictions.
+        """
         if sample_weight is None:
             return super().score(*_without_masked_rows(X, y))
         return super().score(*_without_masked_rows(X, y, sample_weight))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bigspatial.aliases import Source
 from bigspatial.arrays import BoolArray, IntArray
+from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError, kind_of
 from bigspatial.evaluate.cells import MapCells
 from bigspatial.evaluate.folds import Scheme, hold_out, leave_one_out, noting
@@ -23,6 +24,7 @@ from bigspatial.models.model import Model
 _FEWEST_UNDER_GAPS = 300
 
 
+@sharing(Model.fit)
 def cross_validate(
     model: Model | Fit,
     data: Source | None = None,
@@ -36,33 +38,56 @@ def cross_validate(
     seed: int = 0,
     **fitting: Any,
 ) -> Validation:
-    """Hide some observations, predict them from the rest, and score the predictions.
+    """Test a model: hide some observations, predict them from the rest, and score that.
+
+    To test a particular map, whose cells may lie far from the data, use `bs.validate`.
 
     Parameters
     ----------
-    model
-        Any model; or a fit, which brings its own data.
-    data, value, **fitting
-        As in the model's `fit`.
-    folds
-        How many; or ``"loo"`` to leave out one value at a time, which needs no refitting.
-    by
-        ``"random"`` sites; random ``"places"``, each with all its times; square ``"blocks"``; or
-        ``"gaps"``, copies of the data's own, which best foretell the error of a filled map.
-    block_size
-        A length. By default each fold has about eight blocks.
-    variables
-        Of several, those to hide and score. The others stay, and help to predict them.
-    refit
-        Estimate the covariance afresh in each fold, and not just the mean. By default that is
-        done for a model, and not for a fit or under ``"loo"``.
-    seed
-        Another one deals other folds.
+    model : model or Fit
+        Any model, such as ``bs.NNGP()``. Or a fit, which brings its own data.
+    data, value
+    folds : int or "loo"
+        How many groups to hide in turn, from 2 to 1,000. "loo" leaves out one value at a time,
+        which is quick, since the covariance is held as fitted.
+    by : {"random", "places", "blocks", "gaps"}
+        What each fold hides.
+
+        - "random" hides sites, which tests predictions close to the data. For a cloudy scene it is
+          far too hopeful.
+        - "places" hides places with all their times, which tests a new station.
+        - "blocks" hides squares, with all their times, which tests predictions far from the data.
+        - "gaps" hides what lies under shifted copies of the data's own gaps, which tests filled
+          clouds.
+    block_size : float or str, optional
+        The side of a square under ``by="blocks"``, such as ``"20km"``. By default each fold has
+        about eight.
+    variables : str or list of str, optional
+        Of several values, those to hide and score. The others stay, and help to predict them.
+    refit : bool, optional
+        Estimate the covariance afresh in each fold. The mean always is. By default this is True for
+        a model, and False for a fit or under "loo".
+    seed : int
+        Another seed gives other folds.
+    **fitting
+        Any other arguments of `model.fit`, such as `covariates`.
 
     Returns
     -------
     Validation
-        With `predictions`, `scores`, `verdict`, `fit`, `plot` and `report`.
+        The scores, a verdict in words, each prediction, and plots.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> model = bs.NNGP(bs.Matern(nu=0.5))
+    >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", by="blocks")
+    >>> check.scores[["rmse", "coverage"]].round(2).to_dict()
+    {'rmse': 5.53, 'coverage': 0.91}
+
+    Notes
+    -----
+    The manual's reference has more under :ref:`folds` and :ref:`the verdict`.
     """
     scheme = Scheme(folds, by, block_size, seed)
     refitted = to_refit(model, refit, scheme)
@@ -137,6 +162,7 @@ def _to_validate(
     return fitted_model(model.fit(data, value, **fitting))
 
 
+@sharing(cross_validate)
 def compare(
     models: Sequence[Model | Fit] | Mapping[str, Model | Fit],
     data: Source | None = None,
@@ -150,15 +176,35 @@ def compare(
     seed: int = 0,
     **fitting: Any,
 ) -> pd.DataFrame:
-    """Rank models, best first by CRPS, on the same folds and on the observations that all kept.
+    """Rank several models by cross-validation, on the same folds.
 
-    `models` is a list, or a mapping from names. The other arguments are those of `cross_validate`.
+    All are scored on the observations that all of them kept.
+
+    Parameters
+    ----------
+    models : list or dict
+        Models, or fits of the same data. A dict gives them names.
+    data, value, folds, by, block_size, variables, refit, seed
+    **fitting
+        Any other arguments of `model.fit`, which every model gets.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each model, or for each variable and model. Beside the scores, `crps_excess`
-        is the CRPS above the best, and `crps_excess_se` its standard error.
+        A row for each model, or for each variable and model, best first by CRPS. It has the scores
+        of `bs.score`. ``crps_excess`` is how far each is behind the best, and ``crps_excess_se`` is
+        the standard error of that. An excess of under two standard errors could be chance.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> models = {"rough": bs.NNGP(bs.Matern(nu=0.5)), "smooth": bs.NNGP(bs.Matern(nu=2.5))}
+    >>> ranked = bs.compare(models, bs.samples.soils(), "nickel", folds="loo")
+    >>> ranked[["rmse", "crps"]].round(1)
+            rmse  crps
+    model
+    rough    3.4   1.9
+    smooth   3.5   1.9
     """
     scheme, named = Scheme(folds, by, block_size, seed), _named(models)
     refitted = [to_refit(model, refit, scheme) for model in named.values()]

@@ -1,4 +1,36 @@
-"""Which observations each fold hides (gaps, blocks or places), and their predictions."""
+"""Which observations each fold hides (gaps, blocks or places), and their predictions.
+
+Folds depend on the sites alone, and not on the rows' order. A site's replicates are hidden
+together. A sensor, a variable or a dynamic model's time that would keep under three observations is
+not hidden, with a warning. Up to ten folds run side by side, as the threads and the memory allow.
+All the observations and their predictions must fit in the client's memory, at about 400 bytes each.
+
+**by="gaps".** A gap is any area inside the data's convex hull with no observation nearby at that
+time. Barriers do not count as gaps. On a grid, the gaps are its empty cells. The pattern of gaps is
+shifted, in time too, and perhaps turned by half a turn, and the observations under it are hidden.
+Of eight such moves for each fold, those are kept whose hidden values lie about as far from the
+remaining data as the real gaps do.
+
+A fold hides at most about 40% of evenly spread data, and under 80% of clustered data. An
+observation is scored in the first fold that hides it, and some are in none. Data with no gaps are
+refused. The scores assume that the gaps hide ground like the rest, and say nothing of a map beyond
+the hull. Where the data fill little of their hull, whole regions may go untested, and `bs.validate`
+is the better test.
+
+**folds="loo"** leaves out one value at a time: that site's replicates and other variables stay. It
+costs about one prediction for each observation. Compared with a new fit without that value, at the
+same covariance:
+
+- An NNGP, a BORA-GP or a visGP gives the same result if all sites are neighbours and there are no
+  barriers, or with ``trend="none"``. Otherwise the small change in the trend is approximated, and
+  each value is predicted from its nearest neighbours alone.
+- An FGP gives the same result, on the same cells and basis.
+- A Gaussian latent model gives the same result if all sites are neighbours. Otherwise the neighbour
+  graph stays that of all the sites. Counts use Laplace's approximation. With reference sites,
+  varying slopes or several responses, it takes up to 3,000 sites × fields.
+- A Graphical GP gives the same result in its exact form, except that the nugget is at least 1e-5 of
+  the variance.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

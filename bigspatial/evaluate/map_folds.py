@@ -1,4 +1,36 @@
-"""Folds that test a given map, and the weights by which their errors stand for its cells."""
+"""Folds that test a given map, and the weights by which their errors stand for its cells.
+
+A map's errors grow with the distance from a cell to the nearest observation of its time (in the
+code, its depth). So `bs.validate` hides observations at the distances that the map's predicted
+cells have. Cells that are empty or were measured do not count.
+
+1. The data are cut into squares of several sizes, each about four times as wide as some of those
+   distances. Where cells are no further from the data than the observations are from one another,
+   single sites take the place of squares. Each region gets its share of the large squares.
+2. The squares are dealt into folds, so every observation is hidden once. No square holds over a
+   quarter of the data, or over half of a sensor's or of a remote region's.
+3. Each hidden value gets a weight, so that the distances of the hidden values match those of the
+   cells. All the scores use those weights, whatever `by` is.
+
+In time, a square is hidden at one time if the map's gaps pass, as clouds do. It is hidden at all
+times if they last, as between stations.
+
+The folds count as a test of distances up to 1.25 times one that several hidden values reached: one
+in fifty of them, but from 3 to 20. Cells that are further from the data are *untested*, and no
+score holds for them. A time with no observations counts as tested only if the folds hid whole
+times.
+
+Validation has these limits:
+
+- Only observed ground can be hidden. If the gaps cover other ground, such as rain forest that a
+  sensor cannot see through, the scores do not show it.
+- A few large squares stand for the widest gaps, so the scores move with `seed`.
+- `limits` and `window` are not applied in the folds.
+- Several variables are hidden together. So the scores are too harsh for a variable that has others
+  measured beside it.
+- No map is judged for polygons, or where a new grid would need a table's own covariates. The folds
+  are then those of ``by="gaps"`` if they hide 300 values, and are otherwise random.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -27,20 +27,42 @@ _ROWS_AT_ONCE = 2048
 
 
 def score(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> pd.Series:
-    """Score predictions, each read as a normal distribution.
+    """Score predictions against the truth, reading each as a normal distribution.
 
     Parameters
     ----------
-    truth, mean, sd : array, Series or DataArray
-        Of one shape; `sd` may also be one number. DataArrays are matched by dimension name and
-        coordinate, Series by index, and anything else by position. Where `truth` is NaN
-        nothing is scored. A missing prediction of a known truth is left out, with a warning.
+    truth : array, Series or DataArray
+        The true values. Where one is NaN, nothing is scored.
+    mean : array, Series or DataArray
+        The predictions, in the same shape. DataArrays are matched by dimension and coordinate,
+        Series by index, and anything else by position. A missing prediction of a known truth is
+        left out, with a warning.
+    sd : float, array, Series or DataArray
+        Their standard deviations.
 
     Returns
     -------
     pandas.Series
-        The means of `mae`, `rmse`, `crps` and `interval_score`, in the data's units (lower is
-        better), and the `coverage` of the 95% interval.
+        Four scores in the data's units, for which lower is better, and the coverage:
+
+        - ``mae`` and ``rmse``: the mean absolute error, and the root mean square error.
+        - ``crps``: the continuous ranked probability score, which judges the mean and the sd
+          together.
+        - ``interval_score``: the width of the 95% interval, plus 40 times any distance by which it
+          misses.
+        - ``coverage``: the share of the true values in their 95% intervals, which should be near
+          0.95.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> bs.score(truth=[10, 12, 15], mean=[11, 12, 12], sd=1).round(2)
+    mae                1.33
+    rmse               1.83
+    crps               1.09
+    interval_score    17.79
+    coverage           0.67
+    dtype: float64
     """
     errors, spread = _scorable(*_matched(truth, mean, sd))
     distance = np.abs(errors)

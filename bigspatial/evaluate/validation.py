@@ -172,29 +172,72 @@ def likely_outliers(outcome: FoldResults, variable: int) -> tuple[pd.DataFrame, 
 
 
 class Validation:
-    """What `validate` and `cross_validate` return."""
+    """How well hidden observations were predicted: what `bs.validate` returns.
+
+    `bs.cross_validate` returns one too. Print it for the scores and the verdict.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> model = bs.NNGP(bs.Matern(nu=0.5))
+    >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", folds="loo")
+    >>> check.scores.round(2)
+    mae                2.54
+    rmse               3.40
+    crps               1.87
+    interval_score    17.35
+    coverage           0.96
+    dtype: float64
+    >>> worst = abs(check.predictions["nickel_z"]).argmax("point")
+    >>> int(check.predictions["row"][worst])
+    44
+
+    Notes
+    -----
+    Under a transform, the scores are in the original units. Counts are predicted and scored as
+    counts. Each gets a random place within its own step of the distribution, so that a right model
+    covers 95% of them too. A posterior is validated at its medians. Rows that the fit dropped, as
+    `outliers` does, are not scored.
+    """
 
     def __init__(self, outcome: FoldResults) -> None:
         self._outcome, self._fitted = outcome, outcome.fitted
 
     @property
     def fit(self) -> Fit:
-        """The fit to all the data."""
+        """The `Fit` to all the data."""
         return self._fitted.fit
 
     @property
     def scores(self) -> pd.Series | pd.DataFrame:
-        """The Series of `score`; with several variables, a DataFrame with a row for each."""
+        """The scores of all the hidden values, as a Series.
+
+        It has ``mae``, ``rmse``, ``crps``, ``interval_score`` and ``coverage``, which `bs.score`
+        explains. With several variables, it is a DataFrame with a row for each.
+        """
         labels = self._fitted.labels
         each = {labels[i].value: scores_of(table) for i, table in self._outcome.tables.items()}
         return pd.DataFrame(each).T if len(labels) > 1 else each[labels[0].value]
 
     @property
     def parts(self) -> pd.DataFrame:
-        """Scores and skill: of all the hidden values, then by region and by sensor.
+        """The scores by region and by sensor, beside those of simple methods, as a DataFrame.
 
-        A skill is one less the ratio of the RMSE to that of the data's mean, or to that of a plain
-        interpolation. With several variables, the index has the variable first.
+        It has a row for all the hidden values, for each of up to six regions, for each sensor, and
+        for the distances of the tenth of the map that is furthest from the data. Regions are cut by
+        area, so a small survey far from the rest gets its own. With several variables, the index
+        has the variable first. The columns are:
+
+        - ``observed`` and ``hidden``: counts of observations.
+        - ``map_share``: the share of the map's predicted cells that lie nearest to the region.
+        - ``rmse`` and ``coverage``.
+        - ``skill_over_mean``: 1 - RMSE / the RMSE of the mean of the remaining data. Above 0, the
+          model does better.
+        - ``skill_over_interpolation``: the same, against linear interpolation in triangles among
+          the observations of that time. Beyond their hull, and under "loo", that rival weights the
+          nearest by inverse squared distance.
+
+        Skills are taken on at most 30,000 hidden values.
         """
         labels = self._fitted.labels
         each = {labels[i].value: parts_table(parts) for i, parts in self._outcome.parts.items()}
@@ -202,9 +245,10 @@ class Validation:
 
     @property
     def untested(self) -> float | pd.Series:
-        """The share of the map's predicted cells that lie further from the data than folds reach.
+        """The share of the map's predicted cells that are too far from the data to be tested.
 
-        It is NaN if no map was judged. With several variables, it is a Series.
+        No score holds for those cells. It is NaN if no map was judged. With several variables, it
+        is a Series.
         """
         outcome, labels = self._outcome, self._fitted.labels
         each = {
@@ -215,7 +259,21 @@ class Validation:
 
     @cached_property
     def predictions(self) -> xr.Dataset:
-        """On `point`, in the order of the rows. One that no fold hid has NaN, and the fold -1."""
+        """The prediction of each observation while it was hidden, as a Dataset on ``point``.
+
+        It is in the order of the rows, with the coordinates ``row`` and ``fold``. An observation
+        that no fold hid has NaN, and the fold -1. The variables are:
+
+        - ``<value>``, ``<value>_sd``, ``<value>_lower`` and ``<value>_upper``: the prediction of
+          the measurement, with its own noise and its sensor's offset, and the 95% interval.
+        - ``<value>_measured``: what was hidden. A `background` is put back as it is at that point,
+          so this may differ from the source where the fit took the background over cells or from
+          several times.
+        - ``<value>_z``: the error as a normal score, which is standard normal if the model is
+          right.
+        - ``<value>_distance``: to the nearest remaining observation of the same time.
+        - ``<value>_weight``: its weight in the scores, if a map was judged. The mean weight is 1.
+        """
         observations, labels = self._fitted.observations, self._fitted.labels
         keys = hash_rows(observations.positions)
         order = np.lexsort((keys, observations.rows))
@@ -245,7 +303,11 @@ class Validation:
 
     @property
     def verdict(self) -> str:
-        """In plain words: whether the error bars are true, how large the errors are, and where."""
+        """A few sentences: whether the error bars hold, how large the errors are, and where.
+
+        The gravest finding comes first. The manual's reference gives the rules, under
+        :ref:`the verdict`.
+        """
         labels, several = self._fitted.labels, len(self._fitted.labels) > 1
         return "\n".join(
             f"{labels[i].value}: " * several + " ".join([one.headline, *one.findings])
@@ -254,13 +316,48 @@ class Validation:
 
     @property
     def plot(self) -> Any:
-        """`calibration`, `error_by_distance` and `errors`."""
+        """The plots of the hidden values.
+
+        They are `validation.plot.calibration`, `validation.plot.error_by_distance` and
+        `validation.plot.errors`.
+        """
         return import_module("bigspatial.plot.validations").ValidationPlots(self._outcome)
 
     def report(
         self, path: str | os.PathLike[str] = "report.html", *, overwrite: bool = False
     ) -> Path:
-        """Write the page of `Fit.report`, with these folds."""
+        """Write one web page with the verdict, the scores, maps, plots and likely outliers.
+
+        The page is a single file, with no script and no link. It ends with all that was dropped or
+        merged, and the fit's summary. Of many variables, all are scored and six are drawn, the
+        doubtful ones first. If no map was judged, it draws the field over the data's whole extent.
+
+        Parameters
+        ----------
+        path : str or path
+            The page's name, which ends in .html.
+        overwrite : bool
+            Replace an existing page.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", folds="loo")
+        >>> check.report("nickel.html").name
+        'nickel.html'
+
+        Notes
+        -----
+        A likely outlier is over 4 sds from its leave-one-out prediction, and further than its eight
+        nearest neighbours are from theirs. With many observations that bar rises, so that a true
+        model raises a false alarm in one report of twenty.
+        """
         import_module("bigspatial.report").write_report(self._outcome, path, overwrite)
         return Path(path)
 

@@ -1,4 +1,41 @@
-"""Held-out errors, judged in plain words."""
+"""Held-out errors, judged in plain words.
+
+Neighbouring errors are correlated, so the standard errors here come from 40 spatial blocks. A map
+with wide gaps has fewer, but at least 8. The error bars are:
+
+- **too narrow**, if the coverage of the 95% intervals is under 91%, and two standard errors under
+  95%;
+- **too wide**, if it is over 98.5%, and the mean of z² is two standard errors under 0.7;
+- **in doubt**, if it is under 91% but that could be chance, or if under 20 values were hidden;
+- otherwise **about right**.
+
+The verdict starts with its gravest finding. It says "about right", and the report is green, only if
+none of these is found either:
+
+Much of the map could not be tested
+    Over 10% of its cells are further from the data than the folds could test.
+No skill
+    The RMSE is over 0.97 times that of the data's mean.
+Worse than a plain interpolation
+    The RMSE is over 1.1 times that one's, and by more than chance. In one region, 1.5 times.
+Too narrow in places
+    The coverage of a region or a sensor with at least 20 places is under 85%, and two standard
+    errors under 95%.
+Part of the data was hardly tested
+    A region or a sensor had under a quarter of its share of the hidden values, or none at the map's
+    distances from the data.
+Outside the data's range
+    Over a tenth of the map is, as when a trend is carried far from the data.
+Biased
+    The mean error is over a fifth of the RMSE, and over three standard errors.
+Uneven
+    The errors, in sds, are twice as large in one quarter of the area as in another.
+Not converged
+    The fit stopped early.
+
+The report is red if the error bars are too narrow, or if the RMSE is over 1.5 times that of the
+mean or of the interpolation.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -30,6 +30,7 @@ class Declared:
 
     @property
     def settings(self) -> tuple[object, ...]:
+        """Its kind and its arguments, without the raster: what two equal declarations share."""
         return type(self), {**vars(self), "raster": None}
 
 
@@ -37,46 +38,71 @@ class Declared:
 class Classes(Declared):
     """A covariate whose numbers stand for classes, each of which gets a level of its own.
 
-    Text, pandas categoricals and CF flags are classes without it. The levels are drawn towards
-    the overall one, the more so the rarer the class.
+    Give it among the `covariates` of a fit. Text, pandas categoricals and CF flags are classes
+    without it. But nothing tells class numbers from quantities in a CSV file or in most GeoTIFFs,
+    so those would get one slope. The levels are shrunk towards the overall level, the more so the
+    rarer the class.
 
     Parameters
     ----------
-    name
+    name : str
         A variable in the data, or the name to give the raster.
-    raster
-        A file or a DataArray on any grid. It is never interpolated.
-    sd
-        How far the levels differ, on the scale of the transform or the link. None estimates it.
+    raster : path or DataArray, optional
+        The classes on any grid, which is sampled at the observations and at the targets. It is
+        never interpolated.
+    sd : float, optional
+        The prior sd of the levels, on the scale of the transform or the link. By default it is
+        estimated.
 
     Examples
     --------
-    >>> covariates = ["rock", bs.Classes("cover", "land_cover.tif")]
-    >>> fit = bs.NNGP().fit("soil.csv", "Cd", covariates=covariates)
-    >>> fit.plot.effect("cover")
+    >>> import bigspatial as bs
+    >>> cover = bs.Classes("cover", bs.samples.terrain()["land_use"])
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel", covariates=cover)
+    >>> list(fit.effect("cover").index)
+    ['arable', 'meadow', 'forest', '(new)']
+
+    Notes
+    -----
+    A covariate may have at most 200 classes, since each is one more column for every observation. A
+    class that no observation has gets the overall level and a wider sd, with a warning. In joint
+    draws, all such classes share one level.
+
+    Targets may name a class by its text, its flag value or its flag meaning. Where both sides have
+    meanings, those are compared. Letter case does not matter, unless the observations have classes
+    that differ only in that, which gets a warning. Text such as ``NA`` or ``none`` is missing, and
+    text that is mostly numbers is read as numbers.
     """
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smooth(Declared):
-    """A covariate that acts through a penalised curve, which levels off beyond the data.
+    """A covariate that acts through a curve, where one slope would not do.
+
+    Give it among the `covariates` of a fit. The curve is a natural cubic spline, which is shrunk
+    towards a straight line. Its uncertainty is part of every sd. Beyond the observed range both the
+    curve and its uncertainty level off, so the sd there does not allow for a trend that goes on.
 
     Parameters
     ----------
-    name
+    name : str
         A variable in the data, or the name to give the raster.
-    raster
-        A file or a DataArray on any grid.
-    sd
-        How far the curve departs from a line, on the scale of the transform or the link. None
-        estimates it.
-    knots
-        Of the cubic spline, at quantiles of the covariate. More allow a wigglier curve.
+    raster : path or DataArray, optional
+        The covariate on any grid, which is sampled at the observations and at the targets.
+    sd : float, optional
+        The prior sd of the curve's departure from a line, on the scale of the transform or the
+        link. By default it is estimated.
+    knots : int
+        The spline's knots, from 3 to 50, at quantiles of the covariate's distinct values. More
+        allow a wigglier curve.
 
     Examples
     --------
-    >>> fit = bs.NNGP().fit("stations.csv", "rain", covariates=bs.Smooth("height", "dem.tif"))
-    >>> fit.plot.effect("height")
+    >>> import bigspatial as bs
+    >>> height = bs.Smooth("height", bs.samples.terrain()["elevation"])
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel", covariates=height)
+    >>> list(fit.effect("height").columns)
+    ['effect', 'sd']
     """
 
     knots: int = 12

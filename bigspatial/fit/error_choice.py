@@ -1,6 +1,16 @@
 """`error="auto"`: whether known errors bring predictions nearer to left-out values.
 
-Many products' errors are mostly shared by neighbouring pixels. Taken for noise, they blur the map.
+Many products' stated errors are mostly shared by neighbouring pixels. Taken for noise, they blur
+the map. So `bs.fill` takes a product's own errors only if 99% of the values have one, and then:
+
+- GHRSST's ``sses_standard_deviation`` is always used. It smooths the finest detail, but keeps
+  spoilt pixels at the edge of ice or cloud from being carried on as a gradient.
+- A CF ancillary variable whose standard name ends in ``standard_error``, or a variable with a name
+  like ``soil_moisture_error``, is used only if it clearly improves leave-one-out predictions, in
+  ten patches of 200 observations.
+
+Nothing is tried for tables, for several values, or for a model whose nugget is given. Where errors
+are used, the sd in a gap leaves out a pixel's own error.
 """
 
 import math

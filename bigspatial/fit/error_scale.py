@@ -1,4 +1,15 @@
-"""Which variables' known errors have a multiplier, and whether the data can tell it."""
+"""Which variables' known errors have a multiplier, and whether the data can tell it.
+
+Under ``scale_error=True`` the noise has the variance ``nugget + (error_scale × error)²``. With
+``nugget=0`` the errors are all the noise. A nugget that is left free takes the part that all the
+observations have alike. Errors that are all equal cannot be told from a nugget, so a free nugget is
+then 0, and the summary says so.
+
+The scale lies between 0.002 and 500. Sensors share one scale, and each of several values has its
+own, such as ``Cd.error_scale``. Where replicates at a site have unequal errors, the standard errors
+of the scale and the nugget are somewhat too large. `Fit.model` holds the scale fixed, and applies
+it to the errors of any data that it is fitted to.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -16,6 +16,7 @@ import xarray as xr
 
 from bigspatial.aliases import Depths, Mask, Offsets, Source, Time, Times, Where
 from bigspatial.arrays import FloatArray
+from bigspatial.docstrings import sharing
 from bigspatial.engine.simulation import Draws
 from bigspatial.errors import DataError, Notes, kind_of, warn
 from bigspatial.fit.attributes import joined
@@ -59,7 +60,18 @@ _OWN_LABELS = ("value", "attrs", "error", "circular")  # A vector's others are i
 
 
 class Fit:
-    """What `model.fit` and `load` return."""
+    """A model that has been fitted to data, which predicts, draws and describes itself.
+
+    `model.fit` and `bs.load` return one. Print it to see its `Fit.summary`.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+    >>> mapped = fit.predict(fit.grid(0.25))
+    >>> list(mapped.data_vars)
+    ['nickel', 'nickel_sd']
+    """
 
     def __init__(self, field: Field, steps: Steps) -> None:
         self._field, self._steps = field, steps
@@ -67,54 +79,147 @@ class Fit:
 
     @property
     def params(self) -> Params:
-        """The covariance parameters by name, and `beta`, a Series of the mean's coefficients."""
+        """The estimates, and the fixed parameters, as a dict by name.
+
+        ``beta`` is a pandas Series of the mean's coefficients: the intercept, the covariates, and
+        then a linear trend's slopes. All are on the scale of any transform or link. The parts of a
+        sum of kernels have prefixes, as in ``k1.range``, and so do several values, as in
+        ``Cd.range``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> round(fit.params["range"], 1), round(fit.params["beta"]["intercept"])
+        (1.6, 21)
+        """
         return self._field.params
 
     @property
     def standard_errors(self) -> Params:
-        """Keyed like `params`, without the fixed ones. An estimate at a bound has NaN.
+        """The standard errors of the estimates, as a dict with the keys of `Fit.params`.
 
-        A posterior's are its standard deviations.
+        Fixed parameters are left out, and an estimate at a bound has NaN. A posterior's are its
+        standard deviations.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> list(fit.standard_errors)
+        ['variance', 'range', 'nugget', 'beta']
         """
         return self._field.standard_errors
 
     @property
     def converged(self) -> bool:
-        """For a posterior: whether every R-hat is under 1.05, with 100 effective draws or more."""
+        """Whether the search reached the maximum of the likelihood.
+
+        For a posterior: whether every R-hat is under 1.05, with at least 100 effective draws.
+        """
         return self._field.converged
 
     @property
     def model(self) -> "Model":
-        """The model, with its covariance fixed as fitted. Fitting that estimates only the mean.
+        """The model, with its kernel, its noise and its kind of trend fixed as fitted.
 
-        A direction's or a vector's is not fixed, since each component has its own covariance.
+        Fitting it to new data estimates only the mean's coefficients, which is quick, and keeps a
+        series of maps consistent. It does not hold a `background`, so give that again. The model of
+        a direction or a vector is not fixed, since each component has its own covariance.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> again = fit.model.fit(bs.samples.soils().head(100), "nickel")
+        >>> again.params["range"] == fit.params["range"]
+        True
         """
         return self._field.fixed_model()
 
     @property
     def rejected(self) -> pd.DataFrame:
-        """What `outliers=` left out: each one's variable, row in the data, place and score."""
+        """The observations that `outliers` left out, as a DataFrame.
+
+        It gives each one's variable, its row in the data, its place and its score.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> soils = bs.samples.soils()
+        >>> soils.loc[7, "nickel"] = 120
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     fit = bs.NNGP(bs.Matern(nu=0.5)).fit(soils, "nickel", outliers=6)
+        >>> fit.rejected["row"].tolist()
+        [7]
+        """
         labels = self._field.labels[0]
         return self._steps.rejected_table(labels.space, labels.depth)
 
     def summary(self) -> str:
-        """Estimates with standard errors, convergence, and everything dropped or merged."""
+        """Describe the fit in words and tables.
+
+        Returns
+        -------
+        str
+            The estimates with their standard errors, whether the fit converged, and all that was
+            dropped, merged or chosen. A posterior's has medians, 95% intervals, R-hat, effective
+            sample sizes and the priors.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> print(fit.summary())
+        NNGP(...) fitted to nickel
+        250 observations at 250 sites on a plane
+        ...
+        """
         return self._field.summary().text()
 
     def log_likelihood(self, **overrides: Any) -> float:
-        """The log-density of the (transformed) values, computed afresh.
+        """Compute the log-likelihood, at the estimates or at other values.
 
-        Keywords replace entries of `params`. Unless it is among them, `beta` is estimated
-        again for them. The neighbours stay as they were fitted.
+        Parameters
+        ----------
+        **overrides
+            Values to use in place of those in `Fit.params`. A range may be a length such as
+            ``"10km"``. Unless ``beta`` is among them, it is estimated again for the others. The
+            neighbours stay as they were fitted.
+
+        Returns
+        -------
+        float
+            The log-density of the values, after any transform.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.log_likelihood() > fit.log_likelihood(range=5.0)
+        True
         """
         with singular_as_error():
             return self._field.log_likelihood(overrides)
 
     def covariance(self) -> FloatArray:
-        """The dense covariance that the model implies among the observations, noise included.
+        """Compute the covariance matrix that the model implies among the observations.
 
-        It is in the order of the rows that were kept, and is refused above 5,000 of them. For
-        counts it is that of the linear predictor.
+        It is for checks on small data, and is refused above 5,000 observations.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (n, n), in the order of the rows that were kept, with the noise included. For
+            counts it is the covariance of the linear predictor.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.covariance().shape
+        (250, 250)
         """
         if (count := self._field.count) > DENSE_LIMIT:
             raise DataError(
@@ -127,7 +232,28 @@ class Fit:
     def grid(
         self, resolution: float | str | None = None, *, bounds: Sequence[float] | None = None
     ) -> xr.Dataset:
-        """An empty lattice over the observations, by default about as fine as they are."""
+        """Make an empty grid over the observations, to predict on.
+
+        Parameters
+        ----------
+        resolution : float or str, optional
+            The side of a cell: a number in the units of the axes, or a length such as ``"10km"`` or
+            ``"0.25deg"``. By default it is about the spacing of the observations.
+        bounds : (west, south, east, north), optional
+            What to cover instead of the observations, in the fit's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            Two axes of cell centres. For another CRS, use `bs.grid`.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> dict(fit.grid(0.5, bounds=(0, 0, 10, 5)).sizes)
+        {'y': 10, 'x': 20}
+        """
         labels, values = self._field.labels[0], [one.value for one in self._field.labels]
         clash = next(
             (name for name in values if name in (*labels.space.names, *labels.coords)), values[0]
@@ -154,44 +280,102 @@ class Fit:
         coords: Sequence[str] | None = None,
         crs: object = None,
     ) -> xr.Dataset:
-        """The value and its standard deviation, shaped like `where`.
-
-        It is lazy for a lattice, and for over a million other targets that are not in memory.
+        """Predict the value and its standard deviation on a grid, at points or over polygons.
 
         Parameters
         ----------
-        where
-            A lattice, a table, a swath or polygons, which give areal means.
-        noise
-            Predict a measurement rather than the field: add the nugget.
-        interval
-            A probability, such as 0.95, for which to add lower and upper bounds.
-        neighbors
-            How many observations each target uses. By default, twice the model's `neighbors`.
-        statistic
-            "mean" or "median". They differ under a transform.
-        threshold
-            Adds ``<value>_exceedance``, the probability of being above it.
-        limits
-            A low and a high, either of which may be None. The distribution is cut at them: what
-            lies beyond a limit counts as on it, in the mean and the sd too.
-        mask
-            "land", "ocean", or anything else that `Domain` takes as barriers. Targets there are
-            left empty, and polygons are averaged over the rest. Correlation still crosses it.
-        times
-            For a fit in time: the instants to predict at, which add a dimension `time`. By
-            default the targets' own times are used.
-        window
-            Two offsets, such as ``("-5D", "0D")``, that bound the data used for each time.
-        depths
-            For a fit with `depth`: the levels to predict at, which add a dimension. By default the
-            targets' own depths are used.
-        bathymetry
-            A raster of the sea bed's depth or elevation. Targets under it are left empty.
-        variables
+        where : grid, table, array, polygons or path
+            The targets: a grid such as `Fit.grid` gives, a cube, a swath, a table of sites, an
+            array of shape (k, 2) with east first, or a file of any of these. Polygons give the mean
+            over each one's area.
+        noise : bool
+            False predicts the noise-free field. True predicts a new measurement, so the sd includes
+            the nugget.
+        interval : float, optional
+            A probability, such as 0.95. It adds the interval's bounds, ``<value>_lower`` and
+            ``<value>_upper``.
+        neighbors : int, optional
+            How many observations each target is predicted from. By default it is twice the model's
+            `neighbors`.
+        statistic : {"mean", "median"}
+            What ``<value>`` holds. The two differ under a transform or limits.
+        threshold : float, optional
+            A level. It adds ``<value>_exceedance``, the probability of being above that level.
+        limits : (low, high), optional
+            The possible range, such as ``(0, None)``. Any probability beyond a limit is moved onto
+            it. So bounds and draws may be on a limit, the mean stays inside, and the sd shrinks
+            near one.
+        mask : "land", "ocean", polygons or raster, optional
+            Where to leave targets empty. "ocean" includes lakes. It may be anything that
+            `bs.Domain` takes as barriers, and may change with time. Polygons are averaged over
+            their unmasked part. Unlike a barrier, a mask blocks no correlation and drops no
+            observation.
+        times : time or list of times, optional
+            For a fit in time: the instants to predict at, up to 100,000, which add a dimension
+            ``time``. By default each target is predicted at its own time.
+        window : pair of durations, optional
+            For a fit in time: the data that each time may use, as offsets from it, such as
+            ``("-5D", "0D")``. Both ends are included, and either may be None. For daily maps at
+            noon, ``("-5D", "12h")`` takes in the whole day.
+        depths : float or list of floats, optional
+            For a fit with `depth`: the levels to predict at, which add a dimension. By default each
+            target is predicted at its own depth. One beyond the data's depths gets a warning.
+        bathymetry : raster, optional
+            For a fit with `depth`: the sea bed or the ground, as a file or a DataArray. Targets
+            under it, or where it has no value, are left empty. It may hold depths or elevations.
+            Stated units of length are converted, and a dbar counts as a metre.
+        variables : str or list of str, optional
             Of a fit of several variables, those to predict. By default, all.
-        coords, crs
-            As in `read`, for targets that do not say where they are.
+        coords : pair of str, optional
+            The names of the targets' coordinates, east first, if they are not recognised.
+        crs : optional
+            The targets' reference system, if they do not declare it and it is not the fit's.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``<value>`` and ``<value>_sd``, shaped like `where`, in the value's original units. It
+            is lazy for a grid, and for over a million other targets that are not in memory.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> found = fit.predict([[2.0, 3.0], [8.0, 6.0]], interval=0.95, threshold=25)
+        >>> found.to_pandas().round(1).T
+        point                 0     1
+        nickel             19.8  14.3
+        nickel_sd           2.7   3.1
+        nickel_lower       14.4   8.3
+        nickel_upper       25.1  20.4
+        nickel_exceedance   0.0   0.0
+        x                   2.0   8.0
+        y                   3.0   6.0
+
+        The mean over an area is surer than any point in it:
+
+        >>> import shapely
+        >>> round(fit.predict(shapely.box(1, 2, 3, 4))["nickel_sd"].item(), 1)
+        0.8
+
+        Notes
+        -----
+        A target's result depends on the fit and that target alone. The sd includes the uncertainty
+        of the mean's coefficients. It includes that of the covariance parameters only in a
+        `Posterior`.
+
+        Under a transform, a prediction is a Gaussian on the transformed scale, which is carried
+        back to the original units and cut at any limits. The mean, sd, bounds, exceedance and draws
+        all describe that one distribution. So under "sqrt" a dry place has a chance of exactly no
+        rain, and a lower bound of 0, while its mean is a little above 0.
+
+        With a `window`, each time gets its own neighbours and coefficients of the mean, at the cost
+        of about one likelihood, for up to 5,000 times. If the model is fixed, a map then owes
+        nothing to data outside its window; with barriers, that needs a domain whose `tolerance` is
+        given. A window of under three sites gives an empty map and a warning, and one of under 60
+        days takes a constant in place of a seasonal trend. A `Posterior` takes no window.
+
+        The manual's reference has more under :ref:`targets`.
         """
         with Notes(), singular_as_error():
             first, blanks = self._variables[0], above_sea_bed(mask, bathymetry, self._field)
@@ -207,6 +391,7 @@ class Fit:
 
             return first.by_level(first.levels(first.opened(where), depths, coords, crs), predicted)
 
+    @sharing(predict)
     def simulate(
         self,
         where: Where,
@@ -222,11 +407,37 @@ class Fit:
         coords: Sequence[str] | None = None,
         crs: object = None,
     ) -> xr.Dataset:
-        """Joint draws of the noise-free field given the data, on a further dimension `draw`.
+        """Draw possible maps of the noise-free field, given the data.
 
-        Lazy for a lattice. A seed gives the same draws on any cluster; without one, a fresh
-        seed is recorded in the result's attributes. The other arguments are as in `predict`.
-        The draws are joint across variables, times and levels. Only one map is lazy.
+        These are conditional simulations. Use them for the uncertainty of anything that depends on
+        many targets at once, such as a peak or an area above a level: compute it in each draw.
+        Draws are joint across targets, variables, times and levels.
+
+        Parameters
+        ----------
+        where
+        draws : int
+            How many to draw.
+        seed : int, optional
+            One seed gives the same draws on any number of workers. By default it is fresh, and is
+            recorded in the result's attributes.
+        limits, mask, times, depths, bathymetry, variables, coords, crs
+
+        Returns
+        -------
+        xarray.Dataset
+            ``<value>``, shaped like `where` with a further dimension, ``draw``. It is lazy for a
+            grid of one time and level. Other targets are drawn in one task, and may be at most two
+            million in all.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> draws = fit.simulate(fit.grid(0.5), draws=50, seed=1)["nickel"]
+        >>> peaks = draws.max(["x", "y"])
+        >>> peaks.shape
+        (50,)
         """
         check_count("draws", draws)
         seed = secrets.randbits(31) if seed is None else seed
@@ -278,12 +489,35 @@ class Fit:
         time: Time | None = None,
         variable: str | None = None,
     ) -> xr.DataArray:
-        """How the field at one site goes with the field elsewhere, before any data are seen.
+        """Map the model's correlation between one site and other places.
 
-        It is their covariance under the model, over the variance at the site. `site` is a pair
-        of the fit's coordinates, and `where` is by default the fit's `grid`. For a fit in time,
-        both are at `time`, by default the last one observed. `variable` is by default the first.
-        For a fit in depth, both are halfway down the observations.
+        It shows the range, any anisotropy, and what barriers do, before any data are seen.
+
+        Parameters
+        ----------
+        site : pair of floats
+            In the fit's coordinates, east first.
+        where : grid or table, optional
+            The other places. By default it is `Fit.grid`.
+        time : optional
+            For a fit in time: the time of both. By default it is the last one observed. In a fit in
+            depth, both are halfway down the observations.
+        variable : str, optional
+            Of several, the one to show, taken alone. By default it is the first.
+
+        Returns
+        -------
+        xarray.DataArray
+            The covariance with the site, over the variance there. With barriers it can pass 1. It
+            needs the whole neighbour graph, so an NNGP, a BORA-GP or a visGP of over two million
+            sites refuses it.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.correlation((5, 4), [[5, 4], [5.5, 4], [8, 4]]).values.round(1)
+        array([1. , 0.7, 0.2])
         """
         own, field = self._chosen(variable)[0], self._field
         space, width = own.labels.space, own.labels.width
@@ -306,14 +540,30 @@ class Fit:
         return result["correlation"].assign_attrs(long_name=name, units="1")
 
     def local_parameters(self, where: Where | None = None) -> xr.Dataset:
-        """The `variance` and the `nugget` at each place, which differ only in an uneven fit.
+        """Map the variance and the nugget, which differ from place to place under `uneven`.
 
-        `where` is a lattice or a table; by default, a coarse grid over the observations.
+        Parameters
+        ----------
+        where : grid or table, optional
+            By default it is a coarse grid over the observations.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``variance`` and ``nugget``, shaped like `where`.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=1.5), neighbors=10, uneven=True)
+        >>> list(model.fit(bs.samples.scene(width=48), "sst").local_parameters().data_vars)
+        ['variance', 'nugget']
         """
         field, labels = self._supporting(Feature.LOCAL_PARAMETERS), self._field.labels[0]
         where = self.grid(field.coarse_resolution()) if where is None else where
         return field.local_parameters(as_targets(where, labels.space, coords=labels.coords))
 
+    @sharing(predict)
     def coefficients(
         self,
         where: Where,
@@ -324,9 +574,28 @@ class Fit:
         coords: Sequence[str] | None = None,
         crs: object = None,
     ) -> xr.Dataset:
-        """A latent model's maps of `intercept`, and of the slope on each `varying` covariate.
+        """Map the intercept and the slopes of a model whose coefficients vary in space.
 
-        They are on the scale of the link or the transform. The targets need no covariates.
+        Parameters
+        ----------
+        where : grid, table, array or path
+            The targets. They need no covariates.
+        interval, times, depths, coords, crs
+
+        Returns
+        -------
+        xarray.Dataset
+            ``intercept``, which is the field where the covariates are zero, and the slope on each
+            of the model's `varying` covariates, with their sds. They are on the scale of the link
+            or the transform.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5, range=2), varying=["zinc"], neighbors=8)
+        >>> fit = model.fit(bs.samples.soils().head(80), "nickel")
+        >>> list(fit.coefficients([[5, 4]]).data_vars)
+        ['intercept', 'intercept_sd', 'zinc', 'zinc_sd']
         """
         each = (
             Fit(one, self._steps) for one in self._supporting(Feature.COEFFICIENTS).coefficients()
@@ -340,6 +609,7 @@ class Fit:
             ]
         )
 
+    @sharing(predict)
     def factors(
         self,
         where: Where,
@@ -348,9 +618,27 @@ class Fit:
         coords: Sequence[str] | None = None,
         crs: object = None,
     ) -> xr.Dataset:
-        """Maps of a Graphical GP's unmeasured factors: `factor1`, `factor1_sd`, and so on.
+        """Map the unmeasured factors of a `GraphicalGP` that has them.
 
-        Before any data, each has a mean of 0 and an sd of 1. The targets need no covariates.
+        Parameters
+        ----------
+        where : grid, table, array or path
+            The targets. They need no covariates.
+        interval, coords, crs
+
+        Returns
+        -------
+        xarray.Dataset
+            ``factor1``, ``factor1_sd``, and so on. Before any data are seen, each factor has a mean
+            of 0 and an sd of 1.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.GraphicalGP(bs.Matern(nu=0.5), factors=1, transform="log")
+        >>> fit = model.fit(bs.samples.soils().head(60), ["cadmium", "nickel", "zinc"])
+        >>> list(fit.factors([[5, 4]]).data_vars)
+        ['factor1', 'factor1_sd']
         """
         each = (Fit(one, Steps()) for one in self._supporting(Feature.FACTORS).factors())
         return joined(
@@ -358,41 +646,91 @@ class Fit:
         )
 
     def effect(self, covariate: str | None = None, *, variable: str | None = None) -> pd.DataFrame:
-        """What each class, or a curve along its covariate, adds to the mean: `effect` and its `sd`.
+        """Give what each class of a covariate, or a curve along it, adds to the mean.
 
-        It is on the scale of the transform or the link, and about its own average. A last row,
-        "(new)", is for any class that no observation has. By default both names are the first.
+        Parameters
+        ----------
+        covariate : str, optional
+            A covariate of classes, or a `bs.Smooth`. By default it is the first such.
+        variable : str, optional
+            Of several values, the one whose mean it is. By default it is the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``effect`` and ``sd``, for each class or at steps along the covariate. They are about
+            the effect's own average, and on the scale of the transform or the link. For classes, a
+            last row, "(new)", is for any class that no observation has.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> fit = model.fit(bs.samples.soils(), "nickel", covariates="land_use")
+        >>> list(fit.effect("land_use").index)
+        ['arable', 'forest', 'meadow', '(new)']
         """
         return effect_of(self._field, self._chosen(variable)[0].index, covariate)
 
     @property
     def neighbor_graph(self) -> "NeighborGraph":
-        """The sites that each site is conditioned on. It can be saved, and given to a fit."""
+        """The sites that each site is conditioned on, as a `NeighborGraph`."""
         return self._supporting(Feature.NEIGHBOR_GRAPH).neighbor_graph()
 
     @property
     def graph(self) -> list[tuple[str, str]]:
-        """A Graphical GP's pairs of variables that are joined.
+        """The pairs of a `GraphicalGP`'s variables that an edge joins, as a list.
 
-        A posterior's are those that are more likely than not, while the graph stays decomposable.
+        Variables that are not joined are independent, given the rest. A posterior's pairs are those
+        that are more likely than not, as far as the graph stays decomposable.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.GraphicalGP(bs.Matern(nu=0.5), transform="log")
+        >>> model.fit(bs.samples.soils().head(80), ["nickel", "zinc"]).graph
+        [('nickel', 'zinc')]
         """
         adjacent, names = self._supporting(Feature.GRAPH).graph()[0], self._field.vertices()
         return [(names[a], names[b]) for a, b in np.argwhere(np.triu(adjacent, 1))]
 
     @property
     def history(self) -> list[float]:
-        """An FGP's log-likelihood at the start, and after each iteration."""
+        """An `FGP`'s log-likelihood at the start and after each iteration, as a list."""
         return self._supporting(Feature.HISTORY).history()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one Zarr store, from which `load` predicts without the source files."""
+        """Save the fit as one Zarr store, which `bs.load` opens.
+
+        The store holds the observations, and any barriers, rasters and posterior draws, so it
+        predicts without the source files.
+
+        Parameters
+        ----------
+        path : str or path
+            The store's name, such as ``"fit.zarr"``.
+        overwrite : bool
+            Replace an existing store, once the new one is whole.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.save("nickel.zarr")
+        >>> later = bs.load("nickel.zarr")
+        """
         from bigspatial.fit.store import save_fit
 
         save_fit(self._field, self._steps, path, overwrite)
 
     @property
     def plot(self) -> "FitPlots":
-        """`data`, `mean`, `sd`, `variogram`, `effect`, and the others in docs/plots.md."""
+        """The fit's plots. `fit.plot` alone, when called, draws the data, the mean and the sd.
+
+        The maps are `fit.plot.data`, `fit.plot.mean`, `fit.plot.sd`, `fit.plot.vectors`,
+        `fit.plot.correlation` and `fit.plot.neighbors`. The others are `fit.plot.variogram`,
+        `fit.plot.effect`, `fit.plot.graph` and `fit.plot.trace`.
+        """
         return import_module("bigspatial.plot.fits").plots_of(self)
 
     def report(
@@ -403,10 +741,36 @@ class Fit:
         by: str | None = None,
         overwrite: bool = False,
     ) -> Path:
-        """Validate the fit, and write one self-contained web page that says how far to trust it.
+        """Validate the fit, and write one web page that says how far to trust its map.
 
-        `folds` and `by` are as in `cross_validate`. By default it is as `validate`: it judges the
-        map that `fill` would choose for this fit.
+        It is the `Validation.report` of ``bs.validate(fit)``. The covariance is held as fitted,
+        which flatters a model that has many parameters for its data. For a stricter test, use
+        `bs.validate` with ``refit=True``.
+
+        Parameters
+        ----------
+        path : str or path
+            The page's name, which ends in .html.
+        folds : int or "loo"
+            How many folds to hide in turn, or "loo" to leave out one value at a time.
+        by : {"random", "places", "blocks", "gaps"}, optional
+            What each fold hides: random sites, whole places with all their times, square blocks, or
+            copies of the data's own gaps. By default it hides squares as wide as the gaps in the
+            map that `bs.fill` would make.
+        overwrite : bool
+            Replace an existing page.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.report("nickel.html", folds=2).name
+        'nickel.html'
         """
         return import_module("bigspatial.report").report_on(self, path, folds, by, overwrite)
 
@@ -432,38 +796,95 @@ class Fit:
 
 
 class Posterior(Fit):
-    """What `model.sample` returns. Its `params` are medians, and its predictions are mixtures.
+    """A model's posterior given data: a `Fit` that holds many draws of the parameters.
 
-    `log_likelihood`, `covariance` and `correlation` are at the medians.
+    `model.sample` returns one. It has all the members of a `Fit`. Its `params` are medians, and its
+    `log_likelihood`, `covariance` and `correlation` are taken there.
+
+    `Fit.predict` and `Fit.simulate` average over the parameters. Unless the model is latent, a
+    prediction is a mixture of the exact Gaussian predictions at 64 draws spread through the chains,
+    and costs 64 times that of a fit. Intervals and exceedances are the mixture's own.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+    >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+    >>> posterior.predict([[5, 4]], interval=0.95).to_dataframe().round()
+           nickel  nickel_sd  nickel_lower  nickel_upper    x    y
+    point
+    0        29.0        4.0          22.0          35.0  5.0  4.0
     """
 
     _field: SampledField
 
     @property
     def trace(self) -> xr.Dataset:
-        """Each of `params` on (chain, draw). A `beta` has a further dimension, `coefficient`.
+        """The draws, as a Dataset with the keys of `Fit.params`, on (``chain``, ``draw``).
 
-        Where the variables' covariates differ, that is `Cd.coefficient` for `Cd.beta`.
+        ``beta`` has a further dimension, ``coefficient``. Where several values have different
+        covariates, that of ``Cd.beta`` is ``Cd.coefficient``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+        >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+        >>> posterior.trace["variance"].quantile([0.025, 0.975]).values.round(-1)
+        array([60., 80.])
         """
         return self._field.trace()
 
     @property
     def edge_probabilities(self) -> pd.DataFrame:
-        """For each pair of a Graphical GP's variables, the share of the draws that join them."""
+        """For each pair of a `GraphicalGP`'s variables, the share of the draws that join them.
+
+        It is a square DataFrame, with the variables' names on both sides.
+        """
         names = self._supporting(Feature.GRAPH).vertices()
         return pd.DataFrame(self._field.edge_probabilities(), names, names)
 
     def dic(self) -> pd.Series:
-        """The deviance information criterion, `dic`, and `effective_parameters`.
+        """Compute the deviance information criterion. Smaller is better.
 
-        A response model's deviance has the field integrated out, and its plug-in value is taken
-        at the medians. Any other's is given the field.
+        A response model's deviance has the field integrated out, with its plug-in value at the
+        medians. Any other model's is given the field, so the two kinds cannot be compared.
+
+        Returns
+        -------
+        pandas.Series
+            ``dic`` and ``effective_parameters``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+        >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+        >>> round(posterior.dic()["effective_parameters"])
+        2
         """
         mean, plug_in = self._field.deviances()
         return pd.Series({"dic": 2 * mean - plug_in, "effective_parameters": mean - plug_in})
 
     def waic(self) -> pd.Series:
-        """Watanabe's criterion, `waic`, on the scale of a deviance, and `effective_parameters`."""
+        """Compute Watanabe's information criterion, on the scale of a deviance. Smaller is better.
+
+        It is given the field and any shared errors, so it can compare any of the models. It needs
+        some noise: a nugget of 0 is refused.
+
+        Returns
+        -------
+        pandas.Series
+            ``waic`` and ``effective_parameters``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+        >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+        >>> list(posterior.waic().index)
+        ['waic', 'effective_parameters']
+        """
         predictive, penalty = self._field.criteria()[2:4]
         if math.isnan(penalty):
             raise DataError(
@@ -473,12 +894,35 @@ class Posterior(Fit):
         return pd.Series({"waic": 2 * (penalty - predictive), "effective_parameters": penalty})
 
     def gpd(self) -> pd.Series:
-        """Gelfand and Ghosh's predictive loss: misfit `G`, penalty `P`, and their sum `D`."""
+        """Compute Gelfand and Ghosh's posterior predictive loss. Smaller is better.
+
+        It is given the field and any shared errors, so it can compare any of the models.
+
+        Returns
+        -------
+        pandas.Series
+            The misfit ``G``, the penalty ``P``, and their sum ``D``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+        >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+        >>> list(posterior.gpd().index)
+        ['G', 'P', 'D']
+        """
         misfit, penalty = self._field.criteria()[4:]
         return pd.Series({"G": misfit, "P": penalty, "D": misfit + penalty})
 
     def to_arviz(self) -> Any:
-        """The sampled parameters, as the installed ArviZ holds them: InferenceData or DataTree."""
+        """Give the draws to ArviZ, for its diagnostics and plots. It needs ``pip install arviz``.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses, with the sampled parameters in its group
+            ``posterior``.
+        """
         try:
             import arviz
         except ImportError as error:

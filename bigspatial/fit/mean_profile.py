@@ -1,4 +1,23 @@
-"""The trend of a fit in depth, which follows the mean profile."""
+"""The trend of a fit in depth, which follows the mean profile.
+
+With `depth`, each part of the kernel has a ``vertical_range``, in the coordinate's units. The
+scaled distance is ``sqrt((distance / range)² + (difference in depth / vertical_range)²)``, with a
+third term in a fit in time. The ranges are the same at all depths; if the coordinate's logarithm
+suits the field better, name a column that holds that. By default `bs.fill` also lets the variance
+differ with depth, so the calm deep sea gets narrow intervals.
+
+The trend follows the mean profile: the coordinate enters as a `bs.Smooth` curve. To change that,
+list it among the `covariates` yourself, or give the model ``trend="none"``. Two levels, or a
+dynamic model, get a straight line.
+
+Barriers stand from top to bottom. `bathymetry` masks the map, but correlation still crosses a sill.
+A very wide gap may show faint facets. Recurring `patterns`, `reference` sites, the FGP and the
+Graphical GP take no depth, so `bs.fill` maps several values in depth with a latent `NNGP`.
+
+Without `depth`, rows at several depths make one map. A fit warns of that where rows of one place
+and time differ in a column such as ``depth``, ``pres`` or ``z``, where a CF trajectory has a
+vertical coordinate, and where several files each have their own level. `select` chooses one level.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING

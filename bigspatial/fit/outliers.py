@@ -1,9 +1,19 @@
 """Finds the observations that the others cannot explain.
 
-Bad pixels come in clumps, whose members vouch for one another. So each observation is judged
-with its close surroundings left out too, and again and again without those found so far: a clump
-is peeled from its edge, and the good pixels beside it are taken back. The judge is a
-nearest-neighbour process, whatever the model.
+``outliers=4`` rejects the observations that are over 4 sds from their prediction. Bad pixels come
+in clumps, whose members seem to confirm one another. So each observation is predicted twice:
+without itself, and without all that lie within 2.5 times the data's spacing at its own time. That
+is repeated without those found so far, which peels a clump from its edge, and takes back the good
+pixels beside it. The covariance is then fitted again, and all are judged afresh. Where the errors
+of the 128 nearest observations are large too, as at a front, the threshold rises with their median.
+
+The predictions come from an NNGP, or with barriers a BORA-GP, with the model's trend and any kernel
+that it was given. They cost about two more fits. A patch of over about 50 pixels looks like a
+feature of the field, and is kept. Counts cannot be screened. With a `window` and a fixed model,
+`bs.fill` screens each time's window apart, so that no map depends on later data.
+
+With no screening, an NNGP, a BORA-GP or a visGP still warns of a single value that makes over a
+third of the variance and is 10 sds from the rest.
 """
 
 from functools import partial

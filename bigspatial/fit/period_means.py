@@ -1,8 +1,27 @@
 """Means over periods, from the predictions at each period's instants.
 
-The mean is that of theirs, in the user's units. Its variance is the sum of theirs, and of what
-the correlations among their errors add, which is `Field.cross_terms`. Bounds and exceedances are
-of the model's own kind of distribution, with that mean and that variance.
+Under ``period_mean=True`` each map is the mean of the predictions at some instants of its period,
+in the value's own units. Its variance is the sum of theirs and of what the correlations among their
+errors add. It serves grids, and the sites and polygons of `at`.
+
+For a cube, or a table whose times are whole steps apart, the instants are the layers in the period.
+Missing layers are predicted, as are those before the first and after the last. With ``noise=True``
+a cube's observed values count as they are, so a cell that was seen on every day has an sd of 0.
+``<value>_observed`` marks such cells, and ``<value>_share_observed`` is the share of the layers in
+which each was seen.
+
+For swaths and tracks, or layers that are further apart than a period, it is the mean of the
+noise-free field at evenly spaced instants: two a day, but at least 8 and at most 64.
+
+- A period holds its start but not its end. ``time_bnds`` has both, and the variables'
+  ``cell_methods`` end in ``time: mean``.
+- Bounds and exceedances are those of the model's kind of distribution, such as a lognormal, with
+  the period's mean and sd.
+- Instants at which a cell is under a barrier or a mask, such as ice, are left out of its mean.
+- A `window` is counted from the map's time, and one fit serves the whole period. So make it cover
+  the period, as ``("-5D", "12h")`` does for daily maps at noon.
+- A latent model takes the correlations from 500 draws. That leaves an error of up to 3% in the sds,
+  and the map is not lazy.
 """
 
 import math

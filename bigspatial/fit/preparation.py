@@ -1,4 +1,37 @@
-"""From a source to the `Observations` that a solver takes."""
+"""From a source to the `Observations` that a solver takes.
+
+**Replicates.** Observations at one site, to about 1e-10 of the data's extent, are replicates; in a
+fit in time, they must share a time too. They are combined exactly, and their scatter informs the
+nugget. Copies of one measurement drive the nugget to zero, with a warning.
+
+**Dated data in a purely spatial model** are pooled. The summary says so, and the maps carry the
+first and last times as ``time_coverage_start`` and ``time_coverage_end``. Such a model refuses a
+named `time` that has several values, unless that is needed for `period` or for a raster's layers.
+
+**Sensors.** Each sensor's noise variance takes the place of the nugget, as in ``buoy.nugget``, and
+known errors add to it. A `nugget` that is given as a number fixes them all. In ``params["beta"]``,
+an entry such as ``platform[modis]`` is what that sensor reads above the reference. Predictions are
+of what the reference would read, and ``noise=True`` adds its nugget. With several values, each has
+its own nuggets and offsets, and all must have been measured by the same sensors. Counts have no
+nugget, so their sensors get offsets only, on the scale of the link. In a dynamic model an offset
+changes with time, as every coefficient does. A `window` estimates the offsets from its own data,
+and warns if it lacks the reference.
+
+**Shared errors.** The pixels of one overpass share errors of calibration and atmosphere. Taken as
+independent they average away, and the sd of an area's mean comes out far too small. The likelihood
+takes each group's offset as part of the covariance, with the variance ``shared_variance``, which
+``noise=True`` adds too. For prediction the offsets are estimated together with the trend, and their
+uncertainty goes into every sd, areal mean and draw. Only groups that overlap, or that lie within
+the kernel's range of one another, can tell an offset from the field.
+
+**Averaging.** The cells of `average` are squares on a plane, and on the sphere are bands of
+latitude cut into near squares. Each observation moves to the middle of its cell, unless a barrier
+is in the way, and its time is rounded; a dynamic model's times are rounded only if you give a
+duration. Those of one cell are then replicates: the cell has their mean weighted by precision, with
+the variance ``1 / sum(1 / (nugget + error²))``. So the nugget includes the variation within a cell.
+Sensors keep their own noise and offsets, and groups that share an error are not merged with one
+another. The fit then costs by the cell, but the observations themselves stay in memory.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

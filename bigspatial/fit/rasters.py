@@ -1,4 +1,32 @@
-"""A fit's rasters at its observations and at its targets, and fill codes in their covariates."""
+"""A fit's rasters at its observations and at its targets, and fill codes in their covariates.
+
+A raster is a DataArray, or a NetCDF, GeoTIFF, HDF or Zarr file, in any CRS. Its coordinates are two
+axes, or are 2-D. Of a file's several variables, the one with the covariate's name is taken, and
+``"file.nc:name"`` chooses another. A large raster is read only where it is sampled.
+
+- A row of a table, a pixel of a swath or the centre of a footprint gets the bilinear interpolation.
+- A cell of a grid gets the mean over the cell, from up to 32 × 32 samples, where the raster is
+  finer. Empty cells are left out of the mean.
+- A polygon gets the raster at each of the points that it is averaged over.
+- A raster of classes is never interpolated. A point takes the cell that it lies in, a larger cell
+  its commonest class, and a polygon each class's share.
+
+Observations where the raster has no value are dropped and counted; if they are over half, that is
+an error. Those in the margin round a `region` or a `period` need none. A target with no value is
+left empty.
+
+A raster may have one more dimension. With ``month``, each time takes its own month's layer. With
+``dayofyear``, ``day_of_year`` or ``doy``, it takes the nearest day's, round the year. With a time,
+it takes the nearest layer, within one step. Twelve times from January to December serve every year
+if they are a background's, or have CF's ``climatology`` attribute. In a purely spatial fit, a
+target takes the layer of its own time, or else that of the middle of the observations' times.
+
+A background is refused if it has no value for over a tenth of the observations, or if its ``units``
+differ from the value's other than in spelling. If either has no units, it is refused where the two
+differ by about 273, or by a factor of over 50. Counts take no background, and the only transform
+that goes with one is "log". With a background, a posterior's `threshold` treats its mixture as one
+Gaussian, and `limits` cut a polygon's mean instead of each of its points.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy

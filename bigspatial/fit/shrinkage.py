@@ -1,6 +1,15 @@
 """How far class levels and curves are shrunk: by marginal likelihood, in a pilot fit.
 
-The pilot is a small NNGP of the same family, so that the one estimate serves every solver.
+The levels of `bs.Classes`, and the bends of a `bs.Smooth` curve, have a normal prior about zero,
+whose sd the summary gives. Unless you fix that sd, it is estimated first by marginal likelihood,
+with a weak prior that keeps it above zero. That is done in a small NNGP of the same family, on up
+to 4,000 observations (1,500 unless they are Gaussian), so that one estimate serves every model. The
+fit, its chains and its validation then hold it fixed.
+
+``params["beta"]`` has an entry for each column, such as ``land_use[forest]`` and
+``elevation[bend1]``. `Fit.log_likelihood` integrates the shrunk ones out, unless ``beta`` is given.
+A `beta_prior` multiplies their prior. A dynamic model takes neither classes nor curves, and
+`varying` cannot name one.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,40 @@
-"""`transform="auto"`, by the known quantity or by held-out score; and the scale of a share."""
+"""`transform="auto"`, by the known quantity or by held-out score; and the scale of a share.
+
+Each variable's transform is chosen apart, after gross errors are left out. The first of these rules
+that applies decides, and the summary gives the choice.
+
+1. With `start`, it is that fit's transform, if that can take all the values.
+2. Counts, footprints, values with a background, and values of which any is negative get none.
+3. A known quantity gets its own transform, if that can take all the values.
+4. Values that are skewed to the right are tried under "sqrt"; if none is 0, also under "cbrt"; and
+   if their logarithms are not still skewed, under "log". Fractions that reach both ends are tried
+   under "arcsine". All others, and fewer than 40 values, get none.
+
+The trial takes a sample of about 3,000 observations, which does not depend on the rows' order. Each
+is predicted by ordinary kriging, with any covariates, across a gap like those between the sampled
+sites, and is scored in the original units. A transform replaces the best so far only if:
+
+- It lowers the CRPS.
+- Its mean gain in the CRPS and the 95% interval score is over 2%, and over two standard errors.
+- With 1,000 values or more, that gain over no transform is above 10%. Smaller gains are had anyway
+  by letting the variance differ from place to place.
+- Its RMSE is at most 3% above that of no transform.
+
+A transform sharpens the intervals, and seldom lowers the RMSE. "log" suits concentrations. "sqrt"
+suits rain, and other values with exact zeros. "cbrt" is nearly as strong as the logarithm, and its
+mean grows less in wide gaps: under "log" the mean is exp(m + v/2), which far from all data may be
+well above the median. "logit" suits fractions that seldom reach either end, and "arcsine", the
+arcsine of the square root, those that pile up there, such as sea ice.
+
+A value that a transform cannot take is an error. Values are fractions if none is above 1, and are
+otherwise percentages. A formula gives another range or shift: ``"logit(x / 8)"``,
+``"arcsine(x / 8)"``, or ``"log(x + 0.5)"``. If any value is exactly at an end, "logit" widens the
+range by 2.5% on each side. ``fit.model.transform`` gives the transform in full.
+
+In the fit, a value at an end is an ordinary observation, and not a censored one. Known errors are
+in the value's units, and are carried over by the transform's slope. Under the roots and "arcsine",
+whose slope is infinite at an end, that is the mean slope within one sd.
+"""
 
 import math
 from dataclasses import dataclass, replace

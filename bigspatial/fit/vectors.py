@@ -1,4 +1,39 @@
-"""From a direction, or the two halves of a vector, to the fields that are fitted in their place."""
+"""From a direction, or the two halves of a vector, to the fields that are fitted in their place.
+
+**A direction** is known by its CF standard name, such as ``wind_from_direction``, or else by its
+own name, such as ``wind_direction`` or ``WDIR``. Its period is 360, unless its units are radians.
+Every model takes one: the sine and the cosine are fitted, and the map is the direction of their
+mean. Every observation counts equally, however weak the wind. If you have the speed too, fit the
+east and north components instead.
+
+- Results run from 0 to the period, or from minus half of it to plus half if any observation is
+  negative. A value more than a turn outside, such as 999 for calm, is refused.
+- The sd is the circular one, ``sqrt(-2 ln R)``, where R is the mean resultant length. It grows
+  without limit as all directions become equally likely.
+- Intervals and draws are those of the wrapped normal distribution with that sd. An interval runs
+  clockwise, so its lower bound may be the larger number. Validation measures each error the short
+  way round.
+- A direction takes no transform, family, background, limits, threshold or `period_mean`, and cannot
+  be one of several values.
+
+**A vector** is two values whose names or standard names differ as east and north do:
+``eastward_wind`` and ``northward_wind``, or ``zonal`` and ``meridional``. On longitude and
+latitude, names such as ``u10`` and ``v10`` count too. Without standard names, some value must be
+negative. Rows that lack one component are dropped and counted, and `outliers` judges each component
+alone. An `NNGP` or a `BORAGP` fits a vector. A model that sets something for each value, or that is
+latent or graphical, fits two plain values instead, and warns near a pole.
+
+The vector is turned onto the axes along which the observations are uncorrelated. Each of those
+components is an independent field with its own kernel, so the errors of east and north are
+correlated, and draws are joint. `Fit.params` names them ``component1.range`` and so on, and the
+summary gives their axes. `Fit.correlation` and `fit.plot.neighbors` show the first. `Fit.model`
+does not fix their covariances: to reuse such a fit, pass it as `start`.
+
+If any observation lies beyond 60° of latitude there are three components, along axes that are fixed
+to the Earth. Predictions are projected back onto each place's own east and north, so a pole is like
+any other place. Compass directions are treated in the same way. A polygon's mean is projected at
+its centre.
+"""
 
 import math
 from collections.abc import Mapping

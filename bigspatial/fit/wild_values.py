@@ -1,10 +1,23 @@
 """Wild values: fill codes and slipped decimal points, a few of which would rule a fit.
 
-No model is fitted to find them, since they would spoil it. A value is wild on two counts:
+``outliers="auto"`` leaves out gross errors (in the code, wild values). No model is fitted to find
+them, since they would spoil it. A value is left out only if both of these hold:
 
-1. It lies beyond a void: a gap in the sorted values that is too wide for their own tail, however
-   heavy that is.
-2. Its neighbours do not bear it out, as they do a plume or a storm.
+1. It lies beyond a gap in the sorted values that is too wide for their own tail. It is at least 2.5
+   times as far out as the last ordinary value, and a tail as heavy as theirs would leave such a gap
+   less than once in a thousand times. So skewed data, such as smoke or rain, keep their extremes.
+2. Its neighbours do not confirm it. Of its eight nearest observations, by place or at the same
+   time, no more are raised than chance would give. So a plume or a storm stays.
+
+A value also stays if its covariates, its background, its known error or its sensor's offset could
+explain it. Apart from fill codes, at most a tenth of the values are left out. Counts are not
+screened.
+
+A repeated value is taken for a fill code if it looks like one (-8888, 655.35), is negative among
+positive values, or is over a hundred times the values' spread away. A patch of such values does not
+confirm itself. Rows with such a code in a covariate are dropped too. A target is left empty, with a
+warning, if its covariate looks like a fill code, is over 10 sds from the observations' mean, and is
+2.5 times as far from it as any other target's.
 """
 
 import math

@@ -1,8 +1,36 @@
 """Which credential a web server may have. It is settled afresh at each hop of a redirect.
 
 A data centre of NASA Earthdata takes a token, or else redirects to the login, which takes a
-password and redirects back. The centre then sets a cookie, and often redirects to a signed URL on
-a third host, which must get neither.
+password and redirects back. The centre then sets a cookie, and often redirects to a signed URL on a
+third host, which must get neither. So each credential goes only where it belongs:
+
+``machine HOST login NAME password PASSWORD`` in ``~/.netrc``, or in the file ``NETRC`` names
+    To that host, over HTTPS or loopback, also when a redirect leads there. Earthdata Login is
+    ``urs.earthdata.nasa.gov``. A ``default`` entry is ignored.
+``EARTHDATA_USERNAME`` and ``EARTHDATA_PASSWORD``
+    To Earthdata Login.
+``EARTHDATA_TOKEN``
+    To Earthdata's hosts.
+A password in the URL, or an open file's ``Authorization`` header
+    To that URL's host. If that is one of Earthdata's, to the others too.
+An open file's other headers and cookies
+    To that URL's host.
+
+Cookies stay in memory. Messages, logs, attributes, saved fits, checkpoints and reports show a URL
+without its user, password and query.
+
+Earthdata's hosts are the login and, over HTTPS, all those under earthdata.nasa.gov,
+earthdatacloud.nasa.gov, eosdis.nasa.gov, asf.alaska.edu and ecs.nsidc.org; and asdc.larc.nasa.gov,
+daac.ornl.gov, e4ftl01.cr.usgs.gov and oceandata.sci.gsfc.nasa.gov. The Dask setting
+``bigspatial.earthdata-hosts`` replaces them with a list of patterns, such as
+``"https://*.earthdata.nasa.gov"``, and ``bigspatial.earthdata-login`` names another login.
+
+On a cluster, an open file's credentials travel to the workers with its tasks, so encrypt the
+cluster if others share its network. The workers do not need earthaccess. For plain URLs, each
+worker reads its own ``.netrc`` and environment. Within AWS, earthaccess opens files with S3 keys
+that last an hour, so give a longer job the ``https://`` URLs.
+
+The login is tested against a mock of Earthdata, and not against NASA's servers.
 """
 
 import netrc

@@ -1,4 +1,35 @@
-"""Files and Zarr stores at URLs of any protocol: finding them, fetching them, and their states."""
+"""Files and Zarr stores at URLs of any protocol: finding them, fetching them, and their states.
+
+A URL can stand wherever an input file can. ``https://`` needs nothing more, ``s3://`` needs s3fs,
+``gs://`` needs gcsfs, and any other protocol of fsspec works with its package. A ``*`` in a URL
+matches the objects of a bucket, or the links on a folder's web page. Open files work too, such as
+those from ``earthaccess.open``.
+
+The process that reads a file fetches all of it into its temporary folder (``TMPDIR``), and keeps
+only the last four. One job may fetch a file two or three times, so download files that you will map
+often. Only the named file is fetched, so give a shapefile as a ``.shp.zip``.
+
+A Zarr store is read in place, a chunk at a time, and a query on its URL goes with each request. It
+may have any name that does not end like a file's (.nc, .tif, .csv). A web server cannot list a
+store, so there it needs consolidated metadata.
+
+When a transfer goes wrong:
+
+- A slow download may last any time. Five minutes of silence count as a dropped connection.
+- A dropped download goes on from where it stopped. It starts again if the file has changed, or if
+  the server has no ranges or gives no version.
+- The statuses 408, 429, 500, 502 to 504 and 520 to 524 are tried again after growing pauses, and no
+  sooner than ``Retry-After`` says. A request to wait over 15 minutes is an error.
+- After two minutes and four tries with no progress, the job stops with an error, and a command
+  keeps its work for the next run. The Dask setting ``bigspatial.patience`` changes that time.
+- A refused login, or a web page in place of the file, is an error that says what to check.
+- A file that does not exist is an error, or under `skip_bad` a warning. `skip_bad` never skips a
+  file that is only out of reach.
+
+Each retry is logged to the logger ``bigspatial``, at the level INFO. A proxy is named in fsspec's
+own settings: ``FSSPEC_HTTP='{"proxy": "http://proxy:3128"}'``. A Dask setting may be given in the
+environment, as ``DASK_BIGSPATIAL__PATIENCE``, and the workers need it too.
+"""
 
 import errno
 import hashlib

@@ -1,7 +1,26 @@
 """Which of a job's maps a store lacks, or holds from other inputs.
 
-Each map's inputs are the observations of its window, so it is they that are fingerprinted, and
-not files: a table may grow, and a granule may arrive late.
+``bigspatial fill --append`` adds a job's times to a Zarr store on a disk, in order, and begins the
+store if there is none. Each time records a digest of the flags, of the other input files, and of
+the observations in its window. It is the observations that count, and not their files, since a
+table may grow and a granule may arrive late. For each time that the job asks for:
+
+- If the store lacks it, it is added.
+- If the store has it from the same inputs, it is left. If that holds for all, nothing is fitted.
+- If the store has it from other inputs, it is redone. Without ``--window``, any change to the data
+  redoes all the times.
+- If the store has it from data at times that the inputs no longer reach, it is kept, with a
+  warning.
+
+``--overwrite`` redoes all the times that are asked for, and keeps the others. ``--period`` limits
+what each run reads. With ``--model fit.zarr`` and a window, days that are appended one by one equal
+those made at once. With a model that is estimated, each time keeps the parameters of its own run.
+Means over periods and instants cannot share a store.
+
+A purely spatial map is put at its data's one time, or at noon of their one day. Otherwise it is put
+at the middle of their times, and needs ``--period``. ``predict --append``, `bs.write` with
+``append=True``, and a fill of several values that keeps its source's time always replace the times
+that are there.
 """
 
 import hashlib

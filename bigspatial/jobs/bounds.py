@@ -1,6 +1,22 @@
 """What a job's map may show: the values that are possible, and the places that the data support.
 
-These settle `fill`'s `limits`, `mask` and `reach` where they are "auto".
+``limits="auto"`` takes a known quantity's limits, unless an observation lies beyond them, as
+anomalies do. For any quantity, the low limit is 0 if that is the least value, and at least 10
+values and 5% of them are exactly 0. The same goes for a high limit of 1 or 100. The low limit is
+also 0 if no value is negative, the least is within a quarter of an sd of 0, and that many would be
+negative if the values were normal.
+
+``mask="auto"`` leaves empty the surface on which a known quantity does not exist, by the built-in
+coastline. Lakes count as neither land nor sea. A cell stays if it was observed at any time, or if
+its centre, a corner or the middle of a side is on the right surface. Nothing is masked if you give
+`at`, `barriers` or `inside`, or if over 5% of the observations are on the wrong surface, as in a
+study of a lake.
+
+``reach="auto"`` fills all that you name: the input's own grid, or the cells of `grid`, `region`,
+`inside` or `at`. A grid that `bs.fill` chose is filled only within the outline of the data, and a
+margin round it. The outline is traced by rolling a disc, half as wide as the data, round the sites:
+any gap that the disc cannot enter is filled. The margin is three times the usual distance from a
+site to its fourth neighbour, and at least one cell and 1% of the data's width.
 """
 
 import math

@@ -15,13 +15,14 @@ import xarray as xr
 from dask.utils import format_bytes, format_time
 
 from bigspatial.aliases import Source
+from bigspatial.docstrings import sharing
 from bigspatial.engine.sizing import capacity
 from bigspatial.engine.tasks import Meter, worker_bytes
 from bigspatial.errors import DataError, Notes
 from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.io.write.formats import format_of
 from bigspatial.io.write.output import write
-from bigspatial.jobs.fill import plan_fill
+from bigspatial.jobs.fill import fill, plan_fill
 from bigspatial.jobs.plan import FillPlan
 from bigspatial.solvers.interface import Workload
 from bigspatial.solvers.observations import Observations
@@ -122,6 +123,7 @@ class JobForecast:
         return "\n".join([*(f"{name:<9}{text}" for name, text in lines.items()), *self.notes])
 
 
+@sharing(fill)
 def dry_run(
     data: Source,
     value: str | Sequence[str] | None = None,
@@ -129,21 +131,39 @@ def dry_run(
     out: Any = "map.zarr",
     **arguments: Any,
 ) -> JobForecast:
-    """Estimate the time, the memory and the output's size of a `fill`, without doing it.
+    """Estimate the time, the memory and the output's size of a `bs.fill`, without doing it.
 
-    It reads the data through twice, fits a sample of them, and times a few chunks of the map.
+    It reads the data through twice, fits a sample of them, and times a few chunks of the map. The
+    estimate is for the workers that there are now.
 
     Parameters
     ----------
-    data, value, **arguments
-        As in `fill`. Nothing is written to a `checkpoint`.
-    out
+    data, value
+    out : str or path
         The output's name, of which only the suffix counts. Nothing is written there.
+    **arguments
+        Any other arguments of the `bs.fill` that you plan. Nothing is written to a `checkpoint`.
 
     Returns
     -------
-    Forecast
-        It prints as a table, and has `seconds`, `worker_bytes`, `scratch_bytes` and `output_bytes`.
+    JobForecast
+        It prints as a table, and has these attributes:
+
+        - ``observations``, and ``cells`` of each variable: the job's size.
+        - ``workers``, and ``threads`` in all: what it would run on.
+        - ``seconds``: the time that it would take.
+        - ``worker_bytes``: each worker's peak memory. With no cluster, this process is the one
+          worker.
+        - ``scratch_bytes`` and ``output_bytes``: the room needed for temporary files, and for the
+          output.
+        - ``notes``: sentences on why the estimate may be rough, or the job may not fit.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> job = bs.dry_run(bs.samples.soils(), "nickel", resolution=0.1, out="nickel.nc")
+    >>> job.observations, job.cells
+    (250, 7644)
     """
     out_format, checkpointed = format_of(out), arguments.pop("checkpoint", None) is not None
     began = time.perf_counter()

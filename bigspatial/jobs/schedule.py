@@ -1,4 +1,25 @@
-"""Whether a job is in time, and when its maps are."""
+"""Whether a job is in time, and when its maps are.
+
+What `bs.fill` returns depends on the input:
+
+- A cube comes back as the same cube. Its empty layers are filled too.
+- `every` gives a map for each period that the data span, and `times` a map at each instant.
+- Targets in `at` that have times are each predicted at their own, if the data are dated.
+  ``time=False`` ignores the times.
+- A `time` that you name, and that has several values, gives daily maps, unless there is a `period`.
+- Other points, swaths or files give one map of all their times. They give daily maps if the model
+  is in time, or if there is a `window`.
+
+A map is the field at one instant, unless you ask for `period_mean`. If all the observations are
+whole periods apart, as daily values are, the maps are at their times. Otherwise each map is at the
+middle of its period. Periods are calendar months, or are counted from 1970, so daily maps of swaths
+are at noon UTC.
+
+For maps in time, a `model` whose kernel is purely spatial gets it wrapped in a `bs.SpaceTime`, and
+an FGP or a Graphical GP is refused. With `period`, the fit also takes the data of 5 days on either
+side; or of one `every`, or of the `window`. To map daily files of one grid on that grid, pass one
+of them as `grid`, or open them as a cube with ``xarray.open_mfdataset``.
+"""
 
 import math
 from collections.abc import Callable

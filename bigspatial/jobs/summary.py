@@ -1,4 +1,27 @@
-"""The few plain lines that end a job: what was chosen, what the map holds, and how far it errs."""
+"""The few plain lines that end a job: what was chosen, what the map holds, and how far it errs.
+
+The command ``bigspatial fill`` ends with these lines. In Python they are in the result's attribute
+``bigspatial_summary``; a map that stays lazy has only the model, the choices and the data's range.
+
+Model
+    The method, and the kernel, trend and transform that it came to.
+Chosen
+    Each choice that limits the values or leaves cells empty, and how to undo it.
+Range
+    The least and the greatest value of the map, and of the data without their outliers. Counts are
+    for each trial or unit of exposure.
+Empty
+    The share of the cells or targets that have no value. With ``--append``, this and the range are
+    of the times that the run wrote.
+Held-out error
+    The RMSE and the coverage on hidden observations that lie as far from the data as the map's
+    cells do, and any share of the map that lies further.
+
+The held-out error is a quick, rough form of `bs.validate`, with two or three folds and the
+covariance held as fitted. Of larger data it takes about 6,000 observations of each variable, some
+scattered and some in whole patches, and in time nine steps. That costs two more passes over the
+source. Polygons get none.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 

@@ -10,9 +10,10 @@ import xarray as xr
 
 from bigspatial import progress
 from bigspatial.aliases import Source
+from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError, FetchError, Notes
 from bigspatial.evaluate.cells import MapCells
-from bigspatial.evaluate.cross_validation import suitably_validated
+from bigspatial.evaluate.cross_validation import cross_validate, suitably_validated
 from bigspatial.evaluate.folds import Scheme, scheme_for
 from bigspatial.evaluate.validation import FoldResults, Validation
 from bigspatial.fit.fit import Fit, fitted_model
@@ -28,6 +29,7 @@ from bigspatial.workers import local_scheduler
 _MOST_TIMES = 5  # Of the default map of a fit in time.
 
 
+@sharing(cross_validate)
 def validate(
     data: Source | Fit,
     value: str | Sequence[str] | None = None,
@@ -40,24 +42,50 @@ def validate(
     seed: int = 0,
     **arguments: Any,
 ) -> Validation:
-    """Judge the map that `fill` makes with these arguments, by hiding observations.
+    """Test the map that `bs.fill` makes, by hiding observations and predicting them.
+
+    The hidden observations lie as far from the remaining data as the map's cells lie from all the
+    data. So the scores tell how large the map's errors are, and whether its error bars hold them.
 
     Parameters
     ----------
-    data, value, **arguments
-        As in `fill`. Or `data` is a fit.
-    map
-        For a fit: a map that was made from it, or its file. By default it is the one that `fill`
-        would choose for scattered data.
-    folds, by, block_size, refit, seed
-        As in `cross_validate`. By default every observation is hidden once, in gaps as deep as
-        the map's cells lie from the data, and the covariance is held as fitted.
+    data : data or Fit
+        The observations, as files, a table or an xarray object. Or a fit, which brings its own.
+    value
+    map : Dataset or path, optional
+        For a fit: a map that was made from it. By default it is the grid that `bs.fill` would
+        choose for scattered data, at five times if the fit is in time. With `by`, `block_size` or
+        "loo" and no `map`, a fit is tested as a model alone, as `bs.cross_validate` does.
+    folds
+    by : {"random", "places", "blocks", "gaps"}, optional
+        By default each observation is hidden once, in squares as wide as the map's gaps. Otherwise
+        a fold hides random sites, whole places with all their times, square blocks, or shifted
+        copies of the data's own gaps.
+    block_size
+    refit : bool
+        Estimate the covariance afresh in each fold, which is stricter and slower. The mean always
+        is.
+    seed
+    **arguments
+        Any other arguments of `bs.fill`, so that the same map is judged.
 
     Returns
     -------
     Validation
-        Its scores are weighted to stand for the map's cells. `parts` has them by region and by
-        sensor, and `untested` is the share of the map that no fold could reach.
+        Print it for the scores and the verdict. `Validation.report` writes them as a web page.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> check = bs.validate(bs.samples.soils(), "nickel", resolution=0.25)
+    >>> check.scores[["rmse", "coverage"]].round(2).to_dict()
+    {'rmse': 3.68, 'coverage': 0.96}
+    >>> print(check.verdict)
+    The error bars are about right. The 95% intervals held ...
+
+    Notes
+    -----
+    The manual's reference has more under :ref:`how a map is tested` and :ref:`the verdict`.
     """
     scheme = scheme_for(folds, by, block_size, seed)
     scheme.check_refit(refit)

@@ -13,7 +13,29 @@ from bigspatial.solvers import neighbor_graph
 
 
 def load(path: PathLike) -> Any:
-    """Open a saved `Fit`, which predicts exactly as the original did, or a `NeighborGraph`."""
+    """Open a saved fit, or a saved neighbour graph.
+
+    A fit that is loaded predicts as the original did, and needs none of its source files. Nothing
+    in the store is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        A store that was written by `Fit.save`, `NeighborGraph.save` or ``bigspatial fit``.
+
+    Returns
+    -------
+    Fit, Posterior or NeighborGraph
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+    >>> fit.save("nickel.zarr")
+    >>> bs.load("nickel.zarr").params["range"] == fit.params["range"]
+    True
+    """
     is_graph = stored_header(path, neighbor_graph.ATTRIBUTE)
     return neighbor_graph.load_graph(path) if is_graph else load_fit(path)
 

@@ -1,4 +1,13 @@
-"""The look that plots share, and a map's frame, pixels, land, barriers and graticule."""
+"""The look that plots share, and a map's frame, pixels, land, barriers and graticule.
+
+A region or a pole of the sphere is drawn in Lambert's azimuthal equal-area projection, about the
+middle of the data. Data that reach further than 75° from their middle are drawn in Equal Earth. The
+axes are then in km of the projection, and `fit.plot.project` gives the place of anything that you
+add. Planar data are drawn in their own coordinates. Land and coasts are drawn wherever the CRS is
+known, and a model with barriers shows those instead.
+
+A map of many observations draws a sample of 500,000, or of 4 million in a fit in time.
+"""
 
 import textwrap
 from collections.abc import Callable, Iterable

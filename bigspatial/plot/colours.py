@@ -1,4 +1,17 @@
-"""The colour scale that suits a quantity, and a colour bar that shows what the scale clips."""
+"""The colour scale that suits a quantity, and a colour bar that shows what the scale clips.
+
+The colours follow the variable's name, standard name and long name. Temperature runs from blue to
+red; soil moisture and rain from yellow to blue; vegetation from yellow to green; ice and snow from
+blue to white; and aerosol and concentrations from yellow to brown. Other values get viridis, and a
+direction a cyclic scale. An anomaly, an eastward or northward component, or an unknown quantity
+that lies well on both sides of zero gets a diverging scale, centred on zero. The scale is
+logarithmic for chlorophyll, under ``transform="log"``, and for very skewed positive values, if they
+span a factor of three.
+
+The scale spans the middle 99% of the observations. Where a map has values beyond it, that end of
+the colour bar is pointed, and gives the furthest value. To change the colours, use matplotlib:
+``ax.images[0].set(cmap="magma", clim=(0, 1))``, or ``ax.collections[0]`` for dots.
+"""
 
 import re
 from collections.abc import Mapping

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import depth_first_order, shortest_path
 from bigspatial.aliases import Source, Time
 from bigspatial.arrays import BoolArray, FloatArray
 from bigspatial.covariance.kernels import duration_in_days
+from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError
 from bigspatial.evaluate.variograms import variogram
 from bigspatial.fit.fit import Fit, fitted_model
@@ -41,6 +42,7 @@ def plots_of(fit: Fit) -> "FitPlots":
 
 
 class FitPlots(FitMaps):
+    @sharing(FitMaps.mean)
     def __call__(
         self,
         ax: _SeveralAxes | None = None,
@@ -49,7 +51,25 @@ class FitPlots(FitMaps):
         time: Time | None = None,
         mask: Source | None = None,
     ) -> _SeveralAxes:
-        """`data`, `mean` and `sd`, side by side on three axes."""
+        """Map the observations, the predicted field and its sd, side by side.
+
+        Parameters
+        ----------
+        ax : three matplotlib axes, optional
+            Where to draw. By default it makes a new figure.
+        variable, time, mask
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+            The three axes.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=1.5), neighbors=10).fit(bs.samples.scene(width=48), "sst")
+        >>> axes = fit.plot()
+        """
         if ax is None:
             from matplotlib import pyplot
 
@@ -61,6 +81,7 @@ class FitPlots(FitMaps):
         self.sd(third, variable=variable, time=time, mask=mask)
         return ax
 
+    @sharing(FitMaps.data)
     def variogram(
         self,
         ax: Axes | None = None,
@@ -70,9 +91,37 @@ class FitPlots(FitMaps):
         max_lag: float | str | None = None,
         bins: int = 20,
     ) -> Axes:
-        """The empirical variogram about the trend, and the model's for the very same pairs.
+        """Plot the empirical variogram about the fitted trend, and the model's beside it.
 
-        `lag` is "space" or "time". `max_lag` is a length or a duration: by default, half the span.
+        Parameters
+        ----------
+        ax, variable
+        lag : {"space", "time"}
+            "space" takes pairs at one time, which with barriers must see each other. "time" takes
+            pairs at one place.
+        max_lag : float or str, optional
+            The longest lag: a length such as ``"50km"``, or a duration such as ``"5D"``. By default
+            it is half the data's span.
+        bins : int
+            How many classes of lag there are. Lags that span a factor of 50 get a logarithmic axis.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> ax = fit.plot.variogram()
+
+        Notes
+        -----
+        The model's curve is its expectation for the same pairs, from a sample of up to 100,000
+        observations. So it allows for anisotropy, known errors, sensors and footprints, and need
+        not be smooth. For counts it is of their rates, at the mean rate that was seen. An FGP's
+        comes from 256 draws, and is good to about 10% at the longest lags.
         """
         check_choice("lag", lag, ("space", "time"))
         check_count("bins", bins, least=2)
@@ -99,10 +148,28 @@ class FitPlots(FitMaps):
         title = "Variogram in time" if in_time else "Variogram"
         return finish(ax, title, across, with_units(f"semivariance of {what}", squared))
 
+    @sharing(FitMaps.data, Fit.effect)
     def effect(
         self, covariate: str | None = None, ax: Axes | None = None, *, variable: str | None = None
     ) -> Axes:
-        """A covariate's class levels or its curve, as in `Fit.effect`, with 95% intervals."""
+        """Plot what a covariate's classes or its curve add to the mean, with 95% intervals.
+
+        Parameters
+        ----------
+        covariate, ax, variable
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> fit = model.fit(bs.samples.soils(), "nickel", covariates="land_use")
+        >>> ax = fit.plot.effect("land_use")
+        """
         own, table = (
             self._fitted.variable(variable),
             self._fitted.fit.effect(covariate, variable=variable),
@@ -112,11 +179,28 @@ class FitPlots(FitMaps):
         label = plain if scale == "identity" else f"{scale} {labels.value}"
         return draw_effect(table, f"change in {label}", ax)
 
+    @sharing(FitMaps.data)
     def graph(self, ax: Axes | None = None, *, show: str | None = None) -> Axes:
-        """A Graphical GP's variables, and the edges between them.
+        """Draw a Graphical GP's variables, and the edges between them.
 
-        `show` is "correlation" or "probability". By default it is the probability if the graph
-        was sampled. Edges less probable than 0.05 are left out.
+        Parameters
+        ----------
+        ax
+        show : {"correlation", "probability"}, optional
+            What colours the edges. By default it is the probability if the graph was sampled, and
+            then edges less probable than 0.05 are left out.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.GraphicalGP(bs.Matern(nu=0.5), transform="log")
+        >>> fit = model.fit(bs.samples.soils().head(120), ["cadmium", "nickel", "zinc"])
+        >>> ax = fit.plot.graph()
         """
         if not self._fitted.supports(Feature.GRAPH):
             raise DataError("Only a GraphicalGP has a graph of variables. Try plot.neighbors.")
@@ -125,7 +209,29 @@ class FitPlots(FitMaps):
     def trace(
         self, names: str | Sequence[str] | None = None, ax: _SeveralAxes | None = None
     ) -> _SeveralAxes:
-        """A posterior's chains, on axes for each of `names`: by default its first 12 parameters."""
+        """Plot a posterior's chains, with each parameter's R-hat and effective sample size.
+
+        Chains that have mixed well overlap, and do not wander.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters, as the summary names them. By default they are the first 12.
+        ax : matplotlib axes, optional
+            One for each name. By default it makes a new figure.
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5), neighbors=8)
+        >>> posterior = model.sample(bs.samples.soils(), "nickel", conjugate=True, seed=1)
+        >>> axes = posterior.plot.trace(["variance", "intercept"])
+        """
         if not isinstance(field := self._fitted.field, SampledField):
             raise DataError("Only a posterior has chains. Use the model's sample, not its fit.")
         table, series = field.table, _series(field)

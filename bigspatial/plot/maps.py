@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from bigspatial.aliases import Source, Time
 from bigspatial.arrays import BoolArray, FloatArray
+from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError, Notes
 from bigspatial.evaluate.cells import MapCells
 from bigspatial.evaluate.places import Chart, Nearness, time_slices
@@ -245,10 +246,7 @@ class Scenes:
 
 
 class FitMaps:
-    """Each map takes a `variable`, by default the first, and a `time` and a `depth`.
-
-    Those are by default the fullest.
-    """
+    """The maps among `fit.plot`."""
 
     def __init__(self, scenes: Scenes) -> None:
         self._scenes, self._fitted = scenes, scenes.fitted
@@ -261,7 +259,32 @@ class FitMaps:
         time: Time | None = None,
         depth: float | None = None,
     ) -> Axes:
-        """The observations. Counts are shown for each trial, or each unit of exposure."""
+        """Map the observations.
+
+        Replicates are averaged. Counts are shown for each trial, or each unit of exposure.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default it makes a new figure.
+        variable : str, optional
+            Of several, the one to draw. By default it is the first.
+        time : optional
+            For a fit in time. By default it is the time with the most observations.
+        depth : float, optional
+            For a fit in depth. By default it is the level with the most observations.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> ax = fit.plot.data()
+        """
         own, canvas, now = self._scenes.at(variable, time, depth)
         if not len(now) and own not in self._scenes.maps:
             raise DataError(f"Nothing was observed at {time}. Choose another time.")
@@ -273,6 +296,7 @@ class FitMaps:
         label = f"observed rate of {labels.value}" if self._fitted.is_counted else label_of(labels)
         return canvas.finish(ax, self._title("Observed", canvas), drawn, label)
 
+    @sharing(data)
     def mean(
         self,
         ax: Axes | None = None,
@@ -282,9 +306,26 @@ class FitMaps:
         depth: float | None = None,
         mask: Source | None = None,
     ) -> Axes:
-        """The predicted field; at the sites alone, if its covariates are known only there.
+        """Map the predicted field, without noise, in the colours of the observations.
 
-        `mask` is as in `predict`.
+        If the fit has covariates that are known only at the sites, it is drawn at those.
+
+        Parameters
+        ----------
+        ax, variable, time, depth
+        mask : "land", "ocean", polygons or raster, optional
+            Where to leave the map empty.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> ax = fit.plot.mean()
         """
         own, canvas, now = self._scenes.at(variable, time, depth)
         places, means, _ = self._scenes.predicted(own, canvas, now, mask)
@@ -292,6 +333,7 @@ class FitMaps:
         colours = self._colours(own, self._scenes.measured(now) if like_data else means)
         return self._paint(ax, canvas, "Predicted", places, means, self._label(own), **colours)
 
+    @sharing(mean)
     def vectors(
         self,
         ax: Axes | None = None,
@@ -300,7 +342,23 @@ class FitMaps:
         depth: float | None = None,
         mask: Source | None = None,
     ) -> Axes:
-        """A vector's predicted length, under arrows."""
+        """Map a wind or a current: its predicted speed in colour, under arrows.
+
+        Parameters
+        ----------
+        ax, time, depth, mask
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=1.5), neighbors=8)
+        >>> ax = model.fit(bs.samples.stations(), ["u", "v"]).plot.vectors()
+        """
         if (field := self._fitted.vector) is None:
             raise DataError("This fit is not of a vector. Fit two values with vector=True.")
         _, canvas, now = self._scenes.at(None, time, depth)
@@ -315,6 +373,7 @@ class FitMaps:
         draw_arrows(ax, canvas, places, east + 1j * north, field.frame.is_geographic)
         return ax
 
+    @sharing(mean)
     def sd(
         self,
         ax: Axes | None = None,
@@ -324,7 +383,23 @@ class FitMaps:
         depth: float | None = None,
         mask: Source | None = None,
     ) -> Axes:
-        """The standard deviation of `mean`."""
+        """Map the standard deviation of the predicted field, which grows away from the data.
+
+        Parameters
+        ----------
+        ax, variable, time, depth, mask
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> ax = fit.plot.sd()
+        """
         own, canvas, now = self._scenes.at(variable, time, depth)
         places, _, sds = self._scenes.predicted(own, canvas, now, mask)
         labels = self._fitted.labels[own]
@@ -335,6 +410,7 @@ class FitMaps:
             ax, canvas, "Uncertainty", places, sds, label, cmap=with_ends(SPREADS), norm=norm
         )
 
+    @sharing(data)
     def correlation(
         self,
         site: Sequence[float],
@@ -344,7 +420,25 @@ class FitMaps:
         time: Time | None = None,
         depth: float | None = None,
     ) -> Axes:
-        """How the field everywhere goes with the field at `site`, a pair of coordinates."""
+        """Map the model's correlation with one site, as `Fit.correlation` gives it.
+
+        Parameters
+        ----------
+        site : pair of floats
+            In the fit's coordinates, east first.
+        ax, variable, time, depth
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> ax = fit.plot.correlation((5, 4))
+        """
         own, canvas, _ = self._scenes.at(variable, time, depth)
         at, pixels = self._site(site, canvas), canvas.pixels(PREDICTED_PIXELS)
         positions = canvas.positions(pixels)
@@ -358,6 +452,7 @@ class FitMaps:
         self._mark(ax, at)
         return ax
 
+    @sharing(correlation)
     def neighbors(
         self,
         site: Sequence[float],
@@ -367,7 +462,27 @@ class FitMaps:
         time: Time | None = None,
         depth: float | None = None,
     ) -> Axes:
-        """The observations that predict `site`, sized by weight; for an FGP, its linked cells."""
+        """Map the observations that one site is predicted from, sized by their weights.
+
+        For an FGP it shows the cells that are linked to the site's. In a latent or graphical fit,
+        they are the neighbours for that variable taken alone.
+
+        Parameters
+        ----------
+        site, ax, variable, time, depth
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> bay = bs.Domain(inside=bs.samples.bay())
+        >>> fit = bs.BORAGP(bs.Matern(nu=0.5), domain=bay).fit(bs.samples.stations(), "salinity")
+        >>> ax = fit.plot.neighbors((-76.25, 38.1))
+        """
         own, whole, now = self._scenes.at(variable, time, depth)
         at, axes = self._site(site, whole), self._fitted.place_axes
         positions, weights = self._fitted.field.neighbors(own, at)
@@ -395,7 +510,25 @@ class FitMaps:
         return canvas.finish(ax, self._title(f"The {len(ends)} neighbours of one site", canvas))
 
     def project(self, first: ArrayLike, second: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        """The x and y on these maps of the fit's own coordinates, to draw more on them."""
+        """Convert the fit's coordinates to those of its maps, to draw more on them.
+
+        Parameters
+        ----------
+        first, second : float or array
+            Longitudes and latitudes, or x and y.
+
+        Returns
+        -------
+        x, y : numpy.ndarray
+            Their places on the axes, which for data on the sphere are in km of a projection.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.stations(), "salinity")
+        >>> ax = fit.plot.data()
+        >>> marker = ax.plot(*fit.plot.project(-76.45, 38.32), "r^", markersize=10)
+        """
         places = self._scenes.chart.space.embed(*np.atleast_1d(*np.broadcast_arrays(first, second)))
         x, y = self._scenes.chart.flat(places.reshape(-1, places.shape[-1])).T
         return x, y

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import PercentFormatter
 
+from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError
 from bigspatial.evaluate.places import Chart
 from bigspatial.evaluate.scores import is_covered, mean_and_error
@@ -29,7 +30,30 @@ class ValidationPlots:
         return own, self._tables[own]
 
     def calibration(self, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-        """The share of hidden values that each interval held, with two standard errors."""
+        """Plot the share of hidden values that each interval held, against its probability.
+
+        Error bars that are right follow the diagonal. Below it they are too narrow. The band is two
+        standard errors.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default it makes a new figure.
+        variable : str, optional
+            Of several, the one to draw. By default it is the first that was hidden.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", folds="loo")
+        >>> ax = check.plot.calibration()
+        """
         table, ax = self._table(variable)[1], axes_for(ax)
         z = table["z"].to_numpy()
         each = [mean_and_error(is_covered(z, p).astype(float), table) for p in _LEVELS]
@@ -44,8 +68,28 @@ class ValidationPlots:
             axis.set_major_formatter(PercentFormatter(1))
         return finish(ax, "Calibration", "the interval's probability", "hidden values within it")
 
+    @sharing(calibration)
     def error_by_distance(self, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-        """The RMSE and the predicted sd, by distance to the nearest observation that was left."""
+        """Plot the RMSE and the predicted sd, by distance to the nearest remaining observation.
+
+        Where the two agree, the error bars are right at that distance from the data.
+
+        Parameters
+        ----------
+        ax, variable
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", folds="loo")
+        >>> ax = check.plot.error_by_distance()
+        """
         (own, table), ax = self._table(variable), axes_for(ax)
         table, labels = table[np.isfinite(table["distance"])], self._fitted.labels[own]
         if len(table):
@@ -68,8 +112,28 @@ class ValidationPlots:
         up = with_units(f"error in {labels.value}", units)
         return finish(ax, "Error by distance", across, up, legend=bool(len(table)))
 
+    @sharing(calibration)
     def errors(self, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-        """A map of the hidden values' errors in sds, of all times."""
+        """Map the errors of the hidden values, in standard deviations, of all times.
+
+        A patch of one strong colour is a place where the model does badly.
+
+        Parameters
+        ----------
+        ax, variable
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> model = bs.NNGP(bs.Matern(nu=0.5))
+        >>> check = bs.cross_validate(model, bs.samples.soils(), "nickel", folds="loo")
+        >>> ax = check.plot.errors()
+        """
         own, table = self._table(variable)
         fitted, every = self._fitted, self._fitted.observations
         stride = len(table) // _MOST_DRAWN + 1

@@ -41,7 +41,23 @@ class _Outline(HoldsArrays):
 
 
 class NeighborGraph:
-    """The sites that each site is conditioned on; for visGP's dense forms, that it sees."""
+    """The earlier sites that each site is conditioned on, from `Fit.neighbor_graph`.
+
+    For visGP's dense forms, they are the sites that it sees. Among barriers the search for
+    neighbours can be the slow part of a fit, so a later fit may take the graph as its
+    `neighbor_graph`. The sites, the barriers and the settings that shape the graph must be the
+    same, or it is refused with what differs. Rows may come in another order, and replicates may
+    differ, but a missing value removes its site. An anisotropic fit keeps the metric that the graph
+    was made with.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+    >>> fit.neighbor_graph.save("graph.zarr")
+    >>> model = bs.NNGP(bs.Matern(nu=1.5))
+    >>> smoother = model.fit(bs.samples.soils(), "nickel", neighbor_graph="graph.zarr")
+    """
 
     def __init__(self, outlines: Persisted, identity: dict[str, Any], metric: FloatArray) -> None:
         self._outlines, self._identity, self._metric = outlines, identity, metric
@@ -50,9 +66,21 @@ class NeighborGraph:
         return f"<NeighborGraph of {self._identity['sites'][0]:,} sites: {self._identity['kind']}>"
 
     def to_dataset(self) -> xr.Dataset:
-        """`neighbors` (site, rank), padded with -1, with the sites in conditioning order.
+        """List each site's neighbours.
 
-        Sites go by their first row in the data, which is also the coordinate `site`.
+        Returns
+        -------
+        xarray.Dataset
+            ``neighbors`` on (``site``, ``rank``), padded with -1, with the sites in conditioning
+            order. A site is named by its first row in the data, which is also the coordinate
+            ``site``.
+
+        Examples
+        --------
+        >>> import bigspatial as bs
+        >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+        >>> fit.neighbor_graph.to_dataset()["neighbors"].shape
+        (250, 30)
         """
         sites, neighbors = whole_graph(Persisted(partial(_tasks, _bare_patch, self._outlines)))
         if neighbors is None:
@@ -62,7 +90,15 @@ class NeighborGraph:
         return xr.Dataset({"neighbors": (("site", "rank"), named)}, {"site": sites.rows})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a Zarr store, which `load` opens and `fit(neighbor_graph=...)` takes."""
+        """Save the graph as a Zarr store, which `bs.load` opens and `model.fit` takes.
+
+        Parameters
+        ----------
+        path : str or path
+            The store's name, such as ``"graph.zarr"``.
+        overwrite : bool
+            Replace an existing store, once the new one is whole.
+        """
         header = {"identity": self._identity, "metric": self._metric}
         with saving(path, overwrite) as draft:
             write_parts(draft, self._outlines.tasks(), ATTRIBUTE, header)

@@ -1,4 +1,20 @@
-"""From a domain's vector layers to the barriers among some data, with shores buffered back."""
+"""From a domain's vector layers to the barriers among some data, with shores buffered back.
+
+`buffer` shrinks polygon barriers and grows the inside, by at most the given length. Unlike a plain
+buffer, it never opens a way through a barrier:
+
+- A wall or an isthmus that is less than about twice the buffer thick loses under half its thickness
+  on each side.
+- Lines do not move. Nor does a shore where it meets a line or a barrier in another CRS, where
+  ``"land"`` meets another barrier, or where a barrier meets the border of the inside.
+- The shore near such places moves less too, so a coast of creeks and spits moves only in part. To
+  keep stations that lie on land, `tolerance` is the surer way.
+- Islets and spits about as small as the buffer vanish, and a barrier's free end may retreat by up
+  to the buffer. So draw a wall further than that beyond the data.
+
+``"land"`` is buffered only near the data: within half the diagonal of their box, and at least 500
+km. That takes seconds for a region, and one or two minutes for the globe.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,40 @@
-"""Which variables of a dataset are its coordinates, its time and its values, and in what space."""
+"""Which variables of a dataset are its coordinates, its time and its values, and in what space.
+
+Coordinates are found by their CF attributes, and then by name in any letter case: ``lon``,
+``long``, ``lng`` or ``longitude`` with ``lat`` or ``latitude``; or ``x`` or ``easting`` with ``y``
+or ``northing``. A table that has both kinds needs `coords` or `crs`. A grid that has both uses its
+own axes, if it declares their projection.
+
+Of several possible pairs, the one along the value's dimensions is taken, and then the one that the
+value cites in its ``coordinates``. A cell's centre comes before its centroid, and ``x`` goes with
+``y`` rather than with ``Y`` or ``northing``. A pair that includes the value, a covariate or the
+error comes last.
+
+Longitude and latitude
+    They lie on a sphere of radius 6371 km. Longitudes may run from -180 to 180, 0 to 360, or 20 to
+    380. Radians and arcseconds are converted, if the ``units`` say so. A rotated pole is converted
+    too, and needs its grid mapping. Numbers that cannot be degrees are an error. With no CRS, they
+    are taken as WGS 84 whenever they must be projected.
+Other coordinates, or any under a projected `crs`
+    They lie on a plane. Its units come from the CRS, from a ``units`` attribute, or from a name
+    that ends in ``_km`` or ``_m``. Axes in km under a CRS in metres are converted to metres.
+Scan angles of a geostationary satellite
+    They are multiplied by its height. Pixels beside the Earth's disc have no coordinates. Under any
+    other projection, axes whose units are angles are an error.
+
+Without `crs`, the system is that of the value's CF grid mapping, of ``spatial_ref``, or of the
+GeoDataFrame. A grid mapping's ``false_easting`` and ``false_northing`` are in the units of the
+axes, as CF has it. If that would make one exceed 70,000 km, it is taken to be in metres.
+
+Where a projection stretches or shrinks distances by over 5% anywhere in the data's box, as MODIS's
+sinusoidal tiles do, the points are converted to longitude and latitude, and a note says so. So are
+sources in several different systems. A grid still comes back on its own cells, and targets may
+still be in the projection.
+
+In `bs.fill` and `model.fit` a variable may have any name, even ``y`` on a plane. A new grid whose
+axis would have that name takes the names of the source's coordinates instead. `bs.read` refuses a
+variable that is named like a coordinate of its result, unless it is that coordinate.
+"""
 
 import difflib
 import math

@@ -1,4 +1,29 @@
-"""A vector layer is cut and projected to the data's space, and becomes edges there."""
+"""A vector layer is cut and projected to the data's space, and becomes edges there.
+
+An edge is straight in its source's own coordinates, so the edges of a box in longitude and latitude
+follow parallels. When it is projected, an edge is cut into pieces that stay within 1 m of that
+course among the data, or within 20 m for ``"land"``.
+
+- The cuts that a flat map needs at 180° and at the poles are not walls. A polygon's edge that spans
+  over 300° goes the short way round. A line's goes the long way, with a warning: to draw one across
+  the date line, write longitudes beyond 180.
+- A projected world map that is cut at another meridian keeps its cut as a wall. Give such an
+  `inside` in longitude and latitude.
+- For projected data, sources in longitude and latitude are clipped to where the projection holds.
+  ``"land"`` is also clipped to a margin round the data: twice the diagonal of their box, and at
+  least 2,000 km. There is no land beyond it.
+- Planar data with no CRS are taken to share the source's coordinates, apart from known units.
+
+On a plane the tests of sight are exact, and agree with shapely. On the sphere, a point within a
+micrometre of an edge touches it.
+
+An invalid polygon is repaired with a warning, and a barrier of no area becomes a line. Points among
+the shapes, and lines in `inside`, are left out with a warning, or are an error if there is nothing
+else. An empty source is a warning for `barriers` and an error for `inside`, but ``barriers=[]``
+simply means none. Barriers that come nowhere near the data get a warning, since their CRS may be
+wrong. Metres that are taken for degrees are an error, and so is a raster with values other than 0
+and 1.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,53 @@
-"""What stored numbers mean: CF's scale, offset and valid range, and any fill values."""
+"""What stored numbers mean: CF's scale, offset and valid range, and any fill values.
+
+A value is missing if it is NaN, infinite, ``_FillValue`` or ``missing_value``, or outside
+``valid_range``, ``valid_min`` or ``valid_max``. If the valid range rejects more rows than it keeps,
+there is a warning. A range in integers over packed integers is in packed units.
+
+A packed variable with no ``_FillValue`` takes NetCDF's default, such as -32767, or a Zarr array's
+``fill_value`` other than 0. Bytes and GeoTIFFs have no default, and a valid range that includes the
+number makes it a value. ``_Unsigned`` is obeyed, for the fill values and the valid range too.
+
+**Undeclared fill values.** Common codes (-99, ±999, ±9999, ±99999, -999.9, -32768, 65535, 1e20,
+9.96921e36 and the like) are left out with a warning:
+
+- In a variable, if no other value gets halfway from zero to the code, and no valid range is
+  declared.
+- In a longitude or a latitude, if the code cannot be such an angle.
+- In a planar coordinate, if it is further from the other coordinates than they span, or is the only
+  negative one. So -9999 between -20,000 and 20,000 is a real place.
+
+Rows at exactly (0, 0) are dropped as failed position fixes, if that place lies far outside all the
+others.
+
+**Scale and offset** follow CF, with these exceptions. What is said of MOD holds for MYD.
+
+- HDF4: ``scale_factor * (stored - add_offset)``.
+- MOD11 and MOD21: ``stored * scale_factor + add_offset``.
+- HDF-EOS 5: ``stored * ScaleFactor + Offset``, with ``MissingValue`` and ``ValidRange``.
+- MOD09, MOD13 and VNP13: a ``scale_factor`` of 10, 100 or another power of ten is a divisor.
+- A 16-bit GeoTIFF with no scale, whose name shows it to be MOD13's NDVI or EVI or MOD11's LST, gets
+  the agency's scale, with a warning.
+
+**In a GeoTIFF** these attributes, the ``units`` and the ``flag_`` attributes come from a band's
+tags, or else from the file's. A band of floats is taken as unpacked already, so a scale that only
+the file declares is not applied to it, and a warning says so. A cell is missing where it is nodata,
+where the file's mask hides it, or where an alpha band is 0. GDAL calls any fourth band of bytes
+alpha, so that one counts as alpha only if most of its cells are 0 or 255. An alpha band is read as
+a variable only if you name it.
+
+**After arithmetic.** xarray keeps a valid range through ``np.log10`` or ``- 273.15``, after which
+it no longer holds. To leave no doubt, delete those attributes. A range in a file is always applied.
+For a variable in memory that has lost its encoding, a sample of up to 65,536 values decides:
+
+- The range is ignored if it is in 8- or 16-bit integers while the values have fractions, or if it
+  belongs to a longitude.
+- It is applied if it rejects at most 2% of the values. It is also applied if it rejects only codes:
+  at most 12 distinct values, which must be whole or repeated if they are the majority.
+- Otherwise it is ignored, with a warning. The exception is a range that looks like your own, and
+  rejects at most half: plain Python numbers, on a variable with no ``long_name`` or
+  ``standard_name``.
+"""
 
 import math
 import re

@@ -1,4 +1,30 @@
-"""The quantities that are known by name: where each exists, and what values it can take."""
+"""The quantities that are known by name: where each exists, and what values it can take.
+
+A quantity is known by its CF ``standard_name``. A variable that has none is known by its own name,
+if that is a standard name or one of the products' names here.
+
+=========================  =================================  ========  =========  =========
+Quantity                   Products' names                    Surface   Limits     Transform
+=========================  =================================  ========  =========  =========
+Sea temperature            sst, analysed_sst                  sea
+Sea salinity               sss, smap_sss, sss_smap, PSAL      sea       0 or more
+Sea level                  ssha                               sea
+Wind speed                                                    sea       0 or more
+Chlorophyll                chlor_a, chl_ocx                   sea       0 or more  log
+Sea ice fraction                                              sea       0 or more  arcsine
+Sea ice thickness                                             sea       0 or more
+Wave height                                                   sea       0 or more
+Soil moisture              soil_moisture, sm                  soil      0 or more
+Leaf area                  Lai, Fpar, Lai_500m, ...           soil      0 or more
+Land temperature           LST, LST_Day_1km, ...              land
+Vegetation index           NDVI                                         -1 to 1
+Aerosol optical depth      AOD, aot_869, ...                            0 or more
+Concentrations             PM1, PM25, PM2.5, PM10                       0 or more
+Precipitation                                                           0 or more
+=========================  =================================  ========  =========  =========
+
+Soil is all land other than Antarctica. Wind speed is kept to the sea only if it was measured there.
+"""
 
 import math
 import re

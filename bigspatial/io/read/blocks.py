@@ -1,4 +1,21 @@
-"""A source's arrays in lazy blocks of rows, and the spool that saves unpacking one twice."""
+"""A source's arrays in lazy blocks of rows, and the spool that saves unpacking one twice.
+
+Reading makes one pass to count the valid rows, in blocks of about a million, and a second pass if
+it finds an undeclared fill value. Data in memory are copied. Reading the result of `bs.read` again
+costs nothing, unless it has been changed.
+
+One task opens, screens and counts each file. It keeps the valid pixels in a temporary file, so that
+they need not be unpacked again. That file lies in Dask's ``temporary-directory``, or else the
+system's. The Dask setting ``bigspatial.read-cache`` limits its size in each process: the default is
+``"4GiB"``, and 0 turns it off. Pixels that have been overwritten there, or that are on another
+worker, are read from their source again.
+
+With `region` or `period`, only the part of a grid or a cube that is needed is read. Among several
+files, one whose attributes put it outside is skipped, once its coordinates or times confirm that.
+For a NetCDF-4 or HDF5 swath of over 65,536 pixels, only the first, middle and last lines are
+checked. If four such swaths all confirm their attributes, the attributes are trusted for others of
+the same shape, in each batch of 256 files.
+"""
 
 import atexit
 import math

@@ -60,22 +60,51 @@ def grid(
     crs: object = None,
     coords: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """An empty lattice that covers `like`, with cell edges at multiples of `resolution`.
+    """Make an empty grid to predict on.
 
     Parameters
     ----------
-    like
-        Anything that `read` takes, or polygons. It may be None if `bounds` are given.
-    resolution
-        The side of a cell: a number in the units of the axes (degrees on the sphere), or a
-        length such as ``"10km"`` or ``"0.25deg"``. Without it, `like` must be a lattice, and
-        the result has its very cells.
-    bounds
-        West, south, east and north in the grid's coordinates, to cover instead of `like`.
-    crs
-        The grid's coordinate system. By default it is that of `like`. A file stands for its own.
-    coords
-        The names of the coordinates of `like`, as in `read`.
+    like : data, polygons or None
+        What the grid covers: anything that `bs.read` takes, or polygons. It may be None if you give
+        `bounds` and `crs`.
+    resolution : float or str, optional
+        The side of a cell: a number in the units of the axes, or a length in km, m, mi, ft or deg,
+        such as ``"10km"`` or ``"0.25deg"``. On a plane, a length needs coordinates whose own units
+        are known. Without it, `like` must be a grid, and the result has the same cells.
+    bounds : (west, south, east, north), optional
+        What to cover instead of `like`, in the grid's coordinates. It is widened to whole cells.
+    crs : optional
+        The grid's reference system, or a file whose system to take. By default it is that of
+        `like`.
+    coords : pair of str, optional
+        The names of the coordinates of `like`, east first, if they are not recognised.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has no variables, and two ascending axes of cell centres. Cell edges lie at multiples of
+        the resolution, so grids of one resolution line up.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> dict(bs.grid(bs.samples.stations(), "5km").sizes)
+    {'lat': 22, 'lon': 28}
+
+    A grid across the date line:
+
+    >>> bs.grid(None, 5, bounds=(170, -10, -170, 10), crs="EPSG:4326")["lon"].values
+    array([172.5, 177.5, 182.5, 187.5])
+
+    Notes
+    -----
+    In longitude and latitude, a number is in degrees. A length becomes the nearest angle along a
+    meridian that divides 90°, so ``"10km"`` is 90/1001°. Both axes take that step, so cells narrow
+    towards the poles; for square cells, give a projected `crs`. Longitudes go the short way round,
+    and always increase. Data with no gap of 10° in longitude get -180 to 180. No centre lies beyond
+    a pole.
+
+    A grid of over 4,000,000,000 cells, or 10,000,000 along one side, is refused.
     """
     if resolution is None:
         if like is None or bounds is not None or crs is not None:

@@ -244,69 +244,135 @@ def read(
     detection_limit: str | float | Mapping[str, str | float] | None = None,
     detection_flag: str | Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """Read observations as a lazy Dataset on one dimension, ``point``.
+    """Read the valid observations from files, a table or an xarray object.
+
+    `bs.fill` and `model.fit` call this for you, and take the same keywords. Call it yourself to see
+    what a fit would be given, and what was left out.
 
     Parameters
     ----------
-    source
-        A path, URL, glob, open file or a list of them (NetCDF, HDF5, HDF4, Zarr, GRIB, GeoTIFF and
-        other rasters, Parquet, text, workbooks, vector files); a pandas, GeoPandas or Dask
-        DataFrame; or an xarray object that holds points, a lattice or a swath.
-    variables
-        The value, then whatever else each observation needs. A row that lacks any of them is
-        dropped. ``"granule"`` and ``"sensor"`` give each point's file and instrument. By default
-        every numeric variable is read, and a row needs only one.
-    coords
+    source : path, URL, open file, list, DataFrame, Dataset or DataArray
+        The observations. Files may be NetCDF, HDF5, HDF4, Zarr, GRIB, GeoTIFF or other rasters,
+        text, workbooks, Parquet or vector files, and a path may be a glob such as
+        ``"scenes/*.nc"``. A DataFrame may be of pandas, GeoPandas or Dask. An xarray object may
+        hold points, a grid, a cube or a swath; a DataArray with no name is called ``value``.
+    variables : str or list of str, optional
+        The value, and then whatever else each observation needs. A row that lacks any of them is
+        left out. Unless the source has such variables, "granule" (or "file", "overpass") is each
+        row's file, and "sensor" (or "platform", "product") is the instrument that the file names.
+        By default every numeric variable is read, and a row needs only one.
+    coords : pair of str, optional
         The names of the two coordinates, east first. By default they are found by their CF
-        attributes, then by their names.
-    crs
-        The coordinates' system, in any form that pyproj takes, or ``"plane"``.
-    time
-        The name of the time, which every row then needs, or False to ignore times.
-    quality
-        By default a known product gets its recommended screening. False keeps flagged values. A
-        rule such as ``"quality_level >= 5"``, or a list of them, replaces the recommended one.
-    region
-        West, south, east and north, or a polygon or its file. Files outside it are not read.
-    period
-        The start and the end, both included.
-    distance
-        ``"sphere"`` or ``"plane"``. ``"auto"`` takes the sphere where a projection distorts
-        distances by over 5%.
-    select
-        Keeps the rows or layers where a variable has a value, as in ``{"depth": 0}``.
-    skip_bad
-        Count a damaged or foreign file and go on, where it would be an error.
-    sheet
-        The sheet of a workbook, or the layer of a vector file.
-    date_order
-        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as 03/04/2021.
-    decimal
-        ``"."`` or ``","``, for a file of numbers such as 1,234.
-    censored
-        What an entry such as ``<0.01`` becomes: ``"half"`` its limit, the ``"limit"``, or
-        with ``"drop"``, missing. ``"bound"`` keeps the limit, and marks it for a fit.
-    detection_limit
-        A number, or a variable of each row's limit. A value at or under it, or one written as
-        ``ND``, is below it. Several values take a mapping from their names.
-    detection_flag
-        A variable that marks the values which are beyond a limit, as with ``<``, ``U`` or True.
-        Several values take a mapping.
-    encoding
-        That of a file of text or a shapefile, such as ``"cp1251"``. UTF-8, UTF-16, UTF-32 and
+        attributes, or by names such as ``lon`` and ``lat``, or ``x`` and ``y``.
+    crs : optional
+        The coordinates' reference system, in any form that pyproj takes, such as ``"EPSG:32633"``.
+        ``"plane"`` means plain x and y in no known system, whatever their names.
+    time : str or False, optional
+        The name of the time, which every row then needs. False ignores times. By default a time is
+        found if there is one.
+    quality : bool, str, dict, function or list, optional
+        Which rows to trust. By default a known satellite product is screened by its recommended
+        flags. False keeps flagged values. A rule such as ``"quality_level >= 5"`` or
+        ``"not CLDICE"``, or a list of rules, replaces the recommended screening.
+    region : (west, south, east, north), polygon, GeoDataFrame or path, optional
+        Keep only this area. A west that is beyond the east crosses the date line. Numbers with no
+        CRS are degrees if they can be and the data are located on Earth, and are otherwise in the
+        data's own coordinates.
+    period : (start, end), optional
+        Keep only these times. Both ends are included, and either may be None. An end such as
+        ``"2021-08-31"`` or ``"2021-08"`` takes in that whole day or month. Times that are plain
+        numbers need numbers, and durations take days or durations.
+    distance : {"auto", "sphere", "plane"}
+        How distance is measured. "auto" takes the sphere for longitude and latitude, and for a
+        projection that distorts distances by over 5%. "plane" takes even degrees as planar.
+    select : dict or str, optional
+        Keep only the rows or layers where a variable or a dimension has this value, as in
+        ``{"depth": 0}``, ``{"layer": ["S", "M"]}`` or ``"depth=0"``. Text matches in any letter
+        case. Several layers are pooled, and a dimension with no coordinate is counted from 0.
+    skip_bad : bool
+        Skip a damaged or unreadable file with a warning, where it would be an error.
+    sheet : str or int, optional
+        The sheet of a workbook, or the layer of a vector file, if several hold data.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        How to read dates such as 03/04/2021.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file of numbers such as 1,234.
+    censored : {"half", "limit", "drop", "bound"}
+        What a value beyond a detection limit, such as ``<0.01``, becomes: half the limit, the
+        limit, or missing. "bound" keeps the limit, and marks it so that a fit takes the value as
+        somewhere beyond it. Under "half", ``>100`` becomes 100. Such values are counted in a
+        warning.
+    encoding : str, optional
+        The encoding of a text file or a shapefile, such as ``"cp1251"``. UTF-8, UTF-16, UTF-32 and
         Windows-1252 need not be named.
-    time_units
-        What a time of plain numbers counts: such as ``"seconds since 2016-08-04"`` or
-        ``"hours"``, or the days ``"julian"``, ``"modified_julian"`` or MATLAB's ``"datenum"``.
-    depth
-        The name of a vertical coordinate, such as a depth, a height or a pressure, which every
-        row then needs. False takes rows at several depths for replicates, with no warning.
+    time_units : str, optional
+        What a time of plain numbers counts: ``"seconds since 2016-08-04"``, a bare unit such as
+        ``"hours"``, or the days ``"julian"``, ``"modified_julian"`` or MATLAB's ``"datenum"``. It
+        does not apply to targets, which then need dates.
+    depth : str or False, optional
+        The name of a vertical coordinate, which every row then needs: a depth, a height or a
+        pressure, in any unit. False pools rows at several depths, with no warning.
+    detection_limit : float, str or dict, optional
+        A number, or the variable that holds each row's limit. A value at or under its limit is
+        censored, as is text such as ``ND``, ``BDL`` or ``<LOD``. For several values, give a dict
+        from their names.
+    detection_flag : str or dict, optional
+        A variable that marks censored values: ``<``, ``U``, ``ND``, true or 1 for one below its
+        limit, and ``>`` for one above. The value is then the limit, unless that is given too. For
+        several values, give a dict from their names.
 
     Returns
     -------
     xarray.Dataset
-        Float64 variables with the coordinates ``lon`` and ``lat`` or ``x`` and ``y``, ``time``
-        and the `depth` if there are such, and ``row``, each point's position in the source.
+        It is lazy, and has one dimension, ``point``. Its variables are unpacked to float64, and
+        keep attributes such as ``units``. Text that is read beside the value becomes codes from 0,
+        with the texts as JSON in its attribute ``labels``.
+
+        The coordinates are ``lon`` and ``lat``, or ``x`` and ``y``; any ``time``, depth and
+        ``spatial_ref``; and ``row``. That is the position in the source, counted from 0 through a
+        grid's cells and on from file to file, by which messages name rows. The attribute
+        ``bigspatial_notes`` has a sentence for each kind of row that was left out.
+
+    Raises
+    ------
+    DataError
+        If no row is valid, or a file cannot be read.
+
+    Warns
+    -----
+    DataWarning
+        For undeclared fill values such as -9999, and for values that lack a coordinate or another
+        of the `variables`. Rows that are empty, flagged or not selected are only counted in the
+        notes.
+
+    Examples
+    --------
+    A satellite granule is screened by its quality flags:
+
+    >>> import bigspatial as bs
+    >>> points = bs.read(bs.samples.granule(), "sea_surface_temperature")
+    >>> points.sizes["point"]
+    1773
+    >>> print(points.attrs["bigspatial_notes"])
+    Left out 542 of 3,584 rows with no value of 'sea_surface_temperature'.
+    Quality: left out 1,269 rows that failed the test quality_level >= 4, as is recommended for GHRSST.
+
+    Keep the best pixels of one area:
+
+    >>> best = bs.read(
+    ...     bs.samples.granule(),
+    ...     "sea_surface_temperature",
+    ...     quality="quality_level == 5",
+    ...     region=(-11, 36, -9, 38),
+    ... )
+    >>> best.sizes["point"]
+    811
+
+    Notes
+    -----
+    The manual's reference gives the rules in full, under :ref:`file formats`, :ref:`tables`,
+    :ref:`missing and packed values`, :ref:`coordinates`, :ref:`times`, :ref:`quality screening` and
+    :ref:`remote files`.
     """
     return read_variables(**locals(), labels=None, aliases=False)
 

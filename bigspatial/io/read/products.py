@@ -1,4 +1,57 @@
-"""What products do that no convention tells: their screening, their errors and their scaling."""
+"""What products do that no convention tells: their screening, their errors and their scaling.
+
+These products are screened by default. The rule says which rows are kept.
+
+GHRSST ``sea_surface_temperature``
+    ``quality_level >= 4``. Its ``sses_bias`` is not subtracted.
+NASA ocean colour: ``chlor_a``, ``Rrs_*``, ``Kd_490`` and the like
+    None of the ``l2_flags`` is set that NASA's own Level 3 leaves out. For ``pic`` and ``calcite``,
+    those that a bloom sets are allowed: COCCOLITH, HILT, CHLFAIL, CHLWARN and MAXAERITER.
+NASA ocean temperature: ``sst``, ``sst4``
+    ``qual_sst <= 2``, or ``qual_sst4 <= 2``.
+SMAP ``soil_moisture``, ``soil_moisture_pm``
+    Bit 0 of ``retrieval_qual_flag`` is clear.
+SMAP salinity
+    For JPL's ``smap_sss``, bit 0 of ``quality_flag`` is clear, and for ``smap_high_spd``, bit 9.
+    For RSS's ``sss_smap``, bits 0 to 10 of ``iqc_flag`` are clear.
+Land temperature: MOD11, MOD21, VNP21
+    Bits 0 and 1 of the QC are clear.
+NDVI and EVI
+    The pixel reliability is 0 or 1 in MOD13, and 0 to 3 in VNP13.
+Leaf area and FPAR
+    In MOD15, bit 0 of ``FparLai_QC`` is clear. In VNP15, its bits 0 to 2 make 0 or 1.
+Surface reflectance: MOD09GA, GQ, A1, Q1; VNP09A1, H1
+    Bits 0 and 1 of the QC are clear. The state is clear or assumed clear, with no shadow (bit 2)
+    and no internal cloud flag (bit 10).
+Surface reflectance: VNP09GA
+    ``QF1`` is clear or probably clear, and ``QF2`` has no shadow.
+Aerosol optical depth: MOD04, and VIIRS Dark Target and Deep Blue
+    The confidence is at least 1, or 2 for Deep Blue.
+Aerosol optical depth: MCD19A2, VNP19A2
+    Bits 8 to 11 of ``AOD_QA`` are clear.
+GOES ABI: any variable with a ``DQF``, other than a mask
+    The code is the one that the file calls good, or of high quality. Aerosol of medium quality is
+    less accurate, but shows more of a smoke plume: ``quality="DQF <= 1"``.
+TROPOMI gases, aerosol and clouds
+    ``qa_value`` is at least 0.5; or 0.75 for nitrogen dioxide, and 0.8 for the aerosol index.
+Argo: ``TEMP``, ``PSAL``, ``DOXY`` and the like
+    The value's own QC, ``POSITION_QC`` and ``JULD_QC`` are each 1, 2, 5 or 8. Raw values stay raw,
+    so name ``PSAL_ADJUSTED`` for the corrected ones.
+Soil moisture ``sm``
+    In ESA CCI, bits 0 to 5 of ``flag`` are clear. In ASCAT, ``ssf <= 1``: the ground is not frozen,
+    melting or ice.
+ASCAT ``wind_speed``, ``wind_dir``
+    Bits 16 to 18 of ``wvc_quality_flag`` are clear: both quality controls, and the monitoring.
+
+A rule applies wherever the value and its flag have these names, in a Dataset as in a file. Argo's
+and ESA CCI's names are common, so their rules also need the product's attributes or its other
+variables. If no variable is named, the rules are those of the product's main one. The notes count
+each row under the first rule that it fails.
+
+A known product that lacks its flag gets a warning. MOD09GQ always does, since its cloud state is in
+MOD09GA. A common name such as ``sst`` or ``NDVI`` counts as a product's only if the attributes or
+the other variables show it, so analyses and Level 3 maps that never had flags get no warning.
+"""
 
 import math
 import re

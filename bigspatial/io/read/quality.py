@@ -1,4 +1,22 @@
-"""Quality rules such as "quality_level >= 4": parsed, never run, and bound to variables."""
+"""Quality rules such as "quality_level >= 4": parsed, never run, and bound to variables.
+
+Your own rules replace the recommended ones, unless the list includes ``"recommended"``::
+
+    quality="quality_level == 5"
+    quality="not CLDICE and not STRAYLIGHT"          # The meanings of CF flags.
+    quality="QC_Day & 3 <= 1 and QC_Day >> 6 == 0"
+    quality=["recommended", "aot_869 < 0.2"]
+    quality={"grade": ["A", "B"]}
+    quality=lambda rows: rows.wind < 15
+
+A rule may hold comparisons, ``in``, ``and``, ``or``, ``not``, arithmetic and bit operations. Put a
+name with spaces between backticks. The text is parsed, and is never run as code. A row that lacks
+one of a rule's variables fails it, but a whole-number flag of 0 is never taken as missing.
+
+A packed flag is compared as the decimal that it stands for, so a stored 75 with a scale of 0.01
+passes ``qa_value >= 0.75``. Flags may be characters, as Argo's are: ``TEMP_QC != '4'`` and
+``TEMP_QC != 4`` mean the same.
+"""
 
 import ast
 import operator

@@ -1,4 +1,52 @@
-"""Opens whatever is given as data: files of any format, globs, URLs, data frames and xarray."""
+"""Opens whatever is given as data: files of any format, globs, URLs, data frames and xarray.
+
+A file of arrays is recognised by its first bytes, whatever its name.
+
+NetCDF, HDF5 and Zarr
+    Variables are found in every group by their last name. A name that is in two groups needs its
+    path, as in ``north/tb``. The coordinates are the longitude and latitude that fit the value's
+    shape, from its own group first. In a GHRSST file, ``sst`` stands for
+    ``sea_surface_temperature`` or ``analysed_sst``.
+HDF-EOS swaths, in HDF4 or HDF5
+    HDF4 needs the extra ``hdf4``. Positions that are stored only every 5 km or 1 km are
+    interpolated within each scan of 10, 20 or 40 lines.
+HDF-EOS grids
+    The projection comes from ``StructMetadata``: sinusoidal, geographic, UTM, polar stereographic,
+    Lambert azimuthal or cylindrical equal-area. ``GridOrigin`` says which corner is stored first.
+    Variables of coarser grids over the same tile can be read too. Cells of a sinusoidal tile that
+    lie off the Earth stay empty in its map.
+NASA's binned Level 3
+    The value is each product's sum over its weight, at the centre of its bin.
+GeoTIFF, and GDAL's other rasters
+    These include ESRI grids, ENVI, Erdas, SAGA, Surfer, GeoPackage, JPEG 2000 and SRTM. A band is
+    named by its description, or else ``band_1``, ``band_2`` and so on.
+GRIB 1 and 2
+    A variable has GDAL's name for its element, such as ``2T``, and if it has several levels, the
+    level too: ``TMP_2_HTGL``. Messages of one time lie along ``member``. Units are the file's own.
+    A file with several grids is refused.
+
+No file can make GDAL fetch from another host. So a VRT is read only if it is a plain mosaic of
+GeoTIFFs on your machine. Web services, and formats that point to other files (PDS, ISIS, ER Mapper,
+MRF), must be converted with ``gdal_translate`` first. A raster that needs a header or a ``.prj``
+beside it must be on a disk.
+
+These layouts are understood, in a Dataset as in a file:
+
+- CF's ragged arrays, contiguous or indexed or both. Each value gets the place, the time and the
+  other variables of its station or track.
+- Several rates or passes in one file, as in Jason and SMAP Level 3. The value has its own
+  coordinates, time, flags and grid mapping.
+- ERA5's ``expver``. Each cell comes from the final version, or else from the provisional one.
+  ``select={"expver": 5}`` takes one alone.
+- MCD19A2's orbits, as a cube whose times are in ``Orbit_time_stamp``.
+
+A file that is truncated, damaged, empty, in another format or without the variable is an error,
+which names it. So is a variable of over 4,000,000,000 cells (the Dask setting
+``bigspatial.max-cells``), or of over 100,000,000 cells and 10,000 for each byte of its file.
+``skip_bad=True`` turns these errors into warnings. A file whose units differ from the others' is
+always an error, but spellings such as ``K`` and ``kelvin`` agree. Among several files, one with no
+valid pixel is skipped with a warning.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress

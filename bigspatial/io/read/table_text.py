@@ -1,4 +1,63 @@
-"""From a table's cells of text to a DataFrame: its header, its footers and its numbers."""
+"""From a table's cells of text to a DataFrame: its header, its footers and its numbers.
+
+A table is recognised by the end of its name:
+
+- Text: .csv, .tsv, .txt, .tab, .dat, .xyz, .asc, .prn or .psv, also compressed as .gz, .bz2 or .xz.
+- Workbooks: .xlsx, .xlsm, .xlsb, .xls or .ods.
+- Parquet or GeoParquet, a file or a folder: .parquet, .geoparquet or .pq.
+- Points in a vector file: .gpkg, .geojson, .shp, .fgb, .kml or .gml.
+
+These forms need no option:
+
+Separators
+    Commas, semicolons, tabs, bars, spaces, aligned columns, or a first line ``sep=;``.
+Around the rows
+    Titles, metadata, comments (``#``, ``//``, ``%``), a row of units, empty rows, a repeated header
+    and closing notes are passed over.
+Names
+    They match in any letter case. A column ``T (K)`` answers to ``T``, and has the units K.
+Numbers
+    Decimal points or commas, thousands marks, and ``1.5D3``. Angles may be like ``76°30'W``.
+Missing values
+    Empty cells, ``NA``, ``N/A``, ``NaN``, ``null``, ``none``, ``nil``, ``missing``, ``-``, ``.``,
+    ``?``, and spreadsheets' errors such as ``#DIV/0!``, in any letter case.
+Dates
+    ISO 8601, ``2021/04/03``, ``13/04/2021``, ``03.04.2021`` (day first), ``3-Apr-21``,
+    ``April 3, 2021`` and ``20210403``, each with any time of day and UTC offset. Two-digit years
+    run from 1969 to 2068.
+Times in several columns
+    A date and a time of day. Or ``year`` with ``month`` and ``day``, or with a day of the year such
+    as ``doy`` or ``julian_day``; and any ``hour``, ``minute`` and ``second``. Tables of targets may
+    have these forms too.
+
+Where a table is ambiguous:
+
+- Dates such as ``03/04/2021``, with no day above 12 in the column, need `date_order`. Without it
+  they are an error where times are needed, and are otherwise left out with a warning.
+- For ``1,234``, if nothing in its column shows the decimal mark, the other columns decide. A
+  warning says so if that makes it thousands. Failing those, it is a decimal in a file separated by
+  semicolons, and otherwise an error. `decimal` settles it.
+- A time with no units that has the size of Unix seconds or milliseconds is taken as such, with a
+  warning. So is a ``date`` that has the size of a spreadsheet's day number or of a Julian day.
+  Under any other name, a spreadsheet's day numbers stay plain days, with a warning.
+- A last row such as ``Total`` or ``Mean (n=40)`` is left out, with a warning. A site such as
+  ``Max-1`` or ``Mean Creek`` stays, and so does a ``Max`` that a row above it exceeds.
+- Several dates and times of day are paired by name, and then by order: ``Date GMT`` goes with
+  ``Time GMT``, and ``end_date`` with ``end_time``. `time` names either of a pair. A date whose only
+  time of day is of another zone is taken at midnight, with a warning.
+- A line with too few fields has its last columns empty, with a warning.
+- These are errors: an unfinished last line, a line with too many fields, an unclosed quote, other
+  text among numbers, and a column of longitudes in °W.
+
+**Large tables.** Text of up to 32 MiB in all is parsed once and kept in memory. More is parsed
+block by block, in the form that its first 256 KiB show, and there a short line is an error. A
+compressed file is unpacked once beforehand, to find any closing total. UTF-16, aligned columns and
+URLs are always parsed whole. Parquet without geometry is read in blocks too, if it is on a disk and
+has over four million rows, or is several files of over 64 MiB in all. The first block shows how the
+times are written; if it leaves the order of day and month open, later blocks are read until one
+settles it. A compressed table or a workbook may unpack to 2 GiB, and an .xlsx sheet may span
+50,000,000 cells.
+"""
 
 import math
 import re

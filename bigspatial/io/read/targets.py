@@ -1,4 +1,45 @@
-"""Opens the places to predict at: a lattice, scattered sites or polygons, with their times."""
+"""Opens the places to predict at: a lattice, scattered sites or polygons, with their times.
+
+A result is shaped like its targets:
+
+- A grid, which is two 1-D axes in either order and direction, gives the same grid and grid mapping.
+  Any other dimension, but time in a fit in time or depth in a fit in depth, must have length one. A
+  cube's covariates may change from layer to layer.
+- A swath gives the same shape, with its 2-D coordinates.
+- A table, points or an array of shape (k, 2) gives the dimension ``point``, in the rows' order.
+- Polygons, from GeoPandas, shapely or a vector file, give the dimension ``polygon``.
+
+No target is dropped. One with a missing coordinate or covariate gives NaN, as does a polygon with
+no area. A covariate that the targets lack altogether is an error, unless it is a raster. So is a
+result that would have the name of one of its own dimensions or coordinates.
+
+Targets in a known CRS are transformed to the fit's. Arrays, shapely geometry, and planar
+coordinates without a CRS are taken to be in the fit's coordinates. Longitude and latitude against a
+plane in no known system, or the reverse, is an error, unless the fit's data had columns of the same
+names.
+
+A table of points or polygons keeps its other columns, as coordinates of the result. So do a named
+index and an index of text, and a NetCDF file of stations keeps its text and its integer
+identifiers. Text is empty where it was missing. A column with the name of a result, such as
+``sst_sd``, gives way to the result. One with the name of a dimension or a coordinate gets a prefix,
+as in ``target_polygon``.
+
+**Polygons.** Each is cut into 1,024 to 65,536 pieces of about equal area, which tile it exactly and
+are weighted by their area on the ground. The prediction is the mean over those, in the original
+units, and its sd comes from their joint covariance. Under a transform, its bounds, median and
+exceedance are those of the distribution of the same kind that has that mean and sd: under "log", a
+lognormal. A latent model takes them from draws. A polygon has one value of each covariate that is
+not a raster.
+
+With `times`, polygons give a series of means over their part of the domain.
+``<value>_share_observed`` is the share of that part which lies within 0.75 times the data's spacing
+of an observation, in the half step either side of the time.
+
+Edges are straight in the polygon's own coordinates. An edge that spans over 180° of longitude goes
+the short way round, and a ring round the globe holds its pole. But an edge of 360° stays as it is,
+and so does one under 300° in a valid anticlockwise polygon. A doubtful case gets a warning. An
+invalid polygon is repaired, with a warning.
+"""
 
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence

@@ -1,4 +1,33 @@
-"""A source's times: in one column, spread over several, or written as bare numbers."""
+"""A source's times: in one column, spread over several, or written as bare numbers.
+
+The time is the variable that CF attributes mark as such; or the one called ``time``, ``datetime``,
+``date_time``, ``timestamp`` or ``date``; or the only one that holds dates. Of several, it is the
+one along the value's dimensions. A time that is found but cannot be read is left out with a
+warning, unless you named it.
+
+- Dates and text are converted to UTC.
+- Dates of another calendar, such as ``noleap`` or ``360_day``, become days since 1970 in that
+  calendar. Targets then give that calendar's dates, or ISO text such as ``"2020-02-30"``.
+- Durations, such as a forecast's lead times, become days.
+- Plain numbers count days, unless their ``units`` are seconds, minutes, hours or weeks. Targets
+  then give numbers in the same units. Julian and modified Julian days are recognised if their name
+  or attributes say so, as in ``JD`` or ``mjd``, and their size agrees.
+
+Targets whose times are of another kind or calendar than the data's are refused. In a fit in time,
+an observation with no time is dropped and counted, and a target with none is NaN.
+
+Each pixel of these products gets its own time:
+
+- GHRSST swaths: ``time`` plus ``sst_dtime``.
+- TROPOMI: ``time`` plus the ``delta_time`` of its line.
+- NASA ocean swaths: the ``year``, ``day`` and ``msec`` of its line.
+- MODIS atmosphere and other HDF-EOS swaths: ``Scan_Start_Time`` or ``Time``, less leap seconds.
+- SMAP: ``tb_time_seconds``, or ``row_time`` from the day on which the orbit began.
+
+A cell of a grid has the time of its layer: in WRF that is ``Times``, and in GRIB the time at which
+the message is valid. For GHRSST Level 3, ``time="sst_dtime"`` gives each cell's own. A file with no
+variable for the time takes the middle of the span in its attributes, or else a date in its name.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence

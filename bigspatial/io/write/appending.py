@@ -1,4 +1,18 @@
-"""Adding times to a Zarr store, if they can join it, and keeping what a user added to it."""
+"""Adding times to a Zarr store, if they can join it, and keeping what a user added to it.
+
+Appending another grid, other variables or other units is an error, which leaves the store as it
+was. Files, groups, arrays and attributes that you added or changed are kept. An array of yours
+along time is empty at the new times, so its integers become floats. xarray's ``to_zarr(mode="a")``
+replaces the root attributes, so give the Dataset that you add those of the store.
+
+A store is never changed in place. Its successor is built in ``OUT.partial`` from hard links to the
+old chunks, and the two change places. On Linux that is one step. Elsewhere, a kill between the two
+renames leaves the store as ``OUT.bigspatial-old``, and the next append puts it back.
+
+The root attribute ``bigspatial_appends`` is JSON. It has ``format_version`` (1); in ``maps``, each
+time's ``inputs``, the ``span`` of its data in days, its ``period`` and its ``parameters``; and in
+``written``, a digest of each attribute that the last run wrote, which tells yours from its own.
+"""
 
 import hashlib
 import json

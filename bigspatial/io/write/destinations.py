@@ -1,4 +1,35 @@
-"""How an output gets safely in place, on a disk or in a bucket, from a folder that can resume."""
+"""How an output gets safely in place, on a disk or in a bucket, from a folder that can resume.
+
+The output's name is checked before the work starts. An existing output is replaced only on request,
+and only once the new one is whole, so the disk must have room for both. A folder that is not a Zarr
+store is never replaced. An output may not be an input, contain one, or lie inside an input store.
+With ``--append`` it may be its own ``--grid``, ``--at`` or ``--cells``.
+
+A job works in ``OUT.partial``, and ``OUT`` appears by a rename at the end::
+
+    filled.nc.partial/
+      bigspatial.lock       held while a job runs, so that a second one is refused
+      3f2a9c0d5e1b7a46/     the job's fingerprint
+        checkpoint/         the optimiser's state, and a large fit's partitions and graph
+        chunks/             the map, as a Zarr store
+
+Each task computes one chunk of the map and writes it into that store. For the other formats, the
+store is then copied a piece at a time. So memory is bounded in every format, and the disk briefly
+holds the map twice, or for a GeoTIFF three times.
+
+After a failure, a full disk, a limit set by ``ulimit``, Ctrl-C or a kill, run the same command
+again. It reads the data again, goes on from the checkpoint, and computes only the missing chunks.
+
+The fingerprint covers the package's version, every flag that affects the result, and the path, size
+and time of change of each input file. It leaves out ``--scheduler``, ``--overwrite``, ``--quiet``
+and ``--checkpoint``, so a job that began on a laptop can finish on a cluster. A URL counts by its
+address, size, and ``ETag`` or time of change, so a new password or signature makes no difference.
+If its server gives neither, it is fetched and compared by checksum. A store on a web server counts
+by its consolidated metadata.
+
+A job with another fingerprint starts afresh, in a folder of its own. When any job succeeds, all of
+``OUT.partial`` is deleted. You may delete it by hand whenever no job is running.
+"""
 
 import ctypes
 import hashlib

@@ -1,4 +1,39 @@
-"""Copies a finished Zarr store into NetCDF, cloud-optimised GeoTIFF, CSV or Parquet."""
+"""Copies a finished Zarr store into NetCDF, cloud-optimised GeoTIFF, CSV or Parquet.
+
+.zarr
+    Zarr format 2, consolidated, with CF attributes, and ``_CRS`` for GDAL. If the axes are in other
+    units than their CRS, such as km under a CRS in metres, GDAL sees no CRS there: write GeoTIFF or
+    NetCDF for it.
+.nc
+    NetCDF-4, compressed, with CF attributes. Grids, cubes, draws, points and polygons pass the IOOS
+    compliance checker for CF 1.11. For that, a series at points or polygons has time as its last
+    dimension, though it is first in memory and in the other formats. Your own names and units are
+    written as given, so the checker objects to any that CF does not know, and to planar coordinates
+    without units.
+.tif, .tiff
+    Cloud-optimised GeoTIFF, for an evenly spaced grid or cube. It is north up, with NaN for no
+    data. There is a band for each variable and time, up to 4,096: every time of the first variable,
+    then of the next. A cube's bands are named like ``sst 2021-04-03``, and have a ``time`` tag.
+.csv
+    UTF-8, with a row for each cell or site. The CRS, units and settings are in ``OUT.csv.json``,
+    beside it. A name or text that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage
+    return gets a leading apostrophe, so that no spreadsheet runs it. Numbers are untouched, and
+    whole numbers have no ``.0``.
+.parquet
+    GeoParquet, with a row for each cell or site. The CRS, units and settings are in the schema's
+    ``geo`` and ``bigspatial`` metadata.
+
+GDAL opens one variable at a time, as ``NETCDF:"filled.nc":sst`` or ``ZARR:"filled.zarr":/sst``. For
+a cube in Zarr, add the time's index: ``ZARR:"filled.zarr":/sst:0``.
+
+Longitude and latitude with no declared CRS are labelled EPSG:4326. An input's packing and valid
+range are not carried over, since they would round or hide predictions.
+
+Zarr and NetCDF cannot hold a name such as ``zinc mg/kg``, which becomes ``zinc mg_kg`` with a
+warning. In those two, a targets' column with a space in its name is a plain variable, since CF
+cannot list it as a coordinate. A GeoTIFF has no place for the targets' own columns. Neither it nor
+a table has a place for ``time_bnds``.
+"""
 
 import itertools
 import json

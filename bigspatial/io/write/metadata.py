@@ -1,4 +1,29 @@
-"""What every output carries: CF's attributes, georeferencing, storable names and provenance."""
+"""What every output carries: CF's attributes, georeferencing, storable names and provenance.
+
+``Conventions``
+    ``CF-1.11``.
+``bigspatial_output_format``, ``bigspatial_version``
+    The version of this layout, which is 1, and that of the package.
+``bigspatial_command``, ``history``
+    The command line that began the job. From Python, ``history`` names the release.
+``title``
+    The source's, or else one made from the value's name.
+``bigspatial_choices``
+    What `bs.fill` chose to transform, limit or leave empty, if anything.
+``bigspatial_summary``
+    From `bs.fill` in Python: the lines that end a run.
+Other ``bigspatial_*``
+    The model, its fitted parameters, and notes on the data.
+
+Any URL in an attribute loses its user, password and query. JSON stays valid.
+
+A map on its source's own grid keeps that source's attributes, but must not be mistaken for it. So
+those that say which file the source is, who made it, when and how, or what it covers get a prefix:
+``source_id``, ``source_processing_level``, ``source_creator_name``, ``source_date_created``,
+``source_geospatial_lat_min`` and the like. ``license``, ``references``, ``platform`` and the others
+keep their names. Attributes that name a variable which the result lacks, such as ``cell_measures``,
+are left out.
+"""
 
 import json
 import re

@@ -26,19 +26,38 @@ from bigspatial.io.write.metadata import as_output, storable_names
 def write(
     dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False, append: bool = False
 ) -> None:
-    """Write a result, chunk by chunk, in the format that the suffix of `path` names.
+    """Write a map or other predictions to a file, a chunk at a time.
+
+    The file appears only when it is whole, so an interrupted write leaves nothing that looks
+    finished. Unlike the command line, it does not resume.
 
     Parameters
     ----------
     dataset : xarray.Dataset
-        As `fill` or `Fit.predict` returns it.
+        A result of `bs.fill`, `Fit.predict` or `Fit.simulate`. It may be lazy, and larger than
+        memory.
     path : str or path
-        Ends in .zarr, .nc, .tif, .csv or .parquet. It appears only when it is whole. It may be
-        in an object store: ``s3://bucket/map.zarr``.
+        Its suffix chooses the format: .nc, .zarr, .tif, .csv or .parquet. It may be in an object
+        store, as in ``"s3://bucket/map.zarr"``.
     overwrite : bool
         Replace an existing file or Zarr store, once the new one is finished.
     append : bool
-        Add the result's times to a Zarr store, in place of any of those times that it holds.
+        Add the result's times to a Zarr store, in place of any of those times that it already
+        holds.
+
+    Examples
+    --------
+    >>> import bigspatial as bs
+    >>> fit = bs.NNGP(bs.Matern(nu=0.5)).fit(bs.samples.soils(), "nickel")
+    >>> bs.write(fit.predict(fit.grid(0.5)), "nickel.nc")
+    >>> import xarray as xr
+    >>> list(xr.load_dataset("nickel.nc").data_vars)
+    ['nickel', 'nickel_sd']
+
+    Notes
+    -----
+    The manual's reference has more under :ref:`output formats`, :ref:`attributes` and
+    :ref:`appending`.
     """
     destination = appendable(path) if append else Output.checked(path, overwrite=overwrite).path
     # Nothing identifies a Dataset from one call to the next, so its work is never kept.
