@@ -48,6 +48,11 @@ class Command(click.Command):
         super().__init__(*args, **kwargs)
         self.resumes = resumes
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, flags in by_heading(self, ctx).items():
+            with formatter.section(heading):
+                formatter.write_dl(flags, col_max=26)
+
     def invoke(self, ctx: click.Context) -> None:
         again = " Run the same command again to resume." if self.resumes else ""
         try:
@@ -69,6 +74,15 @@ class Command(click.Command):
     def reword(self, message: str) -> str:
         flags = {flag for option in self.params for flag in (*option.opts, *option.secondary_opts)}
         return for_command_line(message, flags)
+
+
+def by_heading(command: click.Command, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
+    """Each flag and its help. Those that no group of `flags.headed` holds come first."""
+    groups: dict[str, list[tuple[str, str]]] = {"Options": []}
+    for option in command.get_params(ctx):
+        if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
+            groups.setdefault(getattr(option, "heading", "Options"), []).append(record)
+    return groups
 
 
 def _explained(error: DataError | OSError) -> str:

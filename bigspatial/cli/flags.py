@@ -45,9 +45,9 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "coords": {
         "nargs": 2,
         "metavar": "X Y",
-        "help": "The coordinates, if they are not recognised.",
+        "help": "The two coordinates, east first, if they are not recognised.",
     },
-    "crs": {"metavar": "CRS", "help": "Their reference system, such as EPSG:32633."},
+    "crs": {"metavar": "CRS", "help": "Their reference system, such as EPSG:32633, or plane."},
     "time": {"metavar": "NAME", "help": "The variable that holds the times."},
     "time_units": {
         "metavar": "UNITS",
@@ -65,8 +65,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "Keep the rows that pass this, such as 'quality_level >= 5', in place of the "
         "product's recommended screening.",
     },
-    "no_quality": {"is_flag": True, "help": "Keep flagged values."},
-    "region": {"metavar": "W S E N|FILE", "help": "Only this box or polygon."},
+    "no_quality": {"is_flag": True, "help": "Keep the values that a product flags as bad."},
+    "region": {
+        "metavar": "W S E N|FILE",
+        "help": "Only this box or polygon. fill fits a margin of data too.",
+    },
     "period": {"nargs": 2, "metavar": "START END", "help": "Only these dates, both included."},
     "select": {
         "multiple": True,
@@ -75,15 +78,19 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "distance": {
         "type": click.Choice(["auto", "sphere", "plane"]),
-        "help": "The default, auto, takes the sphere where a projection distorts.",
+        "help": "How to measure distance. The default, auto, takes the sphere for longitude and "
+        "latitude, and where a projection distorts.",
     },
-    "skip_bad": {"is_flag": True, "help": "Count damaged or foreign files, and go on."},
+    "skip_bad": {"is_flag": True, "help": "Skip damaged or unreadable files, with a warning."},
     "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, or layer of a vector file."},
     "date_order": {
         "type": click.Choice(["dmy", "mdy", "ymd"]),
-        "help": "For dates such as 03/04/2021.",
+        "help": "How to read dates such as 03/04/2021.",
     },
-    "decimal": {"type": click.Choice([".", ","]), "help": "For numbers such as 1,234."},
+    "decimal": {
+        "type": click.Choice([".", ","]),
+        "help": "The decimal mark, for numbers such as 1,234.",
+    },
     "censored": {
         "type": click.Choice(["bound", "half", "limit", "drop"]),
         "help": "What entries such as <0.01 become. By default, bounds in the likelihood.",
@@ -96,7 +103,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME",
         "help": "The column that marks censored values, as with <, U, ND or true.",
     },
-    "encoding": {"metavar": "NAME", "help": "For text in a code page such as cp1251."},
+    "encoding": {"metavar": "NAME", "help": "The encoding of a text file, such as cp1251."},
 }
 
 
@@ -119,7 +126,12 @@ reach_flag = click.option(
     "the data cover, with its gaps and a margin.",
 )
 
-quiet_flag = click.option("--quiet", "-q", is_flag=True, help="Show no progress and no summary.")
+quiet_flag = click.option(
+    "--quiet",
+    "-q",
+    is_flag=True,
+    help="Show only warnings and errors. fill skips its held-out test.",
+)
 save_fit_flag = click.option(
     "--save-fit", metavar="FIT", help="Save the fit too, as this .zarr store."
 )
@@ -239,6 +251,18 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def headed(heading: str, *decorators: Decorator) -> Decorator:
+    """Flags that `--help` lists under one heading, but for those that have their own."""
+
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        earlier = len(vars(command).get("__click_params__", ()))
+        for option in vars(together(*decorators)(command))["__click_params__"][earlier:]:
+            vars(option).setdefault("heading", heading)
+        return command
+
+    return apply
+
+
 def length_flag(flag: str, help: str) -> Decorator:
     return click.option(flag, type=number_or_text, metavar="LENGTH", help=help)
 
@@ -250,10 +274,9 @@ def _flag(name: str) -> str:
 FLAG_NAMES = tuple(map(_flag, _FLAGS))
 
 
-def reading_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    for name, settings in reversed(_FLAGS.items()):
-        command = click.option(_flag(name), **settings)(command)
-    return command
+reading_flags = headed(
+    "Reading", *(click.option(_flag(name), **settings) for name, settings in _FLAGS.items())
+)
 
 
 def reading_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -290,15 +313,16 @@ def with_boxes_joined(arguments: list[str]) -> list[str]:
     return joined
 
 
-data_flags = together(
-    click.option(
-        "--value",
-        multiple=True,
-        callback=lambda _, __, names: list(names) if len(names) > 1 else next(iter(names), None),
-        metavar="NAME",
-        help="The variable to map, if there are several. Repeat the flag to map some jointly.",
-    ),
-    reading_flags,
+value_flag = click.option(
+    "--value",
+    multiple=True,
+    callback=lambda _, __, names: list(names) if len(names) > 1 else next(iter(names), None),
+    metavar="NAME",
+    help="The variable to map, if there are several. Repeat the flag to map some jointly.",
+)
+
+_roles = headed(
+    "Covariates and errors",
     click.option(
         "--covariates",
         "--covariate",
@@ -382,9 +406,10 @@ data_flags = together(
     ),
     length_flag("--average", "Merge the observations in cells of this size, with their errors."),
 )
+data_flags = together(value_flag, reading_flags, _roles)
 
-
-_domain = together(
+_domain = headed(
+    "Barriers",
     click.option(
         "--barriers",
         multiple=True,
@@ -407,25 +432,32 @@ _domain = together(
     click.option(
         "--likelihood",
         type=click.Choice(["auto", "exact", "chordal", "nearest"]),
-        help="For visgp. The default, auto, chooses by size.",
+        help="For visgp: how the likelihood is computed. The default, auto, chooses by size.",
     ),
     click.option(
         "--predictor",
         type=click.Choice(
             ["by_water", "nearest_clique", "maximum_precision", "precision_weighted", "standard"]
         ),
-        help="For visgp.",
+        metavar="NAME",
+        help="For visgp: nearest_clique (the default), maximum_precision, precision_weighted, "
+        "standard or by_water.",
     ),
-    click.option("--optimizer", type=click.Choice(["fisher", "sgd"]), help="For visgp."),
+    click.option(
+        "--optimizer",
+        type=click.Choice(["fisher", "sgd"]),
+        help="For visgp: Fisher scoring, or stochastic gradients.",
+    ),
 )
 
-model_flags = together(
+model_flags = headed(
+    "Model",
     click.option(
         "--model",
         type=model_or_fit,
         metavar=f"[{'|'.join(MODELS)}|FIT]",
-        help="By default nngp, or with barriers boragp. What no flag sets is chosen from the data. "
-        "A saved FIT gives its model, with the covariance fixed.",
+        help="By default nngp, with barriers boragp, and for several values graphical. What no "
+        "flag sets is chosen from the data. A saved FIT gives its model, with a fixed covariance.",
     ),
     click.option("--start", metavar="FIT", help="A saved fit whose estimates to start from."),
     click.option(
@@ -438,7 +470,7 @@ model_flags = together(
         "--neighbors",
         type=click.IntRange(min=1),
         metavar="N",
-        help="How many earlier sites each is conditioned on.",
+        help="How many neighbours each site has. More is slower, and closer to exact.",
     ),
     click.option(
         "--nu",
@@ -473,12 +505,12 @@ model_flags = together(
         help="For fgp: the cells' size, or a file with their grid or polygons.",
     ),
     click.option(
-        "--tiling", type=click.Choice(["square", "hexagon"]), help="For fgp: their shape."
+        "--tiling", type=click.Choice(["square", "hexagon"]), help="For fgp: the cells' shape."
     ),
     click.option(
         "--field",
         type=click.Choice(["auto", "car", "sar", "none"]),
-        help="For fgp: the field on them.",
+        help="For fgp: the fine-scale field on the cells.",
     ),
     click.option(
         "--basis",
@@ -517,7 +549,7 @@ prediction_flags = together(
         type=click.Choice(["mean", "median"]),
         default="mean",
         show_default=True,
-        help="They differ under a transform or limits.",
+        help="What to predict. The two differ under a transform or limits.",
     ),
 )
 
@@ -549,7 +581,7 @@ def resolution_flag(help: str) -> Decorator:
         click.option(
             "--bathymetry",
             metavar="FILE",
-            help="A raster of the sea bed, under which to map nothing.",
+            help="A raster of the sea bed. Cells under it are left empty.",
         ),
     )
 
@@ -579,7 +611,7 @@ def uncertainty_flags(*, noise: bool) -> Decorator:
             type=parse_limit,
             nargs=2,
             metavar="LOW HIGH",
-            help="Hold values and bounds to these. Either may be none. By default, fill "
+            help="The possible range of the values. Either may be none. By default, fill "
             "takes the quantity's own.",
         ),
         click.option(
@@ -593,7 +625,8 @@ def uncertainty_flags(*, noise: bool) -> Decorator:
     )
 
 
-map_flags = together(
+map_flags = headed(
+    "The map",
     resolution_flag("By default a grid keeps its cells; for points it is near their spacing."),
     grid_flag,
     at_flag,
@@ -601,7 +634,8 @@ map_flags = together(
     uncertainty_flags(noise=True),
 )
 
-job_flags = together(
+job_flags = headed(
+    "Running",
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not threads."),
     click.option("--overwrite", is_flag=True, help="Replace OUT, once the new one is whole."),
     quiet_flag,

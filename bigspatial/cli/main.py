@@ -107,7 +107,14 @@ def predict(**flags: Any) -> None:
 
 @main.command(cls=Command, resumes=True)
 @input_argument
-@click.option("--out", "-o", metavar="OUT", default="report.html", show_default=True)
+@click.option(
+    "--out",
+    "-o",
+    metavar="OUT",
+    default="report.html",
+    show_default=True,
+    help="The report, a web page.",
+)
 @click.option("--map", metavar="FILE", help="For a saved fit: the map that was written from it.")
 @click.option(
     "--folds",
@@ -122,10 +129,14 @@ def predict(**flags: Any) -> None:
     type=click.Choice(["gaps", "blocks", "places", "random"]),
     help="What a fold hides. By default, squares as wide as the map's gaps.",
 )
-@length_flag("--block-size", "The side of a block.")
+@length_flag("--block-size", "The side of a square, under --by blocks.")
 @click.option("--refit", is_flag=True, help="Estimate the covariance afresh in each fold.")
 @click.option(
-    "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="Deal other folds."
+    "--seed",
+    type=click.IntRange(min=0),
+    metavar="N",
+    default=0,
+    help="Another seed gives other folds.",
 )
 @data_flags
 @map_flags
@@ -172,7 +183,9 @@ def samples(folder: str, overwrite: bool) -> None:
 
 
 @main.command(cls=Command)
-@click.option("--out", metavar="FOLDER", default="demo-output", show_default=True)
+@click.option(
+    "--out", metavar="FOLDER", default="demo-output", show_default=True, help="Where to write."
+)
 @click.option(
     "--width",
     type=click.IntRange(32, 4000),
@@ -198,7 +211,7 @@ def demo(out: str, width: int, quiet: bool) -> None:
 )
 @quiet_flag
 def warm(parts: tuple[str, ...], quiet: bool) -> None:
-    """Compile the kernels of these models now, by default of all.
+    """Compile the numerical code of these models now, by default of all.
 
     Run it once after installing on a cluster or in an image, so that no worker has to.
     """

@@ -67,8 +67,8 @@ class FitPlots(FitMaps):
         Examples
         --------
         >>> import bigspatial as bs
-        >>> fit = bs.NNGP(bs.Matern(nu=1.5), neighbors=10).fit(bs.samples.scene(width=48), "sst")
-        >>> axes = fit.plot()
+        >>> model = bs.NNGP(bs.Matern(nu=1.5), neighbors=10)
+        >>> axes = model.fit(bs.samples.scene(width=48), "sst").plot()
         """
         if ax is None:
             from matplotlib import pyplot
@@ -167,7 +167,7 @@ class FitPlots(FitMaps):
         --------
         >>> import bigspatial as bs
         >>> model = bs.NNGP(bs.Matern(nu=0.5))
-        >>> fit = model.fit(bs.samples.soils(), "nickel", covariates="land_use")
+        >>> fit = model.fit(bs.samples.soils(), "cadmium", covariates="land_use")
         >>> ax = fit.plot.effect("land_use")
         """
         own, table = (

@@ -368,7 +368,7 @@ class FitMaps:
         lengths, units = np.hypot(east, north), self._fitted.labels[0].attrs.get("units")
         colours = {"cmap": WET, "norm": Normalize(0, limits_of(lengths)[1] * 1.3), "alpha": 0.8}
         ax = self._paint(
-            ax, canvas, "Vectors", places, lengths, with_units("length", units), **colours
+            ax, canvas, "Vectors", places, lengths, with_units("magnitude", units), **colours
         )
         draw_arrows(ax, canvas, places, east + 1j * north, field.frame.is_geographic)
         return ax
@@ -480,7 +480,8 @@ class FitMaps:
         --------
         >>> import bigspatial as bs
         >>> bay = bs.Domain(inside=bs.samples.bay())
-        >>> fit = bs.BORAGP(bs.Matern(nu=0.5), domain=bay).fit(bs.samples.stations(), "salinity")
+        >>> model = bs.BORAGP(bs.Matern(nu=0.5), domain=bay, neighbors=10)
+        >>> fit = model.fit(bs.samples.stations(), "salinity")
         >>> ax = fit.plot.neighbors((-76.25, 38.1))
         """
         own, whole, now = self._scenes.at(variable, time, depth)

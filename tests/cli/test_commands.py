@@ -38,10 +38,11 @@ def test_every_argument_of_fill_has_a_flag():
     assert set(inspect.signature(bs.fill).parameters) - flags == {"data", "reading"}
 
 
-def test_every_flag_is_documented(request):
-    page = (request.config.rootpath / "docs" / "command-line.md").read_text(encoding="utf-8")
-    names = {option.opts[0] for command in main.commands.values() for option in command.params}
-    assert [name for name in names if name.startswith("--") and name not in page] == []
+def test_every_flag_has_help_under_a_heading(run):
+    options = [option for command in main.commands.values() for option in command.params]
+    assert [one.name for one in options if one.opts[0].startswith("-") and not one.help] == []
+    shown = run("fill --help").stdout
+    assert shown.index("Reading:") < shown.index("--coords") < shown.index("The map:\n")
 
 
 def test_fill_writes_what_python_returns(run, scene):

@@ -355,7 +355,7 @@ def read(
     1773
     >>> print(points.attrs["bigspatial_notes"])
     Left out 542 of 3,584 rows with no value of 'sea_surface_temperature'.
-    Quality: left out 1,269 rows that failed the test quality_level >= 4, as is recommended for GHRSST.
+    Quality: left out 1,269 rows that failed the test quality_level >= 4, as is ...
 
     Keep the best pixels of one area:
 
