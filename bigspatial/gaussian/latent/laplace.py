@@ -21,7 +21,7 @@ from bigspatial.gaussian.latent.density import (
 )
 from bigspatial.gaussian.latent.families import Gaussian, Propagated
 from bigspatial.gaussian.latent.gibbs import Columns, columns_of
-from bigspatial.gaussian.latent.pieces import LatentPiece, LatentSetting, Regression
+from bigspatial.gaussian.latent.pieces import Data, LatentPiece, LatentSetting, Regression
 from bigspatial.gaussian.latent.propagation import approximated, propagate
 from bigspatial.jit import compiled
 from bigspatial.linalg.dense import one_blas_thread, singular_as_error
@@ -29,9 +29,9 @@ from bigspatial.linalg.sparse_cholesky import Analysis, SparseCholesky
 
 _REGIONS = 128
 
-EXACT_NODES, RANDOM_DEVIATIONS = 3000, 256
+EXACT_NODES, DEVIATIONS = 3000, 256
 
-# Of the cavities, up to `EXACT_NODES` and beyond; and of a large problem's last, exact, sweeps.
+# Of the cavities, up to `EXACT_NODES` and beyond; and of the last, exact, sweeps beyond.
 _FINE, _COARSE, _LAST = 1e-4, 2e-3, 0.05
 
 
@@ -148,7 +148,6 @@ def laplace_mode(
     moral: MoralGraph | None,
     setting: LatentSetting,
     beta: FloatArray | None = None,
-    hold_cavities: bool = False,
 ) -> LaplaceMode:
     """Beta is as given, or at the mode."""
     regressions, held = [*map(piece.graph.regression, setting.covariances)], beta is not None
@@ -157,9 +156,6 @@ def laplace_mode(
     density = Density(piece, setting, regressions)
     if not isinstance(density.family, Propagated):
         mode = find_mode(density, start, held, moral)
-    elif hold_cavities and start.cavities is not None:
-        mode = find_mode(approximated(density, start.cavities), start, held, moral)
-        mode = replace(mode, cavities=start.cavities)
     else:
         mode = _propagated(density, start, held, moral)
     root = None
@@ -221,17 +217,14 @@ def _correlation(covariance: Covariance) -> tuple[object, ...]:
 def _log_likelihood_at(
     density: Density, mode: Mode, root: Root | None, factorize: Factorize | None, integrate: bool
 ) -> tuple[float, FloatArray]:
-    family, prior, count = density.family, density.prior, len(mode.nodes)
-    slopes, precisions = family.stand_in(density.predictor(mode.nodes, mode.beta))
+    slopes, precisions = density.family.stand_in(density.predictor(mode.nodes, mode.beta))
     curvature = Curvature(density, precisions, root)
     rough = curvature.root.log_diagonal()
     if factorize is not None:
         curvature = Curvature(density, precisions, factorize(density, precisions))
     # After a small step in the parameters, this is all that a Gaussian model's mode needs.
     nodes = mode.nodes + curvature.nearly_solve(density.gradient(mode.nodes, slopes))
-    by_row = family.log_kernel(density.predictor(nodes, mode.beta)) + family.log_constant()
-    terms = np.bincount(density.piece.data.nodes, by_row, count).astype(float)
-    terms += prior.log_diagonal() - prior.times(nodes) ** 2 / 2
+    terms = log_joint_terms(density, nodes, mode.beta)
     total = terms.sum() - curvature.root.log_diagonal().sum()
 
     of_beta = density.setting.beta_prior
@@ -239,15 +232,49 @@ def _log_likelihood_at(
         information = Ridge(density, precisions, curvature.shifts()).information
         volume = np.linalg.slogdet((information + of_beta.precision)[np.ix_(random, random)])[1]
         total += of_beta.log_volume - of_beta.penalty(mode.beta) - volume / 2
-    regions = np.arange(count) * _REGIONS // count
-    return float(total), np.bincount(regions, terms - rough).astype(float)
+    return float(total), by_region(terms - rough)
+
+
+def log_joint_terms(density: Density, nodes: FloatArray, beta: FloatArray) -> FloatArray:
+    """Each node's part of the log-density of the nodes and the data, without powers of 2 pi."""
+    family, prior = density.family, density.prior
+    by_row = family.log_kernel(density.predictor(nodes, beta)) + family.log_constant()
+    terms = np.bincount(density.piece.data.nodes, by_row, len(nodes)).astype(float)
+    return terms + (prior.log_diagonal() - prior.times(nodes) ** 2 / 2)
+
+
+def by_region(terms: FloatArray) -> FloatArray:
+    regions = np.arange(len(terms)) * _REGIONS // len(terms)
+    return np.bincount(regions, terms, _REGIONS).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Cavities(HoldsArrays):
+    """Some observations' linear predictors, each given all the other observations."""
+
+    moments: FloatArray  # (2, observations)
+    responses: IntArray
+    rows: IntArray
+    values: FloatArray
+
+    @staticmethod
+    def of(data: Data, moments: FloatArray, chosen: IntArray | slice) -> "Cavities":
+        labels = data.responses, data.rows, data.values
+        return Cavities(moments[:, chosen], *(one[chosen] for one in labels))
+
+    @staticmethod
+    def in_order(parts: Sequence["Cavities"], response: int) -> FloatArray:
+        """The moments of one response's observations, by row and then by value."""
+        every = Cavities(*map(np.hstack, zip(*(vars(p).values() for p in parts), strict=True)))
+        order = np.lexsort((every.values, every.rows))
+        return every.moments[:, order[every.responses[order] == response]]
 
 
 @dataclass(frozen=True, eq=False)
 class LaplaceApproximation(HoldsArrays):
     nodes: FloatArray  # (columns, nodes)
     betas: FloatArray  # (columns, coefficients)
-    cavities: FloatArray | None  # By response, then by row and value.
+    cavities: Cavities | None
 
 
 @one_blas_thread()
@@ -260,11 +287,11 @@ def laplace_approximation(
     mode, root = _final_mode(density, moral)
     density, precisions, cavities = approximated(density, mode.cavities), root.precisions, None
     if mode.cavities is not None:
-        cavities = mode.cavities[:, np.lexsort((data.values, data.rows, data.responses))]
+        cavities = Cavities.of(data, mode.cavities, slice(None))
     if count <= EXACT_NODES:
         deviations = root.solve(np.eye(count)).T
     else:
-        deviations = root.solve(np.random.default_rng(0).normal(size=(count, RANDOM_DEVIATIONS))).T
+        deviations = root.solve(np.random.default_rng(0).normal(size=(count, DEVIATIONS))).T
         deviations *= np.sqrt(moral.variances(root) / np.einsum("cn,cn->n", deviations, deviations))
     shifts = Curvature(density, precisions, root).shifts()
     information = Ridge(density, precisions, shifts).information + setting.beta_prior.precision

@@ -8,12 +8,16 @@ All the cavities are updated at once, until they settle.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray
 from bigspatial.gaussian.latent.density import Density, Factorize, Mode, Root, newton_step
 from bigspatial.gaussian.latent.families import Gaussian, Pair, Propagated
+from bigspatial.gaussian.latent.probes import Probes
+from bigspatial.gaussian.latent.whitened import WhitenedPrecision
+from bigspatial.linalg.incomplete_cholesky import Triangle
 
 # Each linear predictor's variance, from a root, and the precisions that it was made with.
 Variances = Callable[[Density, Root, FloatArray], FloatArray]
@@ -74,13 +78,13 @@ def propagate(
     start: Mode,
     hold_beta: bool,
     tolerance: float,
-    exact: tuple[Factorize, Variances] | None = None,
+    method: tuple[Factorize, Variances] | None = None,
 ) -> Mode:
     """The mean, and cavities whose next change is under `tolerance`, as a root mean square in sds.
 
-    Unless `exact`, the variances come from draws under the incomplete root.
+    By default the root is the incomplete one, and the variances come from a few probes.
     """
-    factorize, variances_of = exact or (Density.incomplete_root, _drawn_variances)
+    factorize, variances_of = method or by_probes(Probes.of(density.piece, _PROBES))
     nodes, beta, cavities = start.nodes, start.beta, start.cavities
     if cavities is None:
         spread = np.square(density.loadings) @ _prior_variances(density)
@@ -116,20 +120,16 @@ def _prior_variances(density: Density) -> FloatArray:
     return np.array([covariance.variance for covariance in covariances])
 
 
-def _drawn_variances(density: Density, root: Root, precisions: FloatArray) -> FloatArray:
-    """The variance given all else, which is known, plus that of the mean given all else."""
-    prior, loadings, count = density.prior, density.loadings, len(density.piece.free)
-    diagonal = np.bincount(prior.parents.ravel(), np.square(prior.entries).ravel(), count)
-    blocks = density.information(precisions)[:, -loadings.shape[1] :].copy()
-    blocks[:, -1] += diagonal
-    lengths = np.square(loadings).sum(axis=1)
-    shares = lengths / density.quadratic_forms(blocks)
-    squares, random = np.zeros(len(loadings)), np.random.default_rng(0)
-    for _ in range(_PROBES):
-        draw = root.solve(random.choice([-1.0, 1.0], count))
-        pulls = density.seen(density.precision_times(precisions, draw))
-        squares += (density.seen(draw) - shares * pulls) ** 2
-    known = lengths * shares
-    # By chance the draws may claim more variance than an observation's own precision allows.
-    most = (0.9 + 0.1 * precisions * known) / precisions.clip(1e-300)
-    return np.minimum(known + squares / _PROBES, most)
+def by_probes(probes: Probes) -> tuple[Factorize, Variances]:
+    return Density.incomplete_root, partial(_probed_variances, probes)
+
+
+def _probed_variances(
+    probes: Probes, density: Density, root: Root, precisions: FloatArray
+) -> FloatArray:
+    assert isinstance(root, Triangle)
+    whitened = WhitenedPrecision(density, precisions, root)
+    draws = whitened.deviations(probes)
+    known, rest = whitened.variances(draws, density.piece.data.nodes, density.loadings)
+    # By chance the probes may claim more variance than an observation's own precision allows.
+    return np.minimum(known + rest, (0.9 + 0.1 * precisions * known) / precisions.clip(1e-300))

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from bigspatial.aliases import Array
 from bigspatial.arrays import TIME_AXIS, BoolArray, FloatArray, IntArray
 from bigspatial.covariance.kernels import Kernel, fitted_noise
-from bigspatial.covariance.parameters import Values, standard_errors
+from bigspatial.covariance.parameters import Values
 from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.declustering import Weighed, areal_mean
@@ -31,14 +31,15 @@ from bigspatial.engine.partitions import partition, spanning_instants, time_span
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import Persisted, compute, inline, task
-from bigspatial.errors import ConvergenceWarning, DataError, warn
+from bigspatial.errors import DataError
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.latent.families import Family, Gaussian, Propagated
 from bigspatial.gaussian.latent.laplace import (
+    DEVIATIONS,
     EXACT_NODES,
+    Cavities,
     dense_covariance,
     laplace_approximation,
-    log_likelihood,
 )
 from bigspatial.gaussian.latent.measurements import with_family_noise
 from bigspatial.gaussian.latent.pieces import Design, LatentSetting
@@ -47,7 +48,6 @@ from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.normal_prior import NormalPrior
 from bigspatial.gaussian.transforms import IDENTITY, Transform
 from bigspatial.gaussian.vecchia.prediction import FittedField
-from bigspatial.inference.optimizers import Optimum
 from bigspatial.solvers.arguments import (
     given_coefficients,
     overridden,
@@ -65,7 +65,12 @@ from bigspatial.solvers.interface import (
     unlearnt,
 )
 from bigspatial.solvers.kernel_values import fixed_kernel
-from bigspatial.solvers.latent.laplace import LaplaceLikelihood, LaplaceOptimizer
+from bigspatial.solvers.latent.estimation import (
+    LatentEstimate,
+    coefficients_at,
+    estimate,
+    log_likelihood_at,
+)
 from bigspatial.solvers.latent.parameters import LatentParameters
 from bigspatial.solvers.latent.problem import LatentProblem
 from bigspatial.solvers.neighbor_graph import NeighborGraph, graph_of
@@ -96,9 +101,6 @@ from bigspatial.space.times import Frequency
 
 if TYPE_CHECKING:
     from bigspatial.models.conditional import NeighborModel
-
-_ROUGHLY, _TOLERANCE = 0.02, 1e-4
-_MOST_MISFIT, _MOST_TOUCHES = 0.1, 3
 
 _NEWTON_STEPS = 20
 
@@ -184,9 +186,7 @@ class LatentField(KrigedField):
         setting = self._unknowns.setting(values, with_prior=False)
         if problem.layout.kind.link != "identity" and setting.nuggets.any():
             raise DataError(f'family="{problem.layout.family}" has no nugget. Leave it at 0.')
-        return compute(
-            [task(log_likelihood, problem.whole(), problem.moral(), setting=setting, beta=beta)]
-        )[0]
+        return log_likelihood_at(problem, setting, beta)
 
     def covariance(self) -> FloatArray:
         """Under a family that is not Gaussian, that of the linear predictor."""
@@ -456,65 +456,8 @@ class LatentField(KrigedField):
         return fields
 
 
-@dataclass(frozen=True, eq=False)
-class LatentEstimate:
-    values: Values
-    errors: Values  # NaN at a bound; absent for a fixed parameter.
-    log_likelihood: float
-    converged: bool
-    iterations: int
-
-
 def fit_latent(problem: LatentProblem, checkpoint: Checkpoint | None = None) -> "LaplaceField":
-    """The incomplete root finds the top's whereabouts, and the exact one finishes."""
-    moral, tried = problem.moral(), []
-    for kernel in problem.kernels():
-        surface = LaplaceOptimizer([problem.whole()], problem.unknowns(kernel))
-        surface.checkpoint = checkpoint and checkpoint.labelled(repr(kernel))
-        surface.is_default = problem.model.kernel is None and problem.layout.family == "gaussian"
-        near = surface.maximize(
-            surface.best_start(problem.start and problem.start.values), _ROUGHLY
-        )
-        # Exact propagation takes several factors at every point, and so does each more parameter.
-        is_costly = issubclass(problem.layout.kind, Propagated) or problem.layout.kind.parameters
-        if problem.small or not (is_costly or _nearly_exact(surface, near)):
-            surface.moral = moral
-            top = surface.maximize(near.point, _TOLERANCE)
-        else:
-            top = _by_touches(surface, near.point, moral)
-        tried.append((top, near.iterations, surface))
-    top, before, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
-    unknowns, converged = surface.unknowns, top.converged and top.evaluation.converged
-    errors = standard_errors(unknowns, top.point, surface.curvature(top.point))
-    maximum = top.evaluation.log_likelihood + float(surface.penalties(top.point[None])[0])
-    iterations = before + top.iterations
-    if not converged:
-        warn(
-            f"The fit did not converge in {iterations} iterations. Fix a parameter or simplify the "
-            "kernel; for counts, check whether a covariate separates the zeros from the rest.",
-            ConvergenceWarning,
-        )
-    estimate = LatentEstimate(unknowns.decode(top.point), errors, maximum, converged, iterations)
-    return LaplaceField(problem, unknowns, estimate)
-
-
-def _by_touches(
-    surface: LaplaceOptimizer, point: FloatArray, moral: Delayed
-) -> Optimum[LaplaceLikelihood]:
-    """The top of the rough surface, once it has the exact one's gradient close by."""
-    for _ in range(_MOST_TOUCHES):
-        surface.touch_exact(point, moral)
-        top = surface.maximize(point, _TOLERANCE)
-        step, point = top.point - point, top.point
-        if step @ top.evaluation.information @ step < 1:  # A standard error.
-            break
-    return top
-
-
-def _nearly_exact(surface: LaplaceOptimizer, near: Optimum[LaplaceLikelihood]) -> bool:
-    """The misfit is about twice the error of the incomplete root's likelihood, and of its bend."""
-    weakest = np.linalg.eigvalsh(near.evaluation.information).min(initial=np.inf)
-    return surface.misfit(near.point) < _MOST_MISFIT * weakest
+    return LaplaceField(problem, *estimate(problem, checkpoint))
 
 
 class LaplaceField(LatentField):
@@ -524,12 +467,18 @@ class LaplaceField(LatentField):
         self, problem: LatentProblem, unknowns: LatentParameters, estimate: LatentEstimate
     ) -> None:
         self._estimate, setting = estimate, unknowns.setting(estimate.values)
-        self._spread = spread = Persisted(partial(_spread_tasks, problem, setting))
-        betas = compute([task(getattr, spread.tasks()[0], "betas")])[0]
+        if problem.is_factored:
+            spread = Persisted(partial(_spread_tasks, problem, setting))
+            betas = compute([task(getattr, spread.tasks()[0], "betas")])[0]
+            known = Persisted(partial(_known, problem, spread))
+            self._cavities: Callable[[], list[Delayed]] = partial(_cavities, spread)
+        else:
+            betas = np.array(estimate.betas or coefficients_at(problem, setting))
+            ensemble = problem.windows.ensemble(setting, betas)
+            betas = np.vstack([betas, np.zeros((DEVIATIONS, betas.shape[1]))])
+            known, self._cavities = Persisted(ensemble.known, recompute=True), ensemble.cavities
         self._gaussian = Ensemble((setting,), betas)
-        super().__init__(
-            problem, unknowns, estimate.values, Persisted(partial(_known, problem, spread))
-        )
+        super().__init__(problem, unknowns, estimate.values, known)
 
     @property
     def _ensemble(self) -> Ensemble:
@@ -556,11 +505,9 @@ class LaplaceField(LatentField):
 
     def cavities(self, observations: ObservationTable) -> Moments:
         """Of all of one variable's observations: the field at each, given the others."""
-        every = compute([task(getattr, self._spread.tasks()[0], "cavities")])[0]
         variable, found = int(observations.variables[0]), np.empty((2, len(observations)))
-        first = np.count_nonzero(self.observations(1.0, 1).variables < variable) if variable else 0
         order = np.lexsort((observations.values, observations.rows))
-        found[:, order] = every[:, first : first + len(order)]
+        found[:, order] = Cavities.in_order(compute(self._cavities()), variable)
         return found[0] + self.trends[variable].level, found[1]
 
     def summary(self) -> Summary:
@@ -574,11 +521,15 @@ class LaplaceField(LatentField):
 
     def record(self) -> Record:
         """No field is stored: the mode is found again."""
-        return self._record(vars(self._estimate), {})
+        return self._record({k: v for k, v in vars(self._estimate).items() if v is not None}, {})
 
 
 def _spread_tasks(problem: LatentProblem, setting: LatentSetting) -> list[Delayed]:
     return [task(laplace_approximation, problem.whole(), problem.moral(), setting=setting)]
+
+
+def _cavities(spread: Persisted) -> list[Delayed]:
+    return [task(getattr, spread.task(), "cavities")]
 
 
 def _known(problem: LatentProblem, spread: Persisted) -> list[Delayed]:

@@ -1,8 +1,7 @@
 """The top of the likelihood with the fields integrated out, by differences and scoring."""
 
 import itertools
-from collections.abc import Mapping
-from copy import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +20,7 @@ from bigspatial.inference.optimizers import Optimum, maximize_in_stage
 from bigspatial.inference.weak_priors import penalty
 from bigspatial.solvers.latent.parameters import LatentParameters, LatentPriors
 
-_STEP = 2e-3
+STEP = 2e-3
 _LEAST_BEND = 0.05
 _SHORT_STEP = 0.3
 
@@ -32,6 +31,10 @@ class LaplaceLikelihood:
     gradient: FloatArray
     information: FloatArray
     converged: bool  # The search for the fields' mode.
+
+    @staticmethod
+    def nowhere(size: int) -> "LaplaceLikelihood":
+        return LaplaceLikelihood(-np.inf, np.zeros(size), np.eye(size), False)
 
 
 class LaplaceOptimizer:
@@ -47,10 +50,8 @@ class LaplaceOptimizer:
         self.moral: Delayed | None = None
         self.checkpoint: Checkpoint | None = None
         self.is_default = False  # Whether the default kernel's weak priors apply, without `priors`.
-        self._holds_cavities = False
         self._calls = itertools.count()
         self.modes: list[Delayed | None] = [None] * len(pieces)  # At the last point.
-        self._plane = np.zeros(1 + len(unknowns.free))  # See `touch_exact`.
         far = np.full(len(unknowns.free), np.inf)
         self.bounds = (-far, far) if priors else (unknowns.lower, unknowns.upper)
 
@@ -73,7 +74,7 @@ class LaplaceOptimizer:
         """
         totals, regions, converged = (self._recalled if self.checkpoint else self._at)(points)
         totals += self.priors.log_density(points) if self.priors else -self.penalties(points)
-        return totals + (self._plane[0] + points @ self._plane[1:]), regions, converged
+        return totals, regions, converged
 
     def penalties(self, points: FloatArray) -> FloatArray:
         totals = np.zeros(len(points))
@@ -105,10 +106,7 @@ class LaplaceOptimizer:
         # Exact factors are large, so they are made one after another.
         batches = [[one] for one in settings] if self.moral is None else [settings]
         pairs = zip(self.pieces, self.modes, strict=True)
-        bases = [
-            task(laplace_mode, *pair, self.moral, setting=first, hold_cavities=self._holds_cavities)
-            for pair in pairs
-        ]
+        bases = [task(laplace_mode, *pair, self.moral, setting=first) for pair in pairs]
         tables = [
             task(
                 _stacked,
@@ -130,39 +128,23 @@ class LaplaceOptimizer:
             self.modes = [*kept[len(tables) :]]
         return totals, np.hstack([table[:, 1:] for table in found]), all(converged)
 
-    def touch_exact(self, point: FloatArray, moral: Delayed) -> None:
-        """Add the plane that gives this surface the exact one's value and gradient there.
-
-        Every observation tells of the family's own parameters, so a slight tilt cannot move them.
-        """
-        own = self.unknowns.layout.kind.parameters
-        tilted = np.array([name.rpartition(".")[2] not in own for name in self.unknowns.free], bool)
-        steps, slope = np.where(point + _STEP > self.bounds[1], -_STEP, _STEP), np.zeros(len(point))
-        points = np.vstack([point, point + np.diag(steps)[tilted]])
-        rough, exact = self.log_likelihoods(points)[0], copy(self)
-        exact.moral, exact._plane = moral, np.zeros(1 + len(point))
-        exact._holds_cavities = True
-        gaps = exact.log_likelihoods(points)[0] - rough
-        slope[tilted] = (gaps[1:] - gaps[0]) / steps[tilted]
-        self._plane = self._plane + np.append(gaps[0] - slope @ point, slope)
-
     def __call__(self, point: FloatArray) -> LaplaceLikelihood:
         size = len(point)
         # One-sided differences would push the estimates up the ridge of variance and range.
         points = np.clip(
-            point + _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), *self.bounds
+            point + STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), *self.bounds
         )
         totals, regions, converged = self.log_likelihoods(points)
         if not np.isfinite(totals).all():
-            return LaplaceLikelihood(-np.inf, np.zeros(size), np.eye(size), False)
+            return LaplaceLikelihood.nowhere(size)
         spans = (points[1 : size + 1] - points[size + 1 :]).diagonal()
         gradient, scores = ((a[1 : size + 1] - a[size + 1 :]).T / spans for a in (totals, regions))
         scores -= scores.mean(axis=0)
         floor = np.full(size, 1.0 if self.priors else _LEAST_BEND)
         # The scores' scatter has the right shape, but on real data is many times too large.
         information = scores.T @ scores + np.diag(floor)
-        bends = np.abs(totals[1 : size + 1] + totals[size + 1 :] - 2 * totals[0]) / _STEP**2
-        bends = np.where(spans > 1.99 * _STEP, bends + _LEAST_BEND, information.diagonal())
+        bends = np.abs(totals[1 : size + 1] + totals[size + 1 :] - 2 * totals[0]) / STEP**2
+        bends = np.where(spans > 1.99 * STEP, bends + _LEAST_BEND, information.diagonal())
         scales = np.sqrt(bends / information.diagonal())
         information = information * np.outer(scales, scales)
         return LaplaceLikelihood(float(totals[0]), gradient, information, converged)
@@ -182,40 +164,66 @@ class LaplaceOptimizer:
     def maximize(self, start: FloatArray, tolerance: float) -> Optimum[LaplaceLikelihood]:
         if not len(start):
             return Optimum(start, self(start), True, 0, 0.0)
-        if not issubclass(self.unknowns.layout.kind, Propagated):
-            return maximize_in_stage(self, start, self.bounds, tolerance, "Fitting")
-        path = _AlongGradients(self)
-        top = maximize_in_stage(path, start, self.bounds, tolerance, "Fitting")
-        return replace(top, evaluation=path.found)
+        if issubclass(self.unknowns.layout.kind, Propagated):
+            return along_gradients(self, start, self.bounds, tolerance)
+        return maximize_in_stage(self, start, self.bounds, tolerance, "Fitting")
 
     def curvature(self, point: FloatArray) -> FloatArray:
         """By second differences over half a standard error. It leaves the modes at `point`."""
         rough = self(point).information.diagonal()
         room = np.maximum(np.minimum(point - self.bounds[0], self.bounds[1] - point), 1e-5)
-        steps = np.minimum(np.minimum(0.5 / np.sqrt(rough), 0.2), room)
-        moves, size = np.diag(steps), len(point)
-
-        def bend(move: FloatArray) -> float:
-            ends = (np.clip(point + m, *self.bounds) for m in (move, -move))
-            return sum(here - self.log_likelihoods(end[None])[0][0] for end in ends)
-
-        here = self.log_likelihoods(point[None])[0][0]
-        matrix = np.diag([bend(move) for move in moves])
-        for i, j in zip(*np.tril_indices(size, -1), strict=True):
-            matrix[i, j] = matrix[j, i] = (
-                bend(moves[i] + moves[j]) - matrix[i, i] - matrix[j, j]
-            ) / 2
+        stencil = Stencil(np.minimum(Stencil.steps_for(rough), room))
+        points = np.clip(point + stencil.moves, *self.bounds)
+        heights = np.array([self.log_likelihoods(one[None])[0][0] for one in points])
         self.log_likelihoods(point[None])
-        return matrix / np.outer(steps, steps) if np.isfinite(matrix).all() else np.diag(rough)
+        return stencil.curvature(heights) if np.isfinite(heights).all() else np.diag(rough)
+
+
+class Stencil:
+    """No move; then one along each axis, and one along each pair of them; then those backwards."""
+
+    def __init__(self, steps: FloatArray) -> None:
+        self._steps, self._pairs = steps, np.tril_indices(len(steps), -1)
+        along = np.diag(steps)
+        forwards = np.vstack([along, along[self._pairs[0]] + along[self._pairs[1]]])
+        self.moves = np.vstack([0 * steps, forwards, -forwards])
+
+    @staticmethod
+    def steps_for(bends: FloatArray) -> FloatArray:
+        return np.minimum(0.5 / np.sqrt(bends), 0.2)
+
+    def gradient(self, heights: FloatArray) -> FloatArray:
+        ahead, behind = heights[1:].reshape(2, -1)[:, : len(self._steps)]
+        return (ahead - behind) / (2 * self._steps)
+
+    def curvature(self, heights: FloatArray) -> FloatArray:
+        """Minus the second derivatives."""
+        bends, size = (heights[0] - heights[1:]).reshape(2, -1).sum(axis=0), len(self._steps)
+        matrix, (rows, columns) = np.diag(bends[:size]), self._pairs
+        across = (bends[size:] - bends[rows] - bends[columns]) / 2
+        matrix[rows, columns] = matrix[columns, rows] = across
+        return matrix / np.outer(self._steps, self._steps)
+
+
+Surface = Callable[[FloatArray], LaplaceLikelihood]
+
+
+def along_gradients(
+    surface: Surface, start: FloatArray, bounds: tuple[FloatArray, FloatArray], tolerance: float
+) -> Optimum[LaplaceLikelihood]:
+    path = _AlongGradients(surface)
+    top = maximize_in_stage(path, start, bounds, tolerance, "Fitting")
+    return replace(top, evaluation=path.found)
 
 
 class _AlongGradients:
     """Judges a short step by the gradients at its ends.
 
-    The cavities are only nearly settled, so the likelihood's own small changes would mislead.
+    Cavities are only nearly settled, and so are sums over windows. The likelihood's own small
+    changes would then mislead.
     """
 
-    def __init__(self, surface: LaplaceOptimizer) -> None:
+    def __init__(self, surface: Surface) -> None:
         self._surface, self._height = surface, -np.inf
         self._point: FloatArray = np.empty(0)
         self.found: LaplaceLikelihood

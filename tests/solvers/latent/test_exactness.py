@@ -20,8 +20,6 @@ from support.latent_oracle import (
 
 import bigspatial as bs
 from bigspatial.gaussian.latent import laplace as spread
-from bigspatial.solvers.latent import field as fit_module
-from bigspatial.solvers.latent import problem
 
 KERNEL, FIXED = oracle.isotropic(0.5, 1.3, 0.25), bs.Matern(0.5, 1.3, 0.25)
 RANDOM = np.random.default_rng(0)
@@ -200,22 +198,6 @@ def test_the_laplace_fit_matches_a_dense_one(family):
     assert_predicts(found, "k", (rates.mean(axis=0), rates.std(axis=0)), 5e-3)
     assert_allclose(found["k_upper"], link(eta.ppf(0.95)), rtol=1e-4)
     assert_allclose(found["k_exceedance"], (rates > 0.5).mean(axis=0), atol=1e-4)
-
-
-def test_a_large_fit_that_only_touches_the_exact_surface_finds_its_top(monkeypatch):
-    table = oracle.with_field(oracle.sites(800), oracle.isotropic(0.5, 1.0, 0.1), 1e-9)
-    table["z"] = np.random.default_rng(1).binomial(4, expit(table["z"] - table["z"].mean()))
-    model = bs.NNGP(bs.Matern(0.5), family="binomial", neighbors=8)
-    exact = model.fit(table.assign(n=4), "z", trials="n")
-    monkeypatch.setattr(problem, "_SMALL_ENTRIES", 0)
-    monkeypatch.setattr(fit_module, "_MOST_MISFIT", np.inf)
-    touched = model.fit(table.assign(n=4), "z", trials="n")
-    assert touched.log_likelihood() == pytest.approx(exact.log_likelihood(), abs=5e-4)
-    assert touched._field._estimate.log_likelihood == pytest.approx(
-        exact.log_likelihood(), abs=5e-3
-    )
-    for name in ("variance", "range"):
-        assert touched.standard_errors[name] == pytest.approx(exact.standard_errors[name], rel=0.05)
 
 
 def test_many_nodes_get_random_deviations_with_exact_variances(monkeypatch):

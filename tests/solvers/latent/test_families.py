@@ -267,8 +267,7 @@ def test_students_t_maps_through_cauchy_noise():
 def test_a_large_problems_short_cuts_give_nearly_the_exact_fit(family, monkeypatch):
     table = simulated(family, 300)
     exact = fitted(family, table, bs.Matern(0.5))
-    monkeypatch.setattr("bigspatial.solvers.latent.problem._SMALL_ENTRIES", 0)
-    monkeypatch.setattr("bigspatial.solvers.latent.field._MOST_MISFIT", np.inf)
+    monkeypatch.setattr("bigspatial.solvers.latent.problem.LatentProblem.is_factored", False)
     rough = fitted(family, table, bs.Matern(0.5))
     for name in ("variance", "range", *OWN[family].keys() - {"df"}):
         error = exact.standard_errors[name]
