@@ -1,12 +1,12 @@
 """Nested dissection of a graph with positions, and the symbolic factorisation that follows."""
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.jit import compiled, helper
+from bigspatial.jit import compiled, helper, inlined
+from bigspatial.linalg.coarse_dissection import heights_of
 
 _LEAF = 24  # Smaller fronts would cost more in calls to BLAS than they save in zeros.
 _SAMPLE = 255
@@ -15,6 +15,8 @@ _LEFT, _RIGHT, _SEPARATOR = 0, 1, 2
 
 def dissect(indptr: IntArray, indices: IntArray, positions: FloatArray) -> tuple[IntArray, ...]:
     """Order a symmetric graph for elimination, as a binary tree of fronts.
+
+    Nodes beyond those that have `positions` are a boundary, which is left out.
 
     Returns
     -------
@@ -25,13 +27,10 @@ def dissect(indptr: IntArray, indices: IntArray, positions: FloatArray) -> tuple
     children : (fronts, 2)
         Padded with -1.
     """
-    axes = np.eye(positions.shape[1])
-    # Diagonal cuts of a lattice with four neighbours enclose twice the area for their length.
-    slants = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
-    heights = np.ascontiguousarray((positions - positions[:1]) @ np.array([*slants, *axes]).T)
+    heights = np.ascontiguousarray(heights_of(positions - positions[:1]))
     order = np.arange(len(positions))
     ends, parents = np.empty((2, 2 * len(order) + 1), dtype=np.int64)
-    scratch = np.zeros((4, len(order)), dtype=np.int32)
+    scratch = np.zeros((4, len(indptr) - 1), dtype=np.int32)
     count = _dissect(indptr, indices, heights, order, ends, parents, scratch)
     # Fronts were made parent first and right side first: the reverse of elimination.
     parents = count - 1 - parents[:count][:0:-1]
@@ -220,25 +219,27 @@ class FrontLayout(NamedTuple):
     in_parent: IntArray  # For each of `rows`, its row of the parent's front.
     panels: IntArray  # Where each front's columns of the factor start.
     updates: IntArray  # Where each front's Schur complement waits on the stack.
-    inputs: int  # So many fronts at the start only stand for updates made elsewhere.
 
 
 def eliminate(
     indptr: IntArray, indices: IntArray, positions: np.ndarray
 ) -> tuple[IntArray, EliminationTree]:
-    """The order of elimination of a symmetric graph, and its fronts."""
+    """The order of elimination of a symmetric graph, and its fronts.
+
+    Nodes beyond those that have `positions` are eliminated elsewhere, and keep their numbers.
+    """
     indptr, indices = indptr.astype(np.int64), indices.astype(np.int32, copy=False)
     order, starts, children = dissect(indptr, indices, positions)
-    rank = np.empty_like(order)
+    rank = np.arange(len(indptr) - 1)
     rank[order] = np.arange(len(order))
     row_starts = np.zeros(len(starts), dtype=np.int64)
-    rows = np.empty(8 * len(order), dtype=np.int64)
+    rows = np.empty(8 * len(rank), dtype=np.int64)
     while not _find_rows(
         indptr, indices, order, rank, EliminationTree(starts, children, row_starts, rows)
     ):
         rows = np.empty(4 * len(rows), dtype=np.int64)
     rows = rows[: row_starts[-1]]
-    shift = len(order) * np.repeat(np.arange(len(children)), np.diff(row_starts))
+    shift = len(rank) * np.repeat(np.arange(len(children)), np.diff(row_starts))
     return order, EliminationTree(starts, children, row_starts, np.sort(rows + shift) - shift)
 
 
@@ -248,11 +249,11 @@ def _find_rows(
 ) -> bool:
     """Fill in the tree's rows, unsorted. False if they do not fit."""
     starts, children, row_starts, rows = tree
-    seen = np.zeros(len(order), np.int64)
+    seen = np.zeros(len(rank), np.int64)
     count = 0
     for front in range(len(children)):
         end = starts[front + 1]
-        if count + len(order) > len(rows):
+        if count + len(rank) > len(rows):
             return False
         for node in order[starts[front] : end]:
             for k in range(indptr[node], indptr[node + 1]):
@@ -270,17 +271,17 @@ def _find_rows(
     return True
 
 
-def lay_out(tree: EliminationTree, inputs: int = 0) -> tuple[FrontLayout, int]:
+def lay_out(tree: EliminationTree) -> tuple[FrontLayout, int]:
     """The layout, and the size of its stack."""
     widths = np.diff(tree.starts)
     panels = np.append(0, np.cumsum(widths * (widths + np.diff(tree.row_starts))))
-    layout = FrontLayout(*tree, np.empty_like(tree.rows), panels, np.empty_like(widths), inputs)
+    layout = FrontLayout(*tree, np.empty_like(tree.rows), panels, np.empty_like(widths))
     return layout, _link(layout)
 
 
 @compiled
 def _link(layout: FrontLayout) -> int:
-    starts, children, row_starts, rows, in_parent, _, updates, _ = layout
+    starts, children, row_starts, rows, in_parent, _, updates = layout
     # Generations take turns on two stacks, so a parent's update never has to be moved.
     stack = np.zeros(len(children), np.int64)
     for front in range(len(children) - 1, -1, -1):
@@ -310,16 +311,22 @@ def _link(layout: FrontLayout) -> int:
     return peaks[0] + peaks[1]
 
 
+@inlined
+def packed_column(column: int, size: int) -> int:
+    """Add a row to this for an entry's place in a lower triangle that is packed by columns."""
+    return column * size - column * (column + 1) // 2
+
+
 @compiled
 def locate(layout: FrontLayout, front_of: IntArray, first: IntArray, second: IntArray) -> IntArray:
-    """Where entries lie in the panels, or after them in the last front's update; else -1."""
-    starts, _, row_starts, rows, _, panels, _, _ = layout
+    """Where entries lie in the panels, or after them in the boundary's triangle; else -1."""
+    starts, _, row_starts, rows, _, panels, _ = layout
     own, boundary = starts[-1], row_starts[-1] - row_starts[-2]
     slots = np.empty(len(first), np.int64)
     for k in range(len(first)):
         row, column = max(first[k], second[k]), min(first[k], second[k])
         if column >= own:
-            slots[k] = panels[-1] + (column - own) * boundary + row - own
+            slots[k] = panels[-1] + packed_column(column - own, boundary) + row - own
             continue
         front = front_of[column]
         width = starts[front + 1] - starts[front]

@@ -33,6 +33,7 @@ from bigspatial.linalg.nested_dissection import (
     eliminate,
     lay_out,
     locate,
+    packed_column,
 )
 
 L, N, T = LOWER, PLAIN, TRANSPOSED
@@ -100,7 +101,7 @@ def _with_children(
 def factor(layout: FrontLayout, panels: FloatArray, stack: FloatArray) -> float:
     """Overwrite the matrix by its factor. Gives the log-determinant, or NaN if not positive."""
     total = 0.0
-    for front in range(layout.inputs, len(layout.children)):
+    for front in range(len(layout.children)):
         w, b, h = _shape(layout, front)
         start, update = layout.panels[front], layout.updates[front]
         l11, l21 = at(panels, start), at(panels, start + w)
@@ -126,9 +127,9 @@ def solve_vector(
     layout: FrontLayout, panels: FloatArray, x: FloatArray, work: FloatArray, transposed: bool
 ) -> None:
     """x <- L^-1 x or L'^-1 x. One vector is too little work for calls to BLAS."""
-    first, last = layout.inputs, len(layout.children) - 1
-    for step in range(last + 1 - first):
-        front = last - step if transposed else first + step
+    last = len(layout.children) - 1
+    for step in range(last + 1):
+        front = last - step if transposed else step
         w, b, h = _shape(layout, front)
         own, rows = layout.starts[front], layout.row_starts[front]
         for i in range(h):
@@ -163,9 +164,9 @@ def solve_block(
     layout: FrontLayout, panels: FloatArray, x: FloatArray, work: FloatArray, transposed: bool
 ) -> None:
     """As `solve_vector`, for the k columns of x."""
-    first, last, k = layout.inputs, len(layout.children) - 1, x.shape[1]
-    for step in range(last + 1 - first):
-        front = last - step if transposed else first + step
+    last, k = len(layout.children) - 1, x.shape[1]
+    for step in range(last + 1):
+        front = last - step if transposed else step
         w, b, h = _shape(layout, front)
         if not w:
             continue
@@ -201,7 +202,7 @@ def invert(
     transpose of those rows of the factor, and `crossed` holds those columns of Z.
     """
     k = border.shape[1]
-    for front in range(len(layout.children) - 1, layout.inputs - 1, -1):
+    for front in range(len(layout.children) - 1, -1, -1):
         w, b, h = _shape(layout, front)
         start, own = layout.panels[front], layout.starts[front]
         if w:
@@ -230,43 +231,100 @@ def invert(
         _with_children(layout, front, inverse, stack, _NO, _NO)
 
 
-class Subtree(HoldsArrays):
-    """A subdomain with all its fronts, or one separator above the pieces that are its `inputs`.
+@compiled
+def _exchange_packed(
+    flat: FloatArray, own: int, height: int, places: IntArray, packed: FloatArray, add: bool
+) -> None:
+    """Add a packed triangle to these rows and columns of a lone front, or else copy it from them.
 
-    Its `nodes` are its own, then the later ones on its boundary. Matrix, factor and inverse share
-    one flat form, addressed by `slots`: the panels, then a block on the boundary.
+    `flat` is the front's panel of `own` columns, and then its boundary's packed triangle.
+    """
+    size = len(places)
+    for j in range(size):
+        here, there = packed_column(j, size), places[j] * height
+        if places[j] >= own:
+            there = own * height + packed_column(places[j] - own, height - own) - own
+        if add:
+            for i in range(j, size):
+                flat[_index(there + places[_index(i)])] += packed[_index(here + i)]
+        else:
+            for i in range(j, size):
+                packed[_index(here + i)] = flat[_index(there + places[_index(i)])]
+
+
+@compiled
+def _exchange_square(square: FloatArray, size: int, packed: FloatArray, add: bool) -> None:
+    """Add a square's lower triangle to a packed one, or else copy it from that."""
+    for j in range(size):
+        here, there = packed_column(j, size), j * size
+        if add:
+            for i in range(j, size):
+                packed[_index(here + i)] += square[_index(there + i)]
+        else:
+            for i in range(j, size):
+                square[_index(there + i)] = packed[_index(here + i)]
+
+
+def _triangle(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+class Subtree(HoldsArrays):
+    """A subdomain with all its fronts, or one separator above pieces with the boundaries `inputs`.
+
+    Its `nodes` are its own, then the later ones on its boundary. Matrix and inverse share one flat
+    form, addressed by `slots`: the `panels`, which the factor takes over, and then the boundary's
+    packed triangle. What passes between pieces is packed too: the largest of those triangles
+    decide how much memory a task needs.
     """
 
     def __init__(
-        self, tree: EliminationTree, first: int, last: int, inputs: Sequence[int] = ()
+        self, tree: EliminationTree, first: int, last: int, inputs: Sequence[IntArray] = ()
     ) -> None:
         low, high = tree.starts[first], tree.starts[last + 1]
         self.first, self.own = int(low), int(high - low)
         self.nodes = np.append(np.arange(low, high), tree.below(last))
         row_starts = tree.row_starts[first : last + 2]
-        rows = [*map(tree.below, inputs), tree.rows[row_starts[0] : row_starts[-1]]]
-        counts = [0, *map(len, rows[:-1]), *np.diff(row_starts)]
-        if inputs:
-            children = np.full((len(inputs) + 1, 2), -1)
-            children[-1, : len(inputs)] = range(len(inputs))
-        else:
-            children = np.maximum(tree.children[first : last + 1] - first, -1)
-        starts = np.append(np.zeros(len(inputs), np.int64), tree.starts[first : last + 2] - low)
         local = EliminationTree(
-            starts, children, np.cumsum(counts), self.local(np.concatenate(rows))
+            tree.starts[first : last + 2] - low,
+            np.maximum(tree.children[first : last + 1] - first, -1),
+            row_starts - row_starts[0],
+            self.local(tree.rows[row_starts[0] : row_starts[-1]]),
         )
-        self._layout, self._stack = lay_out(local, len(inputs))
+        self._layout, self._stack = lay_out(local)
         self._tallest = local.tallest
-        self._panels = int(self._layout.panels[-1])
-        self.size = self._panels + (len(self.nodes) - self.own) ** 2
+        self.panels = int(self._layout.panels[-1])
+        self.size = self.panels + _triangle(len(self.boundary))
         # For each input, where its boundary lies among this piece's nodes.
-        self.inputs = [local.below(front) for front in range(len(inputs))]
+        self.inputs = [self.local(boundary) for boundary in inputs]
+
+    @staticmethod
+    def separator(first: int, own: int, nodes: IntArray, inputs: Sequence[IntArray]) -> "Subtree":
+        """Of `own` nodes from `first` on, which are linked to these `nodes`."""
+        rows = np.unique(np.concatenate([nodes, *inputs]))
+        rows = rows[rows >= first + own]
+        spans = np.array([first, first + own]), np.full((1, 2), -1), np.array([0, len(rows)])
+        return Subtree(EliminationTree(*spans, rows), 0, 0, inputs)
+
+    @property
+    def boundary(self) -> IntArray:
+        return self.nodes[self.own :]
+
+    @property
+    def working_size(self) -> int:
+        """The most numbers that one matrix needs while it is factored or inverted, inputs too."""
+        pivots = int(np.diff(self._layout.starts).max()) ** 2
+        return self.size + max(self._stack, pivots) + sum(_triangle(len(i)) for i in self.inputs)
+
+    def renumber(self, numbers: IntArray, offset: int) -> None:
+        """Place it in a larger graph. The `numbers` ascend, and shift its own nodes by `offset`."""
+        self.first, self.nodes = self.first + offset, numbers[self.nodes]
 
     def local(self, nodes: IntArray) -> IntArray:
         """The places of some of this piece's nodes."""
         places = nodes - self.first
         later = np.flatnonzero(places >= self.own)
-        places[later] = self.own + np.searchsorted(self.nodes[self.own :], nodes[later])
+        places[later] = self.own + np.searchsorted(self.boundary, nodes[later])
         return places
 
     def slots(self, first: IntArray, second: IntArray) -> IntArray:
@@ -279,12 +337,12 @@ class Subtree(HoldsArrays):
         self, matrix: FloatArray, updates: Sequence[FloatArray] = ()
     ) -> tuple[float, FloatArray]:
         """Factor in place. Gives the log-determinant (NaN on failure) and the Schur complement."""
-        stack = np.empty(self._stack)
-        for front, update in enumerate(updates):
-            self._update(stack, front)[:] = update
+        for places, update in zip(self.inputs, updates, strict=True):
+            _exchange_packed(matrix, self.own, len(self.nodes), places, update, True)
+        stack, complement = np.empty(self._stack), matrix[self.panels :]
         log_determinant = factor(self._layout, matrix, stack)
-        with np.errstate(all="ignore"):  # The upper triangle is never written or used.
-            return log_determinant, matrix[self._panels :] + self._update(stack, -1)
+        _exchange_square(stack[self._layout.updates[-1] :], len(self.boundary), complement, True)
+        return log_determinant, complement
 
     def solve(self, factor: FloatArray, x: FloatArray, transposed: bool = False) -> None:
         """Overwrite x, (nodes, k) in row order, by L^-1 x or L'^-1 x.
@@ -305,21 +363,21 @@ class Subtree(HoldsArrays):
     ) -> tuple[FloatArray, list[FloatArray]]:
         """The selected inverse, given that on the boundary; and that on each input's boundary.
 
-        `border` holds the two arrays that `sweeps.invert` describes.
+        `border` holds the two arrays that `invert` describes.
         """
         inverse, stack = np.empty(self.size), np.empty(self._stack)
         if boundary is not None:
-            inverse[self._panels :] = self._update(stack, -1)[:] = boundary
+            inverse[self.panels :] = boundary
+            _exchange_square(stack[self._layout.updates[-1] :], len(self.boundary), boundary, False)
         rows, crossed = border or np.empty((2, 0, 0))
         work = np.empty(self._tallest * rows.shape[1])
         pivots = np.empty(np.diff(self._layout.starts).max() ** 2)
         invert(self._layout, factor, inverse, stack, rows, crossed, work, pivots)
-        return inverse, [self._update(stack, front).copy() for front in range(len(self.inputs))]
-
-    def _update(self, stack: FloatArray, front: int) -> FloatArray:
-        front %= len(self._layout.updates)
-        start, rows = self._layout.updates[front], self._layout.row_starts
-        return stack[start : start + (rows[front + 1] - rows[front]) ** 2]
+        del stack, pivots  # Before the blocks are made, which may be as large.
+        blocks = [np.empty(_triangle(len(places))) for places in self.inputs]
+        for places, block in zip(self.inputs, blocks, strict=True):
+            _exchange_packed(inverse, self.own, len(self.nodes), places, block, False)
+        return inverse, blocks
 
 
 def split(
@@ -347,7 +405,7 @@ def split(
             heapq.heappush(whole, entry(child))
     spans |= {last: (first, []) for _, last, first in whole}
     lasts = {last: place for place, last in enumerate(sorted(spans))}
-    pieces = [Subtree(tree, spans[last][0], last, spans[last][1]) for last in lasts]
+    pieces = [Subtree(tree, spans[at][0], at, [*map(tree.below, spans[at][1])]) for at in lasts]
     return pieces, [[lasts[child] for child in spans[last][1]] for last in lasts]
 
 

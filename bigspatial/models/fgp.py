@@ -33,7 +33,7 @@ from bigspatial.errors import DataError
 from bigspatial.io.read.domain import Domain
 from bigspatial.models.model import Model
 from bigspatial.solvers.arguments import check_choice, check_count, is_auto
-from bigspatial.solvers.fused.cells import is_length
+from bigspatial.solvers.fused.choice_of_cells import is_length
 from bigspatial.solvers.fused.components import (
     CAR,
     Autoregression,

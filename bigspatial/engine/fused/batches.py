@@ -8,8 +8,8 @@ import numpy as np
 from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
-from bigspatial.arrays import FloatArray
-from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
+from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.engine.tasks import Persisted, compute, inline, task
 from bigspatial.gaussian.fused.patches import Measurements
 from bigspatial.graphs.hashing import hash_rows
 
@@ -49,7 +49,7 @@ def _joined(*parts: object, join: Callable[..., Result]) -> Result:
 class Batches:
     """Each is `Measurements` on all the cells.
 
-    `counts` has the number of observations in each cell, and `ties` the cells that share one.
+    `counts` has the number of observations in each cell.
     """
 
     def __init__(self, make: Callable[[], Sequence[Delayed]], sensors: int) -> None:
@@ -60,8 +60,7 @@ class Batches:
         self.count = int(sizes.sum())
         self.widest, self.pairs = int(widest.max()), float(pairs.sum())  # Of cells, in footprints.
         self.least_errors = least_errors.min(axis=0)  # Each sensor's smallest known variance.
-        self.counts = self._summed(Measurements.counts)
-        self.ties = self._summed(Measurements.ties)
+        self.counts: Persisted[IntArray] = Persisted(partial(_counts, self._batches))
         self.occupied = int(self.counts.ask(np.count_nonzero)) if self.count else 0
 
     def tasks(self) -> list[Delayed]:
@@ -70,12 +69,28 @@ class Batches:
     def release(self) -> None:
         self._batches.release()
 
-    def _summed(self, term: Callable[[Measurements], Result]) -> Persisted[Result]:
-        return Persisted(partial(_sum, self._batches, term))
+
+def _counts(batches: Persisted[Measurements]) -> list[Delayed]:
+    return [counted(batches.tasks())]
 
 
-def _sum(batches: Persisted, term: Callable[[Measurements], object]) -> list[Delayed]:
-    return [ordered_sum([task(term, batch) for batch in batches.tasks()])]
+def counted(batches: Sequence[Delayed]) -> Delayed:
+    """How many cover each cell. The batches are added in turn, so few such arrays exist at once."""
+    counts, each = task(_no_counts, batches[0]), [task(Measurements.counts, b) for b in batches]
+    for start in range(0, len(each), _FAN_IN):
+        counts = task(_with_counts, counts, *each[start : start + _FAN_IN])
+    return counts
+
+
+def _no_counts(batch: Measurements) -> IntArray:
+    return np.zeros(batch.averages.shape[1], dtype=np.int32)
+
+
+def _with_counts(earlier: IntArray, *parts: tuple[IntArray, IntArray]) -> IntArray:
+    counts = earlier.copy()
+    for cells, more in parts:
+        counts[cells] += more
+    return counts
 
 
 def _tally(batch: Measurements, sensors: int) -> tuple[int, int, float, FloatArray]:

@@ -1,11 +1,12 @@
 """The patches on the workers, and the passes up and down their tree that eliminate the field."""
 
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from operator import getitem
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import dask
 import numpy as np
@@ -19,7 +20,7 @@ from bigspatial.engine.simulation import Draws
 from bigspatial.engine.tasks import Persisted, as_task, compute, inline, persist, task, total
 from bigspatial.gaussian.fused import moments
 from bigspatial.gaussian.fused.moments import KnownBoundary, cell_draws, cell_moments
-from bigspatial.gaussian.fused.patches import CellPatch, Dissection, Measurements, load, owners
+from bigspatial.gaussian.fused.patches import CellPatch, Measurements, load, owners
 from bigspatial.gaussian.fused.woodbury import (
     Coefficients,
     Eliminated,
@@ -33,6 +34,41 @@ from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.workers import current_client
 
 _ROWS_IN_BIN, _MOST_PATCHES_IN_BIN = 1_000_000, 32
+
+Value = TypeVar("Value")
+
+
+class PerClient(Generic[Value]):
+    """Some results that a keeper holds: made at their first use, and again under a new Client."""
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._make = make
+        self._made: dict[str | None, Value] = {}
+
+    def get(self) -> Value:
+        owner = None if (client := current_client()) is None else client.id
+        if owner not in self._made:
+            self._made = {owner: self._make()}
+        return self._made[owner]
+
+    def release(self) -> None:
+        self._made = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_made": {}}
+
+
+class Dissection(Protocol):
+    """The patches in order of elimination, as yet with no observations."""
+
+    children: list[list[int]]  # The inputs of each.
+    ends: IntArray
+
+    def bare(self) -> list[Delayed]: ...
+
+    def rank(self) -> list[Delayed]: ...
+
+    def release(self) -> None: ...
 
 
 class Subdomains:
@@ -95,17 +131,21 @@ def _message(both: tuple[object, Sequence[object]], side: int) -> object:
 class CellPatches(Subdomains):
     """A cell's `rank` is its place in the elimination. Patch i owns the ranks up to `ends[i]`."""
 
-    def __init__(
-        self, dissection: Persisted[Dissection], rank: Persisted[IntArray], batches: Batches
-    ) -> None:
-        children, ends = dissection.ask(_outline)
-        self.rank, self.ends, self.starts = rank, ends, np.append(0, ends[:-1])
-        addressed = _addressed(batches, rank, ends)
-        self.sizes: IntArray = total([task(_sizes, one, patches=len(ends)) for one in addressed])
-        make = partial(_patches, dissection, rank, batches, ends, self.sizes)
-        super().__init__(Persisted(make, "Partitioning"), children)
+    def __init__(self, dissection: Dissection, batches: Batches, keeper: Keeper) -> None:
+        self.ends = ends = dissection.ends
+        self.starts, self.keeper = np.append(0, ends[:-1]), keeper
+        # By way of the keeper, since a lost worker's copy must be rebuilt from what lasts.
+        self.rank: Persisted[IntArray] = Persisted(self.hold(dissection.rank, "rank").tasks)
+        self.sizes = tally(_addressed(batches, self.rank, ends), len(ends))
+        make = partial(_patches, dissection, self.rank, batches, self.sizes, keeper)
+        super().__init__(self.hold(make, "patches", "Partitioning"), dissection.children)
         self.tasks()
-        dissection.release()
+
+    def hold(
+        self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None = None
+    ) -> Persisted:
+        """As `Keeper.hold`. No other fit takes these up."""
+        return self.keeper.hold(make, f"{name} {uuid.uuid4().hex}", stage)
 
     def top(self, setting: FusedSetting) -> Eliminated:
         """All that the likelihood needs. No factor outlives its task."""
@@ -152,64 +192,77 @@ def _touched(holder: Any, ends: IntArray) -> IntArray:
     return np.flatnonzero(np.bincount(owners(holder.ranks, ends)))
 
 
-def _outline(dissection: Dissection) -> tuple[list[list[int]], IntArray]:
-    return dissection.children, np.cumsum([patch.piece.own for patch in dissection.patches])
-
-
 @dataclass(frozen=True, eq=False)
-class _Addressed(HoldsArrays):
-    """Observations whose one coordinate is the number of their patch, for `shuffled` to cut."""
+class Addressed(HoldsArrays):
+    """Items whose one coordinate is the number of their place, for `shuffled` to cut."""
 
     positions: IntArray
-    measurements: Measurements
+    items: Any  # With `take` and `join`.
 
-    def take(self, chosen: IntArray) -> "_Addressed":
-        return _Addressed(self.positions[chosen], self.measurements.take(chosen))
+    def take(self, chosen: IntArray) -> "Addressed":
+        return Addressed(self.positions[chosen], self.items.take(chosen))
 
     @staticmethod
-    def join(parts: Sequence["_Addressed"]) -> "_Addressed":
+    def join(parts: Sequence["Addressed"]) -> "Addressed":
         positions = np.concatenate([part.positions for part in parts])
-        return _Addressed(positions, Measurements.join([part.measurements for part in parts]))
+        return Addressed(positions, parts[0].items.join([part.items for part in parts]))
+
+
+def tally(addressed: Sequence[Delayed], places: int) -> IntArray:
+    """How many items are for each place."""
+    return total([task(_sizes, one, places=places) for one in addressed])
+
+
+def delivered(
+    addressed: Sequence[Delayed], sizes: IntArray, keeper: Keeper
+) -> dict[int, list[Delayed]]:
+    """The `Addressed` pieces of each place that has any. `sizes` are their `tally`."""
+    if not len(filled := np.flatnonzero(sizes)):
+        return {}
+    cut = plan_cuts(filled[:, None].astype(float), len(filled))
+    in_bin = int(np.clip(_ROWS_IN_BIN // sizes.max(), 1, _MOST_PATCHES_IN_BIN))
+    return dict(zip(filled.tolist(), shuffled(addressed, cut, in_bin, keeper), strict=True))
 
 
 def _addressed(batches: Batches, rank: Persisted[IntArray], ends: IntArray) -> list[Delayed]:
     return [inline(_address, batch, rank.task(), ends=ends) for batch in batches.tasks()]
 
 
-def _address(batch: Measurements, rank: IntArray, ends: IntArray) -> _Addressed:
-    return _Addressed(owners(batch.earliest(rank), ends)[:, None], batch)
+def _address(batch: Measurements, rank: IntArray, ends: IntArray) -> Addressed:
+    return Addressed(owners(batch.earliest(rank), ends)[:, None], batch)
 
 
-def _sizes(addressed: _Addressed, patches: int) -> IntArray:
-    return np.bincount(addressed.positions[:, 0], minlength=patches)
+def _sizes(addressed: Addressed, places: int) -> IntArray:
+    return np.bincount(addressed.positions[:, 0], minlength=places)
 
 
 def _patches(
-    dissection: Persisted[Dissection],
+    dissection: Dissection,
     rank: Persisted[IntArray],
     batches: Batches,
-    ends: IntArray,
     sizes: IntArray,
+    keeper: Keeper,
 ) -> list[Delayed]:
-    filled = np.flatnonzero(sizes)
-    cut = plan_cuts(filled[:, None].astype(float), len(filled))
-    in_bin = int(np.clip(_ROWS_IN_BIN // sizes.max(), 1, _MOST_PATCHES_IN_BIN))
-    dealt = shuffled(_addressed(batches, rank, ends), cut, in_bin, Keeper())
-    pieces, whole = dict(zip(filled.tolist(), dealt, strict=True)), dissection.task()
-    client = current_client()
-    threads = {} if client is None else client.nthreads()
-    # Dask would take so many tasks with one input for roots, and send that input to every worker.
-    with _preferring([*threads]):
-        bare = [task(_bare, whole, place=place) for place in range(len(ends))]
-    patches, homes = [], _homes(threads, load(np.diff(ends, prepend=0), sizes))
-    for place, home in enumerate(homes):
+    pieces = delivered(_addressed(batches, rank, dissection.ends), sizes, keeper)
+    patches, homes = [], _homes(_threads(), load(np.diff(dissection.ends, prepend=0), sizes))
+    for place, (bare, home) in enumerate(zip(dissection.bare(), homes, strict=True)):
         with _preferring(home):
-            patches.append(task(_observed, bare[place], *pieces.get(place, ())))
+            patches.append(inline(_observed, bare, *pieces.get(place, ())))
+    dissection.release()
     return patches
+
+
+def _threads() -> dict[str, int]:
+    return {} if (client := current_client()) is None else client.nthreads()
 
 
 def _preferring(workers: list[str]) -> AbstractContextManager[object]:
     return dask.annotate(workers=workers, allow_other_workers=True) if workers else nullcontext()
+
+
+def beside_inputs() -> AbstractContextManager[object]:
+    """Dask would take many tasks with one input for roots, and send that input to every worker."""
+    return _preferring([*_threads()])
 
 
 def _homes(threads: dict[str, int], loads: FloatArray) -> list[list[str]]:
@@ -219,24 +272,20 @@ def _homes(threads: dict[str, int], loads: FloatArray) -> list[list[str]]:
     return [seats[int(middle * len(seats))] for middle in middles]
 
 
-def _bare(dissection: Dissection, place: int) -> CellPatch:
-    return dissection.patches[place]
-
-
-def _observed(bare: CellPatch, *pieces: _Addressed) -> CellPatch:
-    return bare.observed(_Addressed.join(pieces).measurements) if pieces else bare
+def _observed(bare: CellPatch, *pieces: Addressed) -> CellPatch:
+    return bare.observed(Addressed.join(pieces).items) if pieces else bare
 
 
 class Elimination:
-    """The factors at one setting, which stay on the workers for as long as this lives."""
+    """The factors at one setting, which the patches' keeper holds for as long as this lives."""
 
     def __init__(self, patchwork: CellPatches, setting: FusedSetting) -> None:
         self._patchwork, self._setting = patchwork, setting
-        self._held = Persisted(partial(_eliminated, patchwork, setting))
-        self.top: Eliminated = compute(self._held.tasks()[-1:])[0]
+        self._held = PerClient(partial(_eliminated, patchwork, setting))
+        self.top: Eliminated = compute(self._held.get()[-1:])[0]
 
     def _factors(self) -> list[Delayed]:
-        return self._held.tasks()[:-1]
+        return self._held.get()[:-1]
 
     def score(self, coefficients: Coefficients, with_gamma: bool) -> tuple[FloatArray, Reduced]:
         """As `moments.inform` gives them. `with_gamma` asks for the stiffnesses' too."""
@@ -282,7 +331,7 @@ class Elimination:
 
 def _eliminated(patchwork: CellPatches, setting: FusedSetting) -> list[Delayed]:
     factors, top = patchwork.up(eliminate, setting=setting)
-    return [*factors, top]
+    return patchwork.keeper.keep([*factors, top])
 
 
 def _known(coefficients: Coefficients, with_beta: bool) -> KnownBoundary:

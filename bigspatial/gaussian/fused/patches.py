@@ -1,27 +1,23 @@
 """The basis, the field's precision and the observations, dealt to the patches of a dissection."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, eigsh, matrix_power
+from scipy.sparse.linalg import matrix_power
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.geometry.coordinates import squared_distance_to_box
+from bigspatial.graphs.runs import Runs
 from bigspatial.jit import compiled
-from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.linalg.sparse_cholesky import Analysis, SparseCholesky, Subtree, split
+from bigspatial.linalg.sparse_cholesky import Analysis, SparseCholesky, Subtree
 
 # The last level: functions of infinite radius, which are constant over a body of cells.
 BODIES = 1000
 
-_MOST_DENSE = 200
 
-_CELLS_A_SUBDOMAIN = 6000
 _OBSERVATIONS_LIKE_A_CELL = 40  # In time and in memory.
 
 
@@ -56,14 +52,59 @@ class Basis(HoldsArrays):
             values *= self.members.toarray()
         return values
 
+    def near(self, positions: FloatArray) -> IntArray:
+        """The functions that may not be zero at all of these."""
+        if not len(positions) or not len(self):
+            return np.empty(0, dtype=np.int64)
+        box = np.array([positions.min(axis=0), positions.max(axis=0)])
+        return np.flatnonzero(squared_distance_to_box(self.centres, box) < self.radii**2)
+
     def reaching(self, cells: IntArray) -> IntArray:
         """The functions that are not zero on all of these cells."""
-        if not len(cells) or not len(self):
-            return np.empty(0, dtype=np.int64)
-        here = self.positions[cells]
-        gaps = squared_distance_to_box(self.centres, np.array([here.min(axis=0), here.max(axis=0)]))
-        near = np.flatnonzero(gaps < self.radii**2)
+        near = self.near(self.positions[cells])
         return near[self.take(cells, near).values().any(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedBasis(HoldsArrays):
+    """The basis of all the cells, which gives the `Basis` of any few.
+
+    Its members are `supports`, if it is split at barriers; or else any `table` that has them.
+    """
+
+    functions: Basis  # On no cells.
+    supports: list[Runs] | None = None
+    table: Any = None
+    notes: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(basis: Basis, notes: Sequence[str] = ()) -> "PlacedBasis":
+        functions = basis.take(np.arange(0), np.arange(len(basis)))
+        return PlacedBasis(functions, None, basis.members, (*notes,))
+
+    @staticmethod
+    def split(basis: Basis, supports: list[Runs]) -> "PlacedBasis":
+        members = sparse.csr_array((0, len(basis)), dtype=np.bool_)
+        return PlacedBasis(replace(basis, members=members), supports)
+
+    def on(self, cells: IntArray, positions: FloatArray, functions: IntArray) -> Basis:
+        members = None if self.table is None else self.table[cells][:, functions]
+        if self.supports is not None:
+            inside = np.empty((len(functions), len(cells)), dtype=np.bool_)
+            for row, function in zip(inside, functions, strict=True):
+                row[:] = self.supports[function].holds(cells)
+            members = sparse.csr_array(inside.T)
+        chosen = self.functions.take(np.arange(0), functions)
+        return replace(chosen, positions=positions, members=members)
+
+    def reaching(
+        self, cells: IntArray, positions: FloatArray, others: IntArray
+    ) -> tuple[IntArray, Basis]:
+        """The functions that are not zero on all of these cells, and some `others`."""
+        near = np.union1d(self.functions.near(positions), others)
+        basis = self.on(cells, positions, near)
+        used = np.flatnonzero(basis.values().any(axis=0) | np.isin(near, others))
+        return near[used], basis.take(np.arange(len(cells)), used)
 
 
 @compiled
@@ -121,16 +162,35 @@ class Measurements(HoldsArrays):
 
     def earliest(self, rank: IntArray) -> IntArray:
         """The least rank among each one's cells."""
-        return np.minimum.reduceat(rank[self.averages.indices], self.averages.indptr[:-1])
+        ranks = rank[self.averages.indices].astype(np.int64)
+        return np.minimum.reduceat(ranks, self.averages.indptr[:-1])
 
-    def counts(self) -> IntArray:
-        """How many of them cover each cell."""
-        return np.bincount(self.averages.indices, minlength=self.averages.shape[1])
+    def counts(self) -> tuple[IntArray, IntArray]:
+        """The cells that they cover, and how many cover each."""
+        return np.unique(self.averages.indices, return_counts=True)
 
-    def ties(self) -> Any:
-        """The sparse lower triangle of the pairs of cells that share a footprint."""
-        wide = self.averages[np.flatnonzero(self.widths > 1)].astype(np.bool_)
-        return sparse.tril(wide.T @ wide, -1, format="csr")
+    def ties(self) -> "Ties":
+        wide = self.take(np.flatnonzero(self.widths > 1))
+        cells, places = np.unique(wide.averages.indices, return_inverse=True)
+        pattern = wide.renumbered(places, len(cells)).averages.astype(np.bool_)
+        pairs = np.column_stack(sparse.tril(pattern.T @ pattern, -1).coords)
+        return Ties(cells.astype(np.int64)[pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class Ties(HoldsArrays):
+    pairs: IntArray  # (k, 2) cells that share a footprint.
+
+    @staticmethod
+    def join(parts: Sequence["Ties"]) -> "Ties":
+        return Ties(np.concatenate([np.empty((0, 2), np.int64), *(part.pairs for part in parts)]))
+
+    def distinct(self) -> "Ties":
+        codes = np.unique(self.pairs[:, 0] << 32 | self.pairs[:, 1])
+        return Ties(np.column_stack([codes >> 32, codes & (2**32 - 1)]))
+
+    def take(self, chosen: IntArray) -> "Ties":
+        return Ties(self.pairs[chosen])
 
 
 def adjacency(links: IntArray, cells: int, steps: int = 1) -> Any:
@@ -142,63 +202,58 @@ def adjacency(links: IntArray, cells: int, steps: int = 1) -> Any:
     return matrix_power(half + half.T + identity, steps).sign() - identity
 
 
-def autoregression_terms(neighbors: Any, order: int) -> list[Any]:
-    """I, H and, for a SAR, H^2."""
-    identity = sparse.eye_array(neighbors.shape[0], format="csr")
-    return [identity, neighbors, *([neighbors @ neighbors] if order == 2 else [])]
+@dataclass(frozen=True)
+class Stencil:
+    """The matrices that the field's precision is a sum of. No cell has over `degree` links."""
+
+    order: int  # 0 for no field.
+    is_spline: bool
+    neighborhood: int
+    degree: int
+
+    @property
+    def steps(self) -> int:
+        """How many links they span. A cell's rows are right if all cells so near are given."""
+        return self.order * self.neighborhood
+
+    def terms(self, links: IntArray, cells: int, bodies: IntArray | None) -> list[Any]:
+        """I, H and, for a SAR, H^2. For a spline, I + 1/n, d I - L, and L^2 up to L^order.
+
+        L is the graph's Laplacian and d the `degree`, so d I - L is H with each missing neighbour
+        replaced by the cell itself. Nothing then ties a body of cells to zero at its edge, and 1/n
+        keeps the variance of its level within the field's, however small it is. `bodies` has each
+        cell's n: the size of its body.
+        """
+        neighbors = adjacency(links, cells, self.neighborhood)
+        if bodies is None:
+            identity = sparse.eye_array(cells, format="csr")
+            return [identity, neighbors, *([neighbors @ neighbors] if self.order == 2 else [])]
+        degrees = neighbors.sum(axis=1)
+        laplacian = sparse.diags_array(degrees, format="csr") - neighbors
+        terms = [
+            sparse.diags_array(1 + 1 / bodies, format="csr"),
+            neighbors + sparse.diags_array(self.degree - degrees, format="csr"),
+        ]
+        return terms + [matrix_power(laplacian, power) for power in range(2, self.order + 1)]
 
 
-def spline_terms(neighbors: Any, order: int) -> list[Any]:
-    """I + 1/n, d I - L, and L^2 up to L^order, where L is the graph's Laplacian.
-
-    No cell has over d neighbours, so d I - L is H with each missing neighbour replaced by the cell
-    itself. Nothing then ties a body of n cells to zero at its edge, and 1/n keeps the variance of
-    its level within the field's, however small it is.
-    """
-    degrees, bodies = neighbors.sum(axis=1), connected_components(neighbors, directed=False)[1]
-    laplacian = sparse.diags_array(degrees, format="csr") - neighbors
-    terms = [
-        sparse.diags_array(1 + 1 / np.bincount(bodies)[bodies], format="csr"),
-        neighbors + sparse.diags_array(degrees.max() - degrees, format="csr"),
-    ]
-    return terms + [matrix_power(laplacian, power) for power in range(2, order + 1)]
+def entries_of(terms: list[Any], pairs: IntArray) -> FloatArray:
+    """(entries, terms) values at (2, entries) places."""
+    if not pairs.size:
+        return np.empty((0, len(terms)))
+    return np.column_stack([term.tocsr()[tuple(pairs)] for term in terms])
 
 
 class PrecisionPattern(HoldsArrays):
-    """That of P = Q + A'V^-1 A. Its first entries are Q's, and `powers` has the `terms` there.
+    """That of Q on all the cells at once. `powers` has the `terms` at its entries."""
 
-    `ties` are the further pairs of cells that share a footprint, as a sparse triangle.
-    """
-
-    def __init__(self, terms: list[Any], ties: Any, positions: FloatArray) -> None:
-        pairs = sparse.tril(sum(abs(term) for term in terms)).tocoo().coords
-        self.powers = np.column_stack([term.tocsr()[pairs] for term in terms])
-        rows, columns = map(np.append, np.array(pairs, dtype=np.int64), ties.tocoo().coords)
-        self.analysis = Analysis(rows, columns, positions)
+    def __init__(self, terms: list[Any], positions: FloatArray) -> None:
+        pairs = np.array(sparse.tril(sum(abs(term) for term in terms)).coords, dtype=np.int64)
+        self.powers, self.analysis = entries_of(terms, pairs), Analysis(*pairs, positions)
 
     def factor(self, multiples: FloatArray) -> SparseCholesky:
         """Of a sum of the first few terms, in one piece."""
-        values = np.zeros(len(self.analysis.rows))
-        values[: len(self.powers)] = self.powers[:, : len(multiples)] @ multiples
-        return self.analysis.factor(values)
-
-    @one_blas_thread()
-    def gamma_limit(self, sign: int, degree: int) -> float:
-        """Where I - gamma H turns singular, on this side. No cell has over `degree` links."""
-        analysis, size = self.analysis, self.analysis.size
-        if size <= _MOST_DENSE:
-            lower, own = np.zeros((size, size)), slice(len(self.powers))
-            lower[analysis.rows[own], analysis.columns[own]] = sign * self.powers[:, 1]
-            return float(sign / np.linalg.eigvalsh(lower)[-1])
-        # A lattice's eigenvalues crowd together near the degree. Inversion there parts them.
-        safe = sign / (degree * (1 + 1e-7))
-        inverse = LinearOperator(
-            (size, size), self.factor(np.array([1.0, -safe])).solve, dtype=float
-        )
-        start = np.ones(size) if sign > 0 else np.random.default_rng(0).normal(size=size)
-        # The eigenvalue's error is about the square of the tolerance.
-        largest = eigsh(inverse, 1, which="LA", v0=start, ncv=10, tol=1e-6)[0][0]
-        return float(safe / (1 - 1 / largest))
+        return self.analysis.factor(self.powers[:, : len(multiples)] @ multiples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,7 +268,7 @@ class CellPatch(HoldsArrays):
     measurements: Measurements
     pairs: IntArray  # (2, entries) of the lower triangle of Q.
     slots: IntArray
-    powers: FloatArray  # (entries, terms): those of `PrecisionPattern` there.
+    powers: FloatArray  # (entries, terms): those of the `Stencil` there.
 
     def observed(self, mine: Measurements) -> "CellPatch":
         """With its observations, given on all the cells. The order that they came in is lost."""
@@ -225,56 +280,34 @@ class CellPatch(HoldsArrays):
         return self.measurements.renumbered(self.cells[self.measurements.averages.indices], cells)
 
 
-@dataclass(frozen=True, eq=False)
-class Dissection(HoldsArrays):
-    patches: list[CellPatch]  # In order of elimination, and as yet with no observations.
-    children: list[list[int]]  # The inputs of each.
-
-
 def load(cells: IntArray | int, observations: IntArray) -> FloatArray:
     """The work, in cells."""
     return cells + observations / _OBSERVATIONS_LIKE_A_CELL
 
 
-def dissect(
-    pattern: PrecisionPattern,
-    basis: Basis,
-    counts: IntArray,
+def bare_patch(
+    piece: Subtree,
+    cells: IntArray,
+    positions: FloatArray,
+    placed: PlacedBasis,
+    below: Sequence[IntArray],
+    entries: tuple[IntArray, FloatArray],
     design_columns: int,
-    subdomains: int | None,
-) -> Dissection:
-    """`counts` are of the observations in each cell. Crowded cells get smaller subdomains."""
-    analysis, powers = pattern.analysis, pattern.powers
-    loads = load(1, counts[analysis.order])
-    subdomains = subdomains or math.ceil(loads.sum() / _CELLS_A_SUBDOMAIN)
-    pieces, children = split(analysis.tree, subdomains, loads)
-    pairs = np.array([analysis.rank[at[: len(powers)]] for at in (analysis.rows, analysis.columns)])
-    shares = _deal(pairs.min(axis=0), np.cumsum([piece.own for piece in pieces]))
-    always = len(basis) + np.arange(design_columns)
-
-    patches: list[CellPatch] = []
-    for piece, inputs, entries in zip(pieces, children, shares, strict=True):
-        cells = analysis.order[piece.nodes]
-        reaching = np.arange(len(basis)) if piece is pieces[-1] else basis.reaching(cells)
-        columns = np.unique(
-            np.concatenate([reaching, always, *(patches[i].columns for i in inputs)])
-        )
-        below = [np.searchsorted(columns, patches[i].columns) for i in inputs]
-        own_pairs = np.array([piece.local(side) for side in pairs[:, entries]])
-        patches.append(
-            CellPatch(
-                piece,
-                cells,
-                basis.take(cells, columns[: -len(always)]),
-                columns,
-                list(zip(piece.inputs, below, strict=True)),
-                Measurements.none(len(cells), design_columns, basis.positions.shape[1]),
-                own_pairs,
-                piece.slots(*own_pairs),
-                powers[entries],
-            )
-        )
-    return Dissection(patches, children)
+    is_root: bool,
+) -> CellPatch:
+    """With no observations. `below` are its inputs' columns, and `entries` Q's ranks and powers."""
+    count = len(placed.functions)
+    inherited = np.arange(count) if is_root else np.concatenate([np.arange(0), *below])
+    functions, basis = placed.reaching(cells, positions, inherited[inherited < count])
+    columns = np.append(functions, count + np.arange(design_columns))
+    inputs = [
+        (rows, np.searchsorted(columns, theirs))
+        for rows, theirs in zip(piece.inputs, below, strict=True)
+    ]
+    none = Measurements.none(len(cells), design_columns, positions.shape[1])
+    pairs = np.array([piece.local(side) for side in entries[0]])
+    slots = piece.slots(*pairs)
+    return CellPatch(piece, cells, basis, columns, inputs, none, pairs, slots, entries[1])
 
 
 def owners(ranks: IntArray, ends: IntArray) -> IntArray:
@@ -282,7 +315,7 @@ def owners(ranks: IntArray, ends: IntArray) -> IntArray:
     return np.searchsorted(ends, ranks, side="right")
 
 
-def _deal(ranks: IntArray, ends: IntArray) -> list[IntArray]:
+def deal(ranks: IntArray, ends: IntArray) -> list[IntArray]:
     """For each patch, the items whose cell is its own."""
     whose = owners(ranks, ends)
     counts = np.bincount(whose, minlength=len(ends))

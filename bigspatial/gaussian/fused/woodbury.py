@@ -21,13 +21,14 @@ from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.gaussian.fused.patches import CellPatch
 from bigspatial.gaussian.least_squares import kept_in_rounding
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.sparse_cholesky import Subtree
 
 # A block of eta, and R^-1 dK R^-T on it for one parameter. None stands for the identity.
 Slope = tuple[slice, FloatArray | None]
 
 
 @dataclass(frozen=True)
-class FusedSetting:
+class FusedSetting(HoldsArrays):
     """The field's precision Q = (I - gamma H)^order / variance, and the noise.
 
     Order 1 is the CAR of FGP's equation 2.4, with `variance` for tau^2 and Delta = I:
@@ -146,12 +147,15 @@ def eliminate(
     noise = setting.noise(measured.sensors, measured.error_variances)
     weights = 1 / np.maximum(noise, setting.least_noise)
     products, slots, values = cell_products(patch, weights)
-    posterior, prior = np.zeros(piece.size), np.zeros(piece.size)
+    posterior = np.zeros(piece.size)
     posterior[patch.slots] = patch.powers @ setting.polynomial
     posterior[slots] += values
+    log_posterior, posterior_update = factor_in_place(
+        piece, posterior, [one.posterior for one in inputs]
+    )
+    prior = np.zeros(piece.size)
     prior[patch.slots] = patch.powers @ setting.base
-    log_posterior, posterior_update = piece.factor(posterior, [one.posterior for one in inputs])
-    log_prior, prior_update = piece.factor(prior, [one.prior for one in inputs])
+    log_prior, prior_update = factor_in_place(piece, prior, [one.prior for one in inputs])
 
     basis, functions = patch.basis.values(), len(patch.basis)
     weighted = weights[:, None] * measured.design
@@ -169,7 +173,18 @@ def eliminate(
     logs = log_posterior - setting.order * log_prior + own * np.log(setting.variance)
     logs += sum(one.log_determinant for one in inputs) - np.log(weights).sum()
     message = Eliminated(posterior_update, prior_update, border[own:].copy(), gram, float(logs))
-    return FactoredPatch(setting, weights, posterior, prior, border[:own]), message
+    border.resize((own, border.shape[1]), refcheck=False)
+    return FactoredPatch(setting, weights, posterior, prior, border), message
+
+
+def factor_in_place(
+    piece: Subtree, matrix: FloatArray, updates: Sequence[FloatArray]
+) -> tuple[float, FloatArray]:
+    """As `Subtree.factor`. The matrix is then cut down to the factor, since that is kept."""
+    log_determinant, complement = piece.factor(matrix, updates)
+    complement = complement.copy()
+    matrix.resize(piece.panels, refcheck=False)
+    return log_determinant, complement
 
 
 def reduce_columns(

@@ -1,24 +1,25 @@
-"""The basis functions' places, and the cells, links and basis as a worker holds them."""
+"""The basis functions' places and supports, found in tasks that each see a block of cells."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from dask.delayed import Delayed
 from scipy.spatial import KDTree
 
-from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
-from bigspatial.engine.fused.batches import Batches
-from bigspatial.engine.tasks import Broadcast, Persisted
+from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
+from bigspatial.engine.fused.batches import Batches, reduce_parts
+from bigspatial.engine.tasks import Broadcast, Persisted, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.fused.patches import BODIES, Basis, adjacency
+from bigspatial.gaussian.fused.patches import BODIES, Basis, PlacedBasis
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening, sunflower
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.graphs.runs import BlockComponents, Labelling, joined_components
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.solvers.fused.cells import Cells
+from bigspatial.solvers.fused.cells import CellIndex, Cells, CellSurvey, box_of
 from bigspatial.solvers.fused.components import Bisquare, CustomBasis
 from bigspatial.solvers.fused.custom_basis import is_tabulated, tabulated
 from bigspatial.solvers.fused.tilings import Squares, TilingPlane
@@ -33,15 +34,6 @@ _REACH = 0.75  # The part of its radius within which a function must find data.
 _MOST_PROBES = 30_000
 _SMALLEST_SHARE = 0.05  # Of a function's support, for a part behind a barrier to get its own.
 _MOST_BODIES = 300
-
-
-@dataclass(frozen=True, eq=False)
-class LinksAndBasis(HoldsArrays):
-    """What ties the cells together."""
-
-    links: IntArray
-    basis: Basis
-    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,31 +57,30 @@ class Sketch:
 
 
 class CellsAndBasis:
-    def __init__(self, cells: Persisted[Cells], structure: Persisted[LinksAndBasis]) -> None:
-        self.cells, self.structure = cells, structure
-        self.sketch = cells.ask(_sketch, structure)
+    def __init__(self, cells: CellIndex, basis: Persisted[PlacedBasis]) -> None:
+        self.cells, self.basis = cells, basis
+        self.sketch = cells.ask(_sketch, basis, survey=cells.survey)
 
 
-def _sketch(cells: Cells, structure: LinksAndBasis) -> Sketch:
-    tiling, links, basis = cells.tiling, structure.links, structure.basis
+def _sketch(cells: Cells, placed: PlacedBasis, survey: CellSurvey) -> Sketch:
+    tiling, basis = cells.tiling, placed.functions
     lattice = tiling if isinstance(tiling, Squares) else None
-    ends = cells.centres[links[:: max(1, len(links) // 1000)].T]
     sketch = Sketch(
         len(cells),
         type(tiling).__name__,
         tiling.chart,
         lattice,
         cells.barriers,
-        basis.take(np.arange(0), np.arange(len(basis))),
-        int(np.bincount(links.ravel()).max(initial=0)),
-        float(np.median(np.linalg.norm(ends[0] - ends[1], axis=1))) if len(links) else 1.0,
-        None if lattice is None else lattice.spectrum(len(links)),
-        structure.notes,
-        int(hash_rows(cells.centres).sum()) + int(hash_rows(links).sum()),
+        basis,
+        survey.degree,
+        survey.step,
+        None if lattice is None else lattice.spectrum(survey.links),
+        placed.notes,
+        survey.digest,
     )
     if not is_tabulated(basis):
         return sketch
-    values = basis.members
+    values = placed.table
     squares = np.bincount(basis.levels, values.power(2).sum(axis=0))[basis.levels] / len(cells)
     digest = sketch.digest + int(hash_rows(np.column_stack([values.indices, values.data])).sum())
     return replace(sketch, digest=digest, overlap=values.nnz / len(cells), squares=squares)
@@ -102,7 +93,7 @@ class FittedCells:
     ground: CellsAndBasis
     free_root: FloatArray | None
 
-    def for_data_in(self, space: Space) -> Persisted[Cells]:
+    def for_data_in(self, space: Space) -> CellIndex:
         if not same_space(space, self.ground.sketch.chart.space):
             raise DataError(
                 "The fitted model's cells are in other coordinates than these data. Fit a new FGP."
@@ -120,77 +111,120 @@ def kept_basis(model: "FGP") -> FittedCells | None:
     return None if was_custom else cells
 
 
-def structure_for(
-    model: "FGP", cells: Persisted[Cells], batches: Batches, labels: Labels
-) -> Persisted[LinksAndBasis]:
+def basis_for(
+    model: "FGP", cells: CellIndex, batches: Batches, labels: Labels
+) -> Persisted[PlacedBasis]:
     settings, fitted = model.basis, kept_basis(model)
-    most = settings.functions if isinstance(settings, Bisquare) else None
-    return Persisted.of(
-        _structure,
-        cells,
-        batches.counts,
-        Broadcast(settings),
-        *([] if fitted is None else [fitted.ground.structure]),
-        labels=labels,
-        most=most or default_functions(batches.count),
-        is_closed=not isinstance(settings, Bisquare)
-        or (fitted is not None and fitted.free_root is not None),
-    )
-
-
-@one_blas_thread()
-def _structure(
-    cells: Cells,
-    counts: IntArray,
-    settings: Bisquare | CustomBasis | None,
-    earlier: LinksAndBasis | None = None,
-    *,
-    labels: Labels,
-    most: int,
-    is_closed: bool,
-) -> LinksAndBasis:
-    """`is_closed` says that the basis can take no further functions."""
-    (links, cut), observed = cells.links(), counts > 0
-    notes: list[str] = []
-    if earlier is not None:
-        basis = earlier.basis
+    is_parted = cells.ask(_is_parted)
+    if fitted is not None:
+        placed = Persisted.of(replace, fitted.ground.basis, notes=())
     elif isinstance(settings, CustomBasis):
-        basis, notes = tabulated(settings, cells.centres, labels)
+        placed = Persisted.of(_tabulated, cells, Broadcast(settings), labels=labels)
+    elif settings is None:
+        placed = Persisted.of(_no_functions, axes=len(cells.survey.mean))
     else:
-        basis = place_basis(settings, cells.centres, observed, most)
-    removed = cells.wanted.sum() - len(cells)
-    if cells.barriers is None or not (cut or removed):
-        return LinksAndBasis(links, basis, (*notes,))
-    notes.append(f"The barriers removed {removed:,} cells, and cut {cut:,} links between others.")
-    neighbors = adjacency(links, len(cells))
-    bodies = connected_components(neighbors, directed=False)[1]
-    if unseen := np.count_nonzero(np.bincount(bodies, observed)[bodies] == 0):
-        notes.append(f"The barriers cut {unseen:,} cells off from all data, so they get the trend.")
-    if earlier is None and not is_tabulated(basis):
-        basis = split_at_barriers(basis, neighbors, observed)
-    return LinksAndBasis(
-        links, basis if is_closed else with_bodies(basis, bodies, observed), (*notes,)
-    )
+        most = settings.functions or default_functions(batches.count)
+        placed = Persisted(partial(_placed, settings, most, cells, batches.counts))
+        if is_parted:
+            placed = Persisted(partial(_split, placed, cells, batches.counts))
+    if not is_parted:
+        return placed
+    is_open = isinstance(settings, Bisquare) and (fitted is None or fitted.free_root is None)
+    inputs = placed, cells, cells.bodies, batches.counts
+    return Persisted.of(_among_bodies, *inputs, is_open=is_open)
+
+
+def _is_parted(cells: Cells) -> bool:
+    return cells.barriers is not None and bool(len(cells.cut) or len(cells) < len(cells.wanted))
+
+
+def _tabulated(cells: Cells, settings: CustomBasis, labels: Labels) -> PlacedBasis:
+    return PlacedBasis.of(*tabulated(settings, cells.centres(np.arange(len(cells))), labels))
+
+
+def _no_functions(axes: int) -> PlacedBasis:
+    nowhere = np.empty((0, axes))
+    return PlacedBasis(Basis(nowhere, nowhere, np.empty(0), np.empty(0, dtype=np.int64)))
 
 
 def default_functions(observations: int) -> int:
     return int(np.clip(3 * math.sqrt(observations), 60, 300))
 
 
+@dataclass(frozen=True, eq=False)
+class _Probes(HoldsArrays):
+    """Some positions, thinned to the first in each small box."""
+
+    boxes: IntArray
+    positions: FloatArray
+
+    @staticmethod
+    def of(positions: FloatArray, bounds: FloatArray) -> "_Probes":
+        side = np.ptp(bounds, axis=0).max() / math.sqrt(_MOST_PROBES) or 1.0
+        places = ((positions - bounds[0]) / side).astype(np.int64)
+        return _thinned(_Probes(places @ 1024 ** np.arange(places.shape[1]), positions))
+
+
+def _thinned(*parts: _Probes) -> _Probes:
+    boxes, first = np.unique(np.concatenate([part.boxes for part in parts]), return_index=True)
+    return _Probes(boxes, np.vstack([part.positions for part in parts])[first])
+
+
+def _placed(
+    settings: Bisquare, most: int, cells: CellIndex, counts: Persisted[IntArray]
+) -> list[Delayed]:
+    survey = cells.survey
+    bounds = task(_box_of_boxes, *cells.each(_observed_box, counts.task()))
+    near_data = reduce_parts(cells.each(_data_probes, counts.task(), bounds), _thinned)
+    near_cells = reduce_parts(cells.each(_cell_probes, bounds=survey.box), _thinned)
+    outlines = cells.each(_outline, mean=survey.mean)
+    how = {"settings": settings, "most": most, "mean": survey.mean}
+    return [task(place_basis, near_cells, near_data, *outlines, **how)]
+
+
+def _observed_box(cells: Cells, counts: IntArray, block: IntArray) -> FloatArray:
+    return box_of(cells.centres(block[counts[block] > 0]))
+
+
+def _box_of_boxes(*boxes: FloatArray) -> FloatArray:
+    lows, highs = np.swapaxes(boxes, 0, 1)
+    return np.array([lows.min(axis=0), highs.max(axis=0)])
+
+
+def _data_probes(cells: Cells, counts: IntArray, bounds: FloatArray, block: IntArray) -> _Probes:
+    return _Probes.of(cells.centres(block[counts[block] > 0]), bounds)
+
+
+def _cell_probes(cells: Cells, block: IntArray, bounds: FloatArray) -> _Probes:
+    return _Probes.of(cells.centres(block), bounds)
+
+
+def _outline(cells: Cells, block: IntArray, mean: FloatArray) -> FloatArray | None:
+    """The block's box on the map that is flattened about the mean, unless it lies too far out."""
+    centres, flat = cells.centres(block), Flattening(mean[None])
+    furthest = centres[np.argmin(centres @ flat.positions(np.zeros((1, 2)))[0])]
+    if Flattening(np.array([furthest, 2 * mean - furthest])).worldwide:  # These have that mean too.
+        return None
+    return np.array(flat.box(centres))
+
+
+@one_blas_thread()
 def place_basis(
-    settings: Bisquare | None, cells: FloatArray, observed: BoolArray, most: int
-) -> Basis:
-    """The finest basis of at most so many functions. `cells` are the centres' positions."""
-    if settings is None:
-        return Basis(cells, cells[:0], np.empty(0), np.empty(0, dtype=np.int64))
-    flat = Flattening(cells)
-    low, high = (
-        (np.zeros(2), np.full(2, 3.5 * EARTH_RADIUS_KM)) if flat.worldwide else flat.box(cells)
-    )
-    near_cells, near_data = _probes(cells), _probes(cells[observed])
+    cells: _Probes,
+    data: _Probes,
+    *outlines: Any,
+    settings: Bisquare,
+    most: int,
+    mean: FloatArray,
+) -> PlacedBasis:
+    """The finest basis of at most so many functions."""
+    flat, worldwide = Flattening(mean[None]), any(outline is None for outline in outlines)
+    whole_earth = np.zeros(2), np.full(2, 3.5 * EARTH_RADIUS_KM)
+    low, high = whole_earth if worldwide else _box_of_boxes(*outlines)
+    near_cells, near_data = KDTree(cells.positions), KDTree(data.positions)
 
     def level(spacing: float) -> FloatArray:
-        if flat.worldwide:
+        if worldwide:
             centres = sunflower(spacing)
         else:
             counts = np.floor((high - low) / spacing + 2 * _OVERHANG - 1e-9) + 1
@@ -216,61 +250,86 @@ def place_basis(
         finest *= max(1.01, (count / most) ** 0.4)
     spacings, centres = levels(finest)
     which = np.repeat(np.arange(settings.levels), [len(some) for some in centres])
-    return Basis(cells, np.vstack(centres), settings.radius * spacings[which], which)
+    radii = settings.radius * spacings[which]
+    return PlacedBasis(Basis(cells.positions[:0], np.vstack(centres), radii, which))
 
 
-def _probes(positions: FloatArray) -> KDTree:
-    """A tree of the positions, thinned to one in each small box."""
-    box = np.ptp(positions, axis=0).max() / math.sqrt(_MOST_PROBES) or 1.0
-    places = ((positions - positions.min(axis=0)) / box).astype(np.int64)
-    return KDTree(
-        positions[np.unique(places @ 1024 ** np.arange(places.shape[1]), return_index=True)[1]]
-    )
+def _split(
+    placed: Persisted[PlacedBasis], cells: CellIndex, counts: Persisted[IntArray]
+) -> list[Delayed]:
+    blocks = cells.each(_support_parts, placed.task())
+    return [task(split_at_barriers, placed.task(), counts.task(), *blocks)]
 
 
-def split_at_barriers(basis: Basis, neighbors: sparse.csr_array, observed: BoolArray) -> Basis:
+def _support_parts(
+    cells: Cells, placed: PlacedBasis, block: IntArray
+) -> dict[int, BlockComponents]:
+    """For each function that may reach the block."""
+    (nodes, links), basis = cells.onward(block), placed.functions
+    axes = np.ascontiguousarray(cells.centres(nodes).T)
+    parts = {}
+    for function in basis.near(axes.T).tolist():
+        squares = np.square(axes - basis.centres[function, :, None]).sum(axis=0)
+        inside = squares < basis.radii[function] ** 2
+        parts[function] = BlockComponents.of(nodes, len(block), links, inside)
+    return parts
+
+
+def split_at_barriers(
+    placed: PlacedBasis, counts: IntArray, *blocks: dict[int, BlockComponents]
+) -> PlacedBasis:
     """One function for each connected part of a support, so that none reaches over a barrier."""
-    functions, supports = [], []
-    for function, (centre, radius) in enumerate(zip(basis.centres, basis.radii, strict=True)):
-        cells = np.flatnonzero(np.square(basis.positions - centre).sum(axis=1) < radius**2)
-        parts = connected_components(neighbors[cells][:, cells], directed=False)[1]
-        sizes, data = np.bincount(parts), np.bincount(parts, observed[cells])
-        for part in np.flatnonzero((sizes >= _SMALLEST_SHARE * len(cells)) & (data > 0)):
+    functions, supports, before = [], [], _observed_before(counts)
+    for function in sorted({function for block in blocks for function in block}):
+        parts = joined_components([block[function] for block in blocks if function in block])
+        sizes, data = parts.sizes(), parts.totals(before[parts.ends] - before[parts.starts])
+        for part in np.flatnonzero((sizes >= _SMALLEST_SHARE * sizes.sum()) & (data > 0)):
             functions.append(function)
-            supports.append(cells[parts == part].astype(np.int32))
-    starts = np.cumsum([0, *map(len, supports)])
-    cells = np.concatenate([np.empty(0, np.int32), *supports])
-    supports.clear()  # These are the largest arrays of the whole layout, so no copy is spare.
-    starts = starts.astype(np.int32) if len(cells) < 2**31 else starts
-    shape = len(basis.positions), len(functions)
-    members = sparse.csc_array((np.ones(len(cells), dtype=np.bool_), cells, starts), shape).tocsr()
-    chosen = basis.centres[functions], basis.radii[functions], basis.levels[functions]
-    return Basis(basis.positions, *chosen, members)
+            supports.append(parts.where(part))
+    chosen = placed.functions.take(np.arange(0), np.array(functions, dtype=np.int64))
+    return PlacedBasis.split(chosen, supports)
 
 
-def with_bodies(basis: Basis, bodies: IntArray, observed: BoolArray) -> Basis:
+def _observed_before(counts: IntArray) -> IntArray:
+    before = np.zeros(len(counts) + 1, dtype=np.int32)
+    np.minimum(counts, 1, out=before[1:])
+    return np.cumsum(before, out=before)
+
+
+def _among_bodies(
+    placed: PlacedBasis, cells: Cells, bodies: Labelling, counts: IntArray, is_open: bool
+) -> PlacedBasis:
+    """With notes on the barriers. `is_open` says that the basis can take further functions."""
+    before, removed = _observed_before(counts), len(cells.wanted) - len(cells)
+    data = bodies.totals(before[bodies.ends] - before[bodies.starts])
+    notes = [
+        *placed.notes,
+        f"The barriers removed {removed:,} cells, and cut {len(cells.cut):,} links between others.",
+    ]
+    if unseen := bodies.sizes()[data == 0].sum():
+        notes.append(f"The barriers cut {unseen:,} cells off from all data, so they get the trend.")
+    return replace(with_bodies(placed, bodies, data) if is_open else placed, notes=(*notes,))
+
+
+def with_bodies(placed: PlacedBasis, bodies: Labelling, data: IntArray) -> PlacedBasis:
     """A split basis, with a constant over each body of cells that no function reaches.
 
     A lake would otherwise be held to the trend, with only the field's small variance. The bodies
     with no data share one constant, which costs nothing and gives each its right variance.
+    `data` has each body's number of observed cells.
     """
-    if (basis.levels == BODIES).any():
-        basis = basis.take(np.arange(len(bodies)), np.flatnonzero(basis.levels != BODIES))
-    is_bare = np.bincount(bodies, np.diff(basis.members.indptr)) == 0
-    data = np.bincount(bodies, observed)
+    assert placed.supports is not None
+    kept = np.flatnonzero(placed.functions.levels != BODIES)
+    basis, supports = placed.functions.take(np.arange(0), kept), [placed.supports[i] for i in kept]
+    is_bare = np.ones(len(data), dtype=np.bool_)
+    is_bare[bodies.at(np.array([one.starts[0] for one in supports], dtype=np.int64))] = False
     own = np.flatnonzero(is_bare & (data > 0))
     own = own[np.argsort(-data[own], kind="stable")[:_MOST_BODIES]]
-    columns = np.where(data == 0, len(own), -1)
-    columns[own] = np.arange(len(own))
-    cells, count = np.flatnonzero(columns[bodies] >= 0), columns.max() + 1
-    if not count:
-        return basis
-    places = np.array([cells, columns[bodies[cells]]], dtype=np.int32)
-    entries = np.ones(len(cells), dtype=np.bool_), tuple(places)
-    return Basis(
-        basis.positions,
-        np.vstack([basis.centres, np.zeros((count, basis.centres.shape[1]))]),
-        np.append(basis.radii, np.full(count, np.inf)),
-        np.append(basis.levels, np.full(count, BODIES)),
-        sparse.hstack([basis.members, sparse.csr_array(entries, (len(bodies), count))], "csr"),
-    )
+    supports += map(bodies.where, own)
+    if not data.all():
+        supports.append(bodies.where(np.flatnonzero(data == 0)))
+    count = len(supports) - len(basis)
+    centres = np.vstack([basis.centres, np.zeros((count, basis.centres.shape[1]))])
+    radii, levels = np.append(basis.radii, np.full(count, np.inf)), np.full(len(supports), BODIES)
+    levels[: len(basis)] = basis.levels
+    return PlacedBasis.split(Basis(basis.positions, centres, radii, levels), supports)

@@ -1,129 +1,141 @@
-"""The cells that a field lives on, and how they are chosen for the data."""
+"""The cells that a field lives on. Nothing here has a number for each: they are worked out.
+
+A tile is a cell of the tiling, by its number there. The cells are the tiles that are kept.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import shapely
-import xarray as xr
 from dask.delayed import Delayed
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
-from bigspatial.engine.fused.batches import lowest, nearest, reduce_parts
-from bigspatial.engine.tasks import Broadcast, compute, inline, persist, task
+from bigspatial.engine.tasks import Persisted, compute, task
 from bigspatial.errors import DataError
 from bigspatial.geometry.barriers import Barriers
-from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening
 from bigspatial.geometry.visibility import blocked, visible
-from bigspatial.io.read.targets import as_targets
-from bigspatial.solvers.fused.footprints import RowBatch
-from bigspatial.solvers.fused.tilings import (
-    ROW_HEIGHT,
-    Recipe,
-    Shapes,
-    Squares,
-    Tiling,
-    TilingPlane,
-    coordinates,
-    hexagons_over,
-    unwrapped,
-)
-from bigspatial.solvers.observations import Labels
-from bigspatial.solvers.sites import check_enough
-from bigspatial.space.crs import Conversion, Space, to_axis_step, to_distance
-from bigspatial.space.polygons import Polygons
-from bigspatial.space.regions import Bounds, Extent, enclose, extent_of
-from bigspatial.space.targets import Lattice
-from bigspatial.space.units import KM_PER_DEGREE, parse_length
+from bigspatial.graphs.hashing import hash_rows
+from bigspatial.graphs.runs import BlockComponents, Labelling, Runs, joined_components
+from bigspatial.solvers.fused.tilings import Recipe, Shapes, Tiling, unwrapped
+from bigspatial.space.crs import Conversion
 
 WHOLLY = 0.98  # Of a footprint's area, within the error of reckoning it on the sphere.
 STAND_INS = 6  # So many cells nearby may serve a site that does not see its own.
 _SLIVER = 1e-9  # Of a polygon's area.
 _POLYGONS_AT_ONCE = 2000
 
-SPARSEST_LATTICE = 30  # Cells for each site.
-_PROBES, _NEIGHBORS, _AREAS = 1024, 12, 20_000
-_LONGEST_AXIS = 2**20
+BLOCK_CELLS = 250_000  # So many consecutive ones go to a task that visits each.
 
-Axes = tuple[FloatArray, FloatArray] | None
 
-_FEWEST_ACROSS = 50
-_MOST_CELLS_A_SITE, _ALWAYS_ALLOWED_CELLS = 4, 40_000
-
-# Refuses so many cells of such a size, if they are too many.
-Guard = Callable[[float, str | float], None]
+@dataclass(frozen=True, eq=False)
+class KeptTiles(HoldsArrays):
+    wanted: Runs  # Before any barriers.
+    kept: Runs
+    cut: IntArray  # The ascending `_codes` of the links that barriers cut.
+    shore: IntArray  # Among barriers, the kept tiles that touch one that is not.
 
 
 class Cells(HoldsArrays):
-    """`kept` are the tiling's numbers of the cells, and `wanted` those before any barriers."""
-
-    def __init__(self, tiling: Tiling, wanted: BoolArray, barriers: Barriers | None) -> None:
-        self.tiling, self.wanted, self.barriers = tiling, wanted, barriers
-        kept = np.flatnonzero(wanted)
-        centres = tiling.centres(kept)
-        usable: Any = np.isfinite(centres).all(axis=1)
-        if barriers is not None:
-            usable[usable] = ~blocked(barriers, centres[usable])
-        if not usable.any():
-            raise DataError("No cell is left: all are masked or on a barrier. Check the cells.")
-        self.kept, self.centres = kept[usable], centres[usable]
-        self._numbers = np.full(len(tiling) + 1, -1)  # The last one stands for no cell.
-        self._numbers[self.kept] = np.arange(len(self.kept))
-
-    @staticmethod
-    def made(recipe: Recipe, barriers: Barriers | None) -> "Cells":
-        tiling = recipe.tiling if isinstance(recipe.tiling, Tiling) else recipe.tiling()
-        wanted = np.ones(len(tiling), dtype=np.bool_) if recipe.wanted is None else recipe.wanted
-        return Cells(tiling, wanted, barriers)
+    def __init__(self, tiling: Tiling, tiles: KeptTiles, barriers: Barriers | None) -> None:
+        self.tiling, self.barriers = tiling, barriers
+        self.wanted, self.kept, self.cut, self._shore = vars(tiles).values()
 
     def __len__(self) -> int:
         return len(self.kept)
 
-    def links(self) -> tuple[IntArray, int]:
-        """The pairs of neighbours, and how many more were cut by barriers."""
-        links = self._numbers[self.tiling.links()]
-        links = links[(links >= 0).all(axis=1)]
-        if self.barriers is None:
-            return links, 0
-        whole = visible(self.barriers, *self.centres[links.T])
-        return links[whole], int((~whole).sum())
+    def only(self, cells: IntArray) -> "Cells":
+        """These ascending ones, with the links among them."""
+        kept = Runs.of(self.kept.at(cells))
+        return Cells(self.tiling, KeptTiles(kept, kept, self.cut, self._shore[:0]), None)
+
+    def centres(self, cells: IntArray) -> FloatArray:
+        return self.tiling.centres(self.kept.at(cells))
+
+    def layout(self, cells: IntArray) -> FloatArray:
+        return self.tiling.layout(self.kept.at(cells))
+
+    def touching(self, cells: IntArray) -> tuple[IntArray, IntArray]:
+        """As the tiling's, less what barriers part."""
+        tiles = self.kept.at(cells)
+        which, others = self.tiling.touching(tiles)
+        numbers = self.kept.places(others)
+        is_linked = numbers >= 0
+        if len(self.cut):
+            is_linked &= ~Runs(self.cut, self.cut + 1).holds(_codes(tiles[which], others))
+        return which[is_linked], numbers[is_linked]
+
+    def around(self, cells: IntArray, steps: int) -> tuple[IntArray, IntArray]:
+        """The ascending cells within so many links of these, and those (links, 2) as places."""
+        near, last, links = Runs.of(cells), cells, [np.empty((0, 2), np.int64)]
+        for step in range(steps):
+            which, others = self.touching(last)
+            is_new = ~near.holds(others)
+            # A link within the near cells is met from both ends, and a last one from only one.
+            once = (others > last[which]) | (is_new & (step == steps - 1))
+            links.append(np.column_stack([last[which[once]], others[once]]))
+            last = np.unique(others[is_new])
+            near = Runs.of(cells := np.sort(np.append(cells, last), kind="stable"))
+        return cells, near.places(np.concatenate(links).ravel()).reshape(-1, 2)
+
+    def onward(self, block: IntArray) -> tuple[IntArray, IntArray]:
+        """Consecutive cells and the later ones that they touch; and those (2, links), as places."""
+        which, others = self.touching(block)
+        is_later = others > block[which]
+        cells = np.append(block, np.unique(others[others > block[-1]]))
+        return cells, np.array([which[is_later], Runs.of(cells).places(others[is_later])])
 
     def is_open(self, positions: FloatArray) -> BoolArray:
-        valid: Any = np.isfinite(positions).all(axis=1)
-        if self.barriers is not None:
-            valid[valid] = ~blocked(self.barriers, positions[valid])
-        return valid
+        return _is_open(positions, self.barriers)
 
     def locate(self, positions: FloatArray) -> IntArray:
         """Each site's cell, or -1. Behind a barrier, it is the nearest whose centre is in sight."""
         valid = np.flatnonzero(self.is_open(positions))
         sites, result = positions[valid], np.full(len(positions), -1)
         tiles = self.tiling.locate(sites)
-        cells = self._numbers[tiles]
+        cells = self.kept.places(tiles)
         if self.barriers is not None:
             hidden = cells < 0
-            hidden[~hidden] = ~visible(self.barriers, sites[~hidden], self.centres[cells[~hidden]])
-            hidden &= (tiles >= 0) & self.wanted[tiles]
-            cells[hidden] = self._in_sight(self.barriers, sites[hidden])
+            hidden[~hidden] = ~visible(self.barriers, sites[~hidden], self.centres(cells[~hidden]))
+            if (hidden := hidden & self.wanted.holds(tiles)).any():
+                cells[hidden] = self._in_sight(self.barriers, sites[hidden], tiles[hidden])
         result[valid] = cells
         return result
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.centres, balanced_tree=False)
-
-    def _in_sight(self, barriers: Barriers, sites: FloatArray) -> IntArray:
-        cells = np.full(len(sites), -1)
-        ranks = list(range(1, min(STAND_INS, len(self)) + 1))
-        for candidates in self._tree.query(sites, ranks)[1].T[::-1]:
-            seen = visible(barriers, sites, self.centres[candidates])
-            cells[seen] = candidates[seen]
+    def _in_sight(self, barriers: Barriers, sites: FloatArray, tiles: IntArray) -> IntArray:
+        cells, pool = np.full(len(sites), -1), self._pool(sites, tiles)
+        centres = self.centres(pool)
+        distances, places = _nearest(KDTree(centres, balanced_tree=False), sites)
+        # Ties go by number, so that other sites' cells in the pool change nothing.
+        places = np.take_along_axis(places, np.lexsort((places, distances)), axis=1)
+        for candidates in places[:, :STAND_INS].T[::-1]:
+            seen = visible(barriers, sites, centres[candidates])
+            cells[seen] = pool[candidates[seen]]
         return cells
+
+    def _pool(self, sites: FloatArray, tiles: IntArray) -> IntArray:
+        """Ascending cells, among which are the nearest to these sites in these tiles.
+
+        On a lattice, ever nearer cells lead from any cell to a site's tile, or to the shore.
+        """
+        if isinstance(self.tiling, Shapes):
+            return np.arange(len(self))
+        if len(self._shore):
+            tiles = np.append(tiles, self._shore[_nearest(self._shore_tree, sites)[1]])
+        tiles = np.unique(tiles)
+        for _ in range(STAND_INS):
+            tiles = np.union1d(tiles, self.tiling.touching(tiles)[1])
+        cells = self.kept.places(tiles)
+        return cells[cells >= 0]
+
+    @cached_property
+    def _shore_tree(self) -> KDTree:
+        return KDTree(self.tiling.centres(self._shore), balanced_tree=False)
 
     def averages(self, shapes: np.ndarray, to_fit: Conversion) -> tuple[Any, FloatArray]:
         """Sparse (polygons, cells) shares of the area in cells, and the share within the tiling.
@@ -140,7 +152,7 @@ class Cells(HoldsArrays):
                 shapely.area(some[real]), shapely.get_y(shapely.centroid(some[real]))
             )
             covered[start + real] = np.bincount(owners, areas, len(real)) / whole
-            cells = self._numbers[tiles]
+            cells = self.kept.places(tiles)
             used = (cells >= 0) & (areas > _SLIVER * whole[owners])
             owners, cells, areas = owners[used], cells[used], areas[used]
             shares = areas / np.bincount(owners, areas)[owners]
@@ -163,210 +175,129 @@ class Cells(HoldsArrays):
         )
 
 
+def _nearest(tree: KDTree, sites: FloatArray) -> tuple[Any, Any]:
+    """With some to spare for ties."""
+    return tree.query(sites, list(range(1, min(2 * STAND_INS, tree.n) + 1)))
+
+
+def _codes(first: IntArray, second: IntArray) -> IntArray:
+    return np.minimum(first, second) << 32 | np.maximum(first, second)
+
+
+def _is_open(positions: FloatArray, barriers: Barriers | None) -> BoolArray:
+    valid: Any = np.isfinite(positions).all(axis=1)
+    if barriers is not None:
+        valid[valid] = ~blocked(barriers, positions[valid])
+    return valid
+
+
 @dataclass(frozen=True, eq=False)
-class DataExtent:
-    """Of the sites as they were read: moved ones would hide the lattice that they came on."""
-
-    sites: int
-    bounds: Bounds
-    spacing: float  # The step of a square lattice as dense as the median site's surroundings.
-    axes: Axes  # The distinct values of each coordinate, if they are few enough for a lattice.
-
-
-def spread_of(batches: list[Delayed], labels: Labels, areal: bool, with_axes: bool) -> DataExtent:
-    """`areal` says that there are footprints."""
-    sites = [inline(_sites, batch, largest=np.inf) for batch in batches]
-    extents = [task(_extent, batch, space=labels.space) for batch in batches]
-    probes, *found = compute([lowest(sites, _PROBES), *extents])
-    check_enough(len(probes), "distinct site", labels.value)
-    if areal:
-        # The finest instrument sets the cells, unless it has too few sites to speak for all.
-        areas = compute([lowest([inline(_with_areas, one) for one in batches], _AREAS)])[0][:, -1]
-        largest = 1.5 * np.quantile(areas, 0.25)
-        finest = persist([task(_sites, batch, largest=largest) for batch in batches])
-        if len(others := compute([lowest(finest, _PROBES)])[0]) > 1:
-            sites, probes = finest, others
-    near = nearest(sites, Broadcast(probes).task(), _NEIGHBORS + 1)
-    near, *counts = compute([near, *(task(len, some) for some in sites)])
-    axes = None
-    if with_axes:
-        most = 4 * SPARSEST_LATTICE * sum(counts)  # Rounding may double each axis.
-        axes = compute([reduce_parts([inline(_axes, some) for some in sites], _merged, most=most)])[
-            0
-        ]
-    return DataExtent(
-        sum(counts), enclose(found, labels.space.spherical), _spacing(near, probes), axes
-    )
+class CellSurvey:
+    links: int
+    degree: int  # The most links that a cell has.
+    step: float  # The usual length of one.
+    mean: FloatArray  # Of the centres.
+    box: FloatArray
+    digest: int
 
 
-def _with_areas(batch: RowBatch) -> FloatArray:
-    assert batch.footprints is not None
-    return np.column_stack([batch.as_read, np.nan_to_num(shapely.area(batch.footprints.shapes))])
+class CellIndex(Persisted[Cells]):
+    """The `Cells` on the workers, with tasks that visit all of them a block at a time."""
 
+    @staticmethod
+    def made(recipe: Persisted[Recipe], barriers: Persisted[Barriers | None]) -> "CellIndex":
+        return CellIndex(partial(_made, recipe, barriers))
 
-def _sites(batch: RowBatch, largest: float) -> FloatArray:
-    """Of the rows whose footprints have at most this area."""
-    return (
-        batch.as_read if np.isinf(largest) else batch.as_read[_with_areas(batch)[:, -1] <= largest]
-    )
+    @cached_property
+    def count(self) -> int:
+        return self.ask(len)
 
+    def each(
+        self, visit: Callable[..., object], *inputs: Delayed, **constants: object
+    ) -> list[Delayed]:
+        """`visit(cells, *inputs, block, **constants)`, where `block` is an array of numbers."""
+        how = {"visit": visit, "constants": constants}
+        return [task(_visit, self.task(), *inputs, block=b, **how) for b in _blocks(self.count)]
 
-def _extent(batch: RowBatch, space: Space) -> Extent:
-    covered = batch.as_read
-    if batch.footprints is not None:
-        covered = np.vstack([covered, batch.footprints.corners(space)])
-    first, second = coordinates(covered)
-    return extent_of(first, second, Conversion(), space.spherical)
-
-
-def _spacing(near: FloatArray, probes: FloatArray) -> float:
-    count = min(_NEIGHBORS, len(near) - 1)
-    radii = KDTree(near, balanced_tree=False).query(probes, [count + 1])[0]
-    return float(np.median(radii) * math.sqrt(math.pi / count))
-
-
-def _axes(sites: FloatArray) -> Axes:
-    first, second = coordinates(sites)
-    return first[np.abs(second) < 90] if sites.shape[1] == 3 else first, second
-
-
-def _merged(*parts: Axes, most: int) -> Axes:
-    known = [part for part in parts if part is not None]
-    if len(known) < len(parts):
-        return None
-    first, second = (np.unique(np.concatenate(axis)) for axis in zip(*known, strict=True))
-    is_lattice = len(first) * len(second) <= most and max(len(first), len(second)) <= _LONGEST_AXIS
-    return (first, second) if is_lattice else None
-
-
-def is_length(cells: Any) -> TypeGuard[float | str]:
-    try:
-        parse_length(cells)
-    except DataError:
-        return False
-    return True
-
-
-def choose_tiling(
-    cells: Any, shape: str | None, spread: DataExtent, labels: Labels, guard: Guard
-) -> Recipe:
-    if cells is not None and not is_length(cells):
-        return _given(cells, labels, guard)
-    space, bounds = labels.space, spread.bounds
-    chart = TilingPlane(Conversion(), space)
-    if cells is None and shape != "hexagon" and (own := _own_lattice(spread, space.spherical)):
-        return Recipe(_squares(chart, bounds, *own, guard))
-    # Scattered sites on the sphere get cells of equal area, whatever their latitude.
-    if shape == "hexagon" or (cells is None and shape is None and space.spherical):
-        return _hexagons(chart, spread, to_distance(cells, space) if cells else None, guard)
-    step = default_step(spread.spacing, spread.sites, bounds, space.spherical)
-    step = step if cells is None else to_axis_step(cells, space)
-    return Recipe(_squares(chart, bounds, (step, step), (step / 2, step / 2), guard))
-
-
-def default_step(spacing: float, sites: int, bounds: Bounds, spherical: bool) -> float:
-    """A round number near the spacing, in the units of the axes."""
-    sides = np.subtract(bounds[2:], bounds[:2])
-    step = _within_limits(spacing / KM_PER_DEGREE if spherical else spacing, sites, sides)
-    power = math.floor(math.log10(step))
-    round_steps = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
-    return min(round_steps, key=lambda other: abs(math.log(other / step)))
-
-
-def _margin(sides: FloatArray, steps: Any) -> FloatArray:
-    """Further cells around the data keep the field's edge, where it varies less, away from them."""
-    return steps * np.clip(np.minimum(sides.max() / steps / 4, 6 + sides / steps / 30), 1.5, 30)
-
-
-def _within_limits(step: float, sites: int, sides: FloatArray) -> float:
-    most = max(_MOST_CELLS_A_SITE * sites, _ALWAYS_ALLOWED_CELLS)
-    padded = sides + 0.1 * sides.max()
-    return max(min(step, sides.max() / _FEWEST_ACROSS), math.sqrt(padded.prod() / most))
-
-
-def _given(cells: Any, labels: Labels, guard: Guard) -> Recipe:
-    targets = as_targets(cells, labels.space, coords=labels.coords)
-    if isinstance(targets, Polygons):
-        chart = TilingPlane(targets.placement.conversion, labels.space)
-        return Recipe(Shapes.of(chart, shapely.force_2d(targets.shapes)))
-    if not isinstance(targets, Lattice):
-        raise DataError(
-            "cells must be a lattice with two 1-D axes, polygons, or a size such as '10km'. "
-            "For points, make a lattice with bs.grid."
+    @cached_property
+    def survey(self) -> CellSurvey:
+        links, degrees, steps, sums, boxes, digests = map(
+            np.array, zip(*compute(self.each(_survey)), strict=True)
         )
-    window = targets.window(slice(None), slice(None))
-    chart = TilingPlane(window.placement.conversion, labels.space)
-    first, second = (window.rows, window.columns)[:: 1 if window.rows_are_first else -1]
-    if chart.in_degrees:
-        first = np.unwrap(first, period=360)
-    columns, rows = np.argsort(first), np.argsort(second)
-    if chart.in_degrees:  # Some global grids repeat their first meridian.
-        columns = columns[~(first[columns] > first.min() + 360 - 1e-6)]
-    tiling = Squares(chart, first[columns], second[rows])
-    step = float(np.median(np.diff(tiling.first if len(columns) > 1 else tiling.second)))
-    guard(len(tiling), f"{step}deg" if chart.in_degrees else step)
-    if not (isinstance(cells, xr.DataArray) and cells.dtype == bool):
-        return Recipe(tiling)
-    if cells.size != math.prod(targets.shape):
-        raise DataError("A mask of cells must have the lattice's two dimensions, and no more.")
-    mask = cells.transpose(*targets.dims, ...).to_numpy().reshape(targets.shape)
-    mask = mask.T if window.rows_are_first else mask
-    return Recipe(tiling, mask[np.ix_(rows, columns)].ravel())
+        step = float(np.median(steps[links > 0])) if links.any() else 1.0
+        places = sums.sum(axis=0) / self.count, box_of(np.vstack(boxes))
+        digest = sum(digests.sum(axis=0).tolist())
+        return CellSurvey(int(links.sum()), int(degrees.max()), step, *places, digest)
+
+    @cached_property
+    def bodies(self) -> Persisted[Labelling]:
+        """The connected components."""
+        return Persisted(partial(_bodies, self))
 
 
-def _own_lattice(spread: DataExtent, spherical: bool) -> tuple[Any, Any] | None:
-    """The steps and one centre of the lattice that the sites lie on, if they do."""
-    if spread.axes is None:
-        return None
-    axes, west, steps, cells = [*spread.axes], spread.bounds[0] - 1e-6, [], 1.0
-    if spherical:
-        axes = [np.unique(axis.round(9)) for axis in ((axes[0] - west) % 360 + west, axes[1])]
-    for axis in axes:
-        if len(axis) < 3:
-            return None
-        gaps = np.diff(axis)
-        counts = np.r_[0, np.cumsum(np.round(gaps / np.quantile(gaps, 0.2, method="lower")))]
-        steps.append((axis[-1] - axis[0]) / counts[-1])
-        cells *= counts[-1] + 1
-        if np.abs(axis - axis[0] - counts * steps[-1]).max() > 0.1 * steps[-1]:
-            return None
-    if cells > SPARSEST_LATTICE * spread.sites or max(steps) > 10 * min(steps):
-        return None
-    return steps, [axis[0] for axis in axes]
+def box_of(positions: FloatArray) -> FloatArray:
+    return np.array([positions.min(axis=0, initial=np.inf), positions.max(axis=0, initial=-np.inf)])
 
 
-def _squares(chart: TilingPlane, bounds: Bounds, steps: Any, centre: Any, guard: Guard) -> Squares:
-    low, high, steps = np.array(bounds[:2]), np.array(bounds[2:]), np.array(steps)
-    margin = _margin(high - low, steps)
-    starts = np.ceil((low - margin - centre) / steps)
-    ends = np.floor((high + margin - centre) / steps)
-    if chart.space.spherical:
-        around = max(round(360 / steps[0]), 3)
-        if ends[0] - starts[0] + 1 >= around:
-            starts[0] = np.round((low[0] - centre[0]) / steps[0])
-            steps[0], ends[0] = 360 / around, starts[0] + around - 1
-        starts[1] = max(starts[1], np.ceil((-90 - centre[1]) / steps[1] - 1e-6))
-        ends[1] = min(ends[1], np.floor((90 - centre[1]) / steps[1] + 1e-6))
-    guard(np.prod(ends - starts + 1), f"{steps[1]}deg" if chart.space.spherical else steps[1])
-    first, second = (centre[i] + steps[i] * np.arange(starts[i], ends[i] + 1) for i in range(2))
-    return Squares(chart, first, second.clip(-90, 90) if chart.space.spherical else second)
+def _blocks(count: int) -> list[range]:
+    size = math.ceil(count / math.ceil(count / BLOCK_CELLS))
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _hexagons(
-    chart: TilingPlane, spread: DataExtent, spacing: float | None, guard: Guard
-) -> Recipe:
-    west, south, east, north = spread.bounds
-    mesh = np.meshgrid(np.linspace(west, east, 73), np.linspace(south, north, 37))
-    covered = chart.positions(*mesh)
-    flat = Flattening(covered)
-    if flat.worldwide:
-        sides = np.full(2, math.sqrt(4 * math.pi) * EARTH_RADIUS_KM)
-    else:
-        low, high = flat.box(covered)
-        sides = high - low
-    spacing = spacing or _within_limits(spread.spacing, spread.sites, sides)
-    margin = _margin(sides, spacing)
-    area = (sides + 2 * margin * (not flat.worldwide)).prod()
-    guard(area / (ROW_HEIGHT * spacing**2), f"{spacing}km" if chart.space.spherical else spacing)
-    box = None if flat.worldwide else (low - margin, high + margin)
-    return Recipe(partial(hexagons_over, chart, flat, box, spacing))
+def _visit(
+    *inputs: object, block: range, visit: Callable[..., object], constants: dict[str, object]
+) -> object:
+    return visit(*inputs, np.arange(block.start, block.stop), **constants)
+
+
+def _made(recipe: Persisted[Recipe], barriers: Persisted[Barriers | None]) -> list[Delayed]:
+    inputs, blocks = (recipe.task(), barriers.task()), _blocks(recipe.ask(len))
+    parts = [task(_visit, *inputs, block=b, visit=_kept_tiles, constants={}) for b in blocks]
+    return [task(_joined, *inputs, *parts)]
+
+
+def _kept_tiles(recipe: Recipe, barriers: Barriers | None, block: IntArray) -> KeptTiles:
+    tiling, wanted = recipe.tiling, block[recipe.wants(block)]
+    kept = wanted[_is_open(tiling.centres(wanted), barriers)]
+    if barriers is None:
+        return KeptTiles(Runs.of(wanted), Runs.of(kept), block[:0], block[:0])
+    which, others = tiling.touching(kept)
+    is_kept = Runs.of(kept).holds(others)
+    beyond = np.flatnonzero((others < block[0]) | (others > block[-1]))
+    is_kept[beyond] = recipe.wants(others[beyond])
+    is_kept[beyond] &= _is_open(tiling.centres(others[beyond]), barriers)
+    links = np.array([kept[which], others])[:, is_kept & (others > kept[which])]
+    cut = links[:, ~visible(barriers, *map(tiling.centres, links))]
+    shore = np.unique(kept[which[~is_kept]])
+    return KeptTiles(Runs.of(wanted), Runs.of(kept), np.sort(_codes(*cut)), shore)
+
+
+def _joined(recipe: Recipe, barriers: Barriers | None, *parts: KeptTiles) -> Cells:
+    wanted, kept, cut, shore = zip(*(vars(part).values() for part in parts), strict=True)
+    tiles = KeptTiles(Runs.join(wanted), Runs.join(kept), *map(np.concatenate, (cut, shore)))
+    if not len(tiles.kept):
+        raise DataError("No cell is left: all are masked or on a barrier. Check the cells.")
+    return Cells(recipe.tiling, tiles, barriers)
+
+
+def _survey(cells: Cells, block: IntArray) -> tuple[Any, ...]:
+    centres, (which, others) = cells.centres(block), cells.touching(block)
+    links = np.column_stack([block[which], others])[others > block[which]]
+    first, second = map(cells.centres, links[:: max(1, len(links) // 1000)].T)
+    step = np.median(np.linalg.norm(first - second, axis=1)) if len(links) else 0.0
+    digests = hash_rows(centres).sum(), hash_rows(links).sum()
+    degree = np.bincount(which).max(initial=0)
+    return len(links), degree, step, centres.sum(axis=0), box_of(centres), digests
+
+
+def _bodies(cells: CellIndex) -> list[Delayed]:
+    return [task(_joined_bodies, *cells.each(_block_bodies))]
+
+
+def _block_bodies(cells: Cells, block: IntArray) -> BlockComponents:
+    nodes, links = cells.onward(block)
+    return BlockComponents.of(nodes, len(block), links, np.ones(len(nodes), dtype=np.bool_))
+
+
+def _joined_bodies(*blocks: BlockComponents) -> Labelling:
+    return joined_components(blocks)

@@ -15,16 +15,17 @@ from bigspatial.aliases import PathLike
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.covariance.kernels import fixed_noise, is_fixed
 from bigspatial.engine.checkpoints import Checkpoint
-from bigspatial.engine.fused.batches import BATCH_ROWS, Batches
+from bigspatial.engine.fused.batches import BATCH_ROWS, Batches, reduce_parts
 from bigspatial.engine.tasks import Persisted, task
 from bigspatial.errors import ConvergenceWarning, DataError, warned
-from bigspatial.gaussian.fused.patches import Measurements
+from bigspatial.gaussian.fused.patches import Measurements, PlacedBasis
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.graphs.hashing import hash_rows
+from bigspatial.graphs.runs import Runs
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.arguments import is_auto
-from bigspatial.solvers.fused.basis import CellsAndBasis, LinksAndBasis, kept_basis
-from bigspatial.solvers.fused.cells import Cells
+from bigspatial.solvers.fused.basis import CellsAndBasis, kept_basis
+from bigspatial.solvers.fused.cells import CellIndex, Cells
 from bigspatial.solvers.fused.components import (
     CAR,
     WIDEST_NEIGHBORHOOD,
@@ -214,33 +215,56 @@ def _windows(problem: FusedProblem) -> FusedProblem:
     size = round(_CELLS * max(ground.sketch.cells / batches.occupied / _SPARSEST, 1))
     if ground.sketch.cells <= size:
         return problem
-    chosen = Persisted.of(_choose, ground.cells, batches.counts, size=size)
+    chosen: Persisted[IntArray] = Persisted(
+        partial(_chosen, ground.cells, batches.counts, size // _WINDOWS)
+    )
     batches = Batches(partial(_batches_within, batches, chosen), len(problem.nugget_names))
     if batches.count < _WINDOWS * 10:
         return problem
-    cells = Persisted.of(_cells_within, ground.cells, chosen)
-    ground = CellsAndBasis(cells, Persisted.of(_structure_within, ground.structure, chosen))
+    cells = CellIndex(Persisted.of(Cells.only, ground.cells, chosen).tasks)
+    ground = CellsAndBasis(cells, Persisted.of(_basis_within, ground.basis, ground.cells, chosen))
     # Least squares has taken the covariates off, and some may not vary within the windows.
     constant = Trend(True, 0.0, np.empty(0), np.empty(0), trend.axes[:0])
     return replace(problem, ground=ground, batches=batches, trend=constant)
 
 
-def _choose(cells: Cells, counts: IntArray, size: int) -> IntArray:
-    observed = np.flatnonzero(counts)
-    middles = observed[np.argsort(hash_rows(observed[:, None]))[:_WINDOWS]]
-    tree = KDTree(cells.centres, balanced_tree=False)
-    return np.unique(tree.query(cells.centres[middles], size // _WINDOWS)[1])
+def _chosen(cells: CellIndex, counts: Persisted[IntArray], each: int) -> list[Delayed]:
+    """So many cells around each of a few observed ones."""
+    middles = task(_lowest, *cells.each(_observed, counts.task()))
+    near = reduce_parts(cells.each(_near, middles, count=each), _nearest, count=each)
+    return [task(_distinct, near)]
 
 
-def _cells_within(cells: Cells, chosen: IntArray) -> Cells:
-    wanted = np.zeros_like(cells.wanted)
-    wanted[cells.kept[chosen]] = True
-    return Cells(cells.tiling, wanted, None)
+def _lowest(*cells: IntArray) -> IntArray:
+    every = np.concatenate(cells)
+    return every[np.argsort(hash_rows(every[:, None]))[:_WINDOWS]]
 
 
-def _structure_within(whole: LinksAndBasis, chosen: IntArray) -> LinksAndBasis:
-    links = np.searchsorted(chosen, whole.links[np.isin(whole.links, chosen).all(axis=1)])
-    return LinksAndBasis(links, whole.basis.take(chosen, whole.basis.reaching(chosen)))
+def _observed(_: Cells, counts: IntArray, block: IntArray) -> IntArray:
+    return _lowest(block[counts[block] > 0])
+
+
+def _near(
+    cells: Cells, middles: IntArray, block: IntArray, count: int
+) -> tuple[FloatArray, IntArray]:
+    """(middles, count) distances and cells."""
+    tree, ranks = KDTree(cells.centres(block), balanced_tree=False), min(count, len(block))
+    distances, places = tree.query(cells.centres(middles), np.arange(ranks) + 1)
+    return distances, block[places]
+
+
+def _nearest(*parts: tuple[FloatArray, IntArray], count: int) -> tuple[FloatArray, IntArray]:
+    distances, cells = map(np.hstack, zip(*parts, strict=True))
+    order = np.argsort(distances, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(distances, order, 1), np.take_along_axis(cells, order, 1)
+
+
+def _distinct(near: tuple[FloatArray, IntArray]) -> IntArray:
+    return np.unique(near[1])
+
+
+def _basis_within(whole: PlacedBasis, cells: Cells, chosen: IntArray) -> PlacedBasis:
+    return PlacedBasis.of(whole.reaching(chosen, cells.centres(chosen), np.arange(0))[1])
 
 
 def _batches_within(batches: Batches, chosen: Persisted[IntArray]) -> list[Delayed]:
@@ -248,8 +272,7 @@ def _batches_within(batches: Batches, chosen: Persisted[IntArray]) -> list[Delay
 
 
 def _within(batch: Measurements, chosen: IntArray) -> Measurements:
-    outside = np.ones(batch.averages.shape[1])
-    outside[chosen] = 0.0
-    batch = batch.take(np.flatnonzero(batch.averages @ outside == 0))
+    inside = Runs.of(chosen).holds(batch.averages.indices)
+    batch = batch.take(np.flatnonzero(np.logical_and.reduceat(inside, batch.averages.indptr[:-1])))
     batch = batch.renumbered(np.searchsorted(chosen, batch.averages.indices), len(chosen))
     return replace(batch, design=np.column_stack([np.ones(len(batch)), batch.design[:, -1]]))

@@ -23,17 +23,19 @@ from bigspatial.engine.simulation import Draws
 from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.moments import Prior
-from bigspatial.gaussian.fused.patches import BODIES, Measurements
+from bigspatial.gaussian.fused.patches import BODIES, Measurements, PlacedBasis
 from bigspatial.gaussian.fused.woodbury import Coefficients, Eliminated
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.transforms import IDENTITY, Transform
 from bigspatial.geometry.barriers import to_arrays
 from bigspatial.graphs.hashing import as_fraction, hash_rows
+from bigspatial.graphs.runs import Runs
 from bigspatial.io.read.grids import grid
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.arguments import check_choice, given_coefficients, range_in_units
-from bigspatial.solvers.fused.basis import FittedCells, LinksAndBasis, kept_basis
-from bigspatial.solvers.fused.cells import Cells, default_step, is_length
+from bigspatial.solvers.fused.basis import FittedCells, kept_basis
+from bigspatial.solvers.fused.cells import Cells
+from bigspatial.solvers.fused.choice_of_cells import default_step, is_length
 from bigspatial.solvers.fused.components import (
     Bisquare,
     CustomBasis,
@@ -89,7 +91,7 @@ _PLAIN = ("sensors", "variance", "bounds", "spacing", "featureless", "notes")
 
 Groups = dict[str, dict[str, np.ndarray]]
 
-_KINDS = {"Squares": "square cells", "Hexagons": "hexagonal cells", "Shapes": "polygonal cells"}
+_KINDS = {"Squares": "square", "Shapes": "polygonal"}  # The other tilings are hexagonal.
 
 
 class FusedField(Field):
@@ -102,11 +104,12 @@ class FusedField(Field):
         self.labels, self.trends, self.count = [problem.labels], [problem.trend], problem.count
         self.barriers = problem.ground.sketch.barriers
         self._levels = Levels(problem.basis, problem.variance)
-        self._atlas = Atlas(problem.ground, system.settle(), problem.trend)
+        self._atlas = Atlas(problem.ground, system.settle(), system.boxes, problem.trend)
         self._setting = system.setting(estimate.values)
         self._elimination = Elimination(system.patchwork, self._setting)
         self._coefficients = self._given(self._elimination.top, estimate.values)
-        self._moments = Persisted(partial(self._elimination.moments, self._coefficients))
+        moments = partial(self._elimination.moments, self._coefficients)
+        self._moments = system.patchwork.hold(moments, "moments")
 
     def _roots(self, values: Mapping[str, float]) -> list[FloatArray]:
         free = self._estimate.free_root
@@ -230,7 +233,7 @@ class FusedField(Field):
             "problem": {name: vars(problem)[name] for name in _PLAIN},
             "estimate": vars(estimate) | {"free_root": None},
         }
-        inputs = ground.cells.task(), ground.structure.task()
+        inputs = ground.cells.task(), ground.basis.task()
         cells = inline(_ground_arrays, *inputs, free_root=estimate.free_root)
         rows = [inline(_batch_arrays, batch) for batch in self._patches.measurements()]
         return Record(header, [cells], {"observations": Group(rows)})
@@ -376,7 +379,7 @@ class FusedField(Field):
 
     def neighbors(self, variable: int, site: FloatArray) -> tuple[FloatArray, FloatArray | None]:
         how = {"cell": self._cell(site), "steps": self._system.neighborhood}
-        return self._cells.ask(_linked, self._problem.ground.structure, **how), None
+        return self._cells.ask(_linked, **how), None
 
     def correlation(self, variable: int, site: FloatArray, targets: Targets) -> Array:
         inputs = self._cells, Broadcast(self._cell(site))
@@ -395,7 +398,7 @@ def _facts(problem: FusedProblem) -> list[str]:
     labels, basis, sketch = problem.labels, problem.basis, problem.ground.sketch
     lines = [
         f"{problem.count:,} observations in {problem.batches.occupied:,} of {sketch.cells:,} "
-        f"{_KINDS[sketch.kind]} on {surface(labels.space)}",
+        f"{_KINDS.get(sketch.kind, 'hexagonal')} cells on {surface(labels.space)}",
     ]
     if is_tabulated(basis):
         lines.append(f"Basis: {' + '.join(map(str, np.bincount(basis.levels)))} given functions")
@@ -458,7 +461,7 @@ def _kept(batch: Measurements, kept: BoolArray) -> Measurements:
 
 
 def _in_cells(rank: IntArray, cells: IntArray, columns: FloatArray) -> TargetCells:
-    return TargetCells(len(cells), np.arange(len(cells)), rank[cells], columns)
+    return TargetCells(len(cells), np.arange(len(cells)), rank[cells].astype(np.int64), columns)
 
 
 def _correlation(prior: Prior, cells: Cells, cell: int, targets: FloatArray) -> FloatArray:
@@ -466,27 +469,32 @@ def _correlation(prior: Prior, cells: Cells, cell: int, targets: FloatArray) -> 
     return np.append(column / column[cell], np.nan)[cells.locate(targets)]
 
 
-def _linked(cells: Cells, structure: LinksAndBasis, cell: int, steps: int) -> FloatArray:
-    near = np.array([cell])
-    for _ in range(steps):
-        near = np.unique(structure.links[np.isin(structure.links, near).any(axis=1)])
-    return cells.centres[near[near != cell]]
+def _linked(cells: Cells, cell: int, steps: int) -> FloatArray:
+    near = cells.around(np.array([cell]), steps)[0]
+    return cells.centres(near[near != cell])
 
 
 def _ground_arrays(
-    cells: Cells, structure: LinksAndBasis, free_root: FloatArray | None
+    cells: Cells, placed: PlacedBasis, free_root: FloatArray | None
 ) -> SimpleNamespace:
-    basis = structure.basis
+    basis = placed.functions
     groups: Groups = {
         "tiling": cells.tiling.arrays(),
-        "cells": {"wanted": cells.wanted, "links": structure.links},
+        "wanted": {"starts": cells.wanted.starts, "ends": cells.wanted.ends},
         "barriers": {} if cells.barriers is None else to_arrays(cells.barriers),
         "basis": {"centres": basis.centres, "radii": basis.radii, "levels": basis.levels},
-        "members": {} if basis.members is None else _sparse_arrays(basis.members),
+        "members": {} if placed.table is None else _sparse_arrays(placed.table),
+        "supports": {} if placed.supports is None else _support_arrays(placed.supports),
         "free": {} if free_root is None else {"root": free_root},
     }
     flat = {f"{group}-{name}": a for group, some in groups.items() for name, a in some.items()}
     return SimpleNamespace(**flat)
+
+
+def _support_arrays(supports: list[Runs]) -> dict[str, np.ndarray]:
+    runs = [np.column_stack([one.starts, one.ends]) for one in supports]
+    sizes = np.array([len(some) for some in runs], dtype=np.int64)
+    return {"runs": np.vstack([np.empty((0, 2), np.int64), *runs]), "sizes": sizes}
 
 
 def _batch_arrays(batch: Measurements) -> SimpleNamespace:

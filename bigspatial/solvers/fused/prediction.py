@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -61,9 +60,12 @@ class TargetCells(HoldsArrays):
 class Atlas:
     """A field is given as `parts`: for each patch, a task with a row for each of its cells."""
 
-    def __init__(self, ground: CellsAndBasis, patchwork: CellPatches, trend: Trend) -> None:
+    def __init__(
+        self, ground: CellsAndBasis, patchwork: CellPatches, boxes: FloatArray, trend: Trend
+    ) -> None:
+        """`boxes` (patches, 2, axes) hold every site that lies in one of each patch's cells."""
         self.cells, self.patchwork, self.trend = ground.cells, patchwork, trend
-        self._has_barriers = ground.sketch.barriers is not None
+        self._boxes, self._has_barriers = boxes, ground.sketch.barriers is not None
 
     def find(self, targets: Scattered) -> Persisted[TargetCells]:
         where = Broadcast(targets.positions), Broadcast(targets.covariates)
@@ -115,11 +117,6 @@ class Atlas:
 
         return predict_stored(targets, task(Rule), np.eye(targets.positions.shape[1]), plan, depth)
 
-    @cached_property
-    def _boxes(self) -> FloatArray:
-        """(patches, 2, axes): each holds every site that lies in one of the patch's cells."""
-        return self.cells.ask(_boxes, self.patchwork.rank, ends=self.patchwork.ends)
-
     def _near(self, window: Window) -> IntArray:
         """The patches that may hold its cells. None of those is visited."""
         if len(self.patchwork.ends) == 1:
@@ -163,21 +160,13 @@ def _outside(cells: Cells, positions: FloatArray) -> int:
     return int((cells.tiling.locate(positions[cells.is_open(positions)]) < 0).sum())
 
 
-def _boxes(cells: Cells, rank: IntArray, ends: IntArray) -> FloatArray:
-    tiles = np.empty_like(cells.kept)
-    tiles[rank] = cells.kept
-    nowhere = np.repeat([[np.inf], [-np.inf]], cells.centres.shape[1], axis=1)
-    each = np.split(tiles, ends[:-1])
-    return np.array([cells.tiling.box(own) if len(own) else nowhere for own in each])
-
-
 def _find(
     cells: Cells, rank: IntArray, positions: FloatArray, covariates: FloatArray, trend: Trend
 ) -> TargetCells:
     own = cells.locate(positions)
     valid = np.flatnonzero((own >= 0) & np.isfinite(covariates).all(axis=1))
     columns = trend.columns(positions[valid], covariates[valid])
-    return TargetCells(len(own), valid, rank[own[valid]], columns)
+    return TargetCells(len(own), valid, rank[own[valid]].astype(np.int64), columns)
 
 
 def _read(found: TargetCells, field: Stretches, read: Reader, **how: Any) -> Any:
@@ -316,7 +305,7 @@ def _beyond(cover: Cover) -> int:
 
 
 def _entries(cover: Cover, cells: Cells) -> tuple[Any, FloatArray]:
-    return cover.weights.copy(), cells.centres[cover.weights.indices]
+    return cover.weights.copy(), cells.centres(cover.weights.indices)
 
 
 def _overlaid(polygons: Polygons, weights: Any, centres: FloatArray) -> Cover:
@@ -342,7 +331,8 @@ def _areas(cover: Cover, cells: Cells, rank: IntArray, trend: Trend) -> Areas:
         own = np.repeat(covariates[valid], np.diff(entries.indptr), axis=0)
     else:
         own = cover.at_cells[entries.data]
-    found = valid, rank[entries.indices], trend.columns(cells.centres[entries.indices], own)
+    ranks = rank[entries.indices].astype(np.int64)
+    found = valid, ranks, trend.columns(cells.centres(entries.indices), own)
     return Areas(len(covariates), *found, entries.indptr, weights.data[entries.data])
 
 

@@ -13,14 +13,13 @@ from scipy import sparse
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.covariance.kernels import ERROR_SCALE, nugget_names
-from bigspatial.engine.fused.batches import Batches, lowest
+from bigspatial.engine.fused.batches import Batches, counted, lowest
 from bigspatial.engine.survey import Rows, Survey, check_unchanged, survey
 from bigspatial.engine.tasks import (
     Broadcast,
     Persisted,
     compute,
     inline,
-    ordered_sum,
     persist,
     task,
     total,
@@ -31,11 +30,12 @@ from bigspatial.gaussian.least_squares import Trend, kept_in_rounding
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.arguments import transform_of
-from bigspatial.solvers.fused.basis import CellsAndBasis, FittedCells, structure_for
-from bigspatial.solvers.fused.cells import WHOLLY, Cells, DataExtent, choose_tiling, spread_of
+from bigspatial.solvers.fused.basis import CellsAndBasis, FittedCells, basis_for
+from bigspatial.solvers.fused.cells import WHOLLY, CellIndex, Cells
+from bigspatial.solvers.fused.choice_of_cells import DataExtent, choose_tiling, spread_of
 from bigspatial.solvers.fused.components import span_of
 from bigspatial.solvers.fused.footprints import RowBatch, RowBatches
-from bigspatial.solvers.fused.memory import check_memory, check_observations
+from bigspatial.solvers.fused.memory import Demand, check_memory, check_observations
 from bigspatial.solvers.observations import Labels, Observations, sensors_of
 from bigspatial.solvers.sites import check_enough, counting_refused, frame_of, skewness_notes
 from bigspatial.solvers.trends import make_trend
@@ -117,9 +117,10 @@ def _assign(batch: RowBatch, cells: Cells) -> Assigned:
         areal, covered = cells.averages(footprints.shapes, footprints.to_fit)
         is_areal = np.diff(areal.indptr) > 0
         averages, clipped = averages + areal, int((is_areal & (covered < WHOLLY)).sum())
-        rows = replace(
-            rows, positions=np.where(is_areal[:, None], areal @ cells.centres, rows.positions)
-        )
+        used, places = np.unique(areal.indices, return_inverse=True)
+        shares = sparse.csr_array((areal.data, places, areal.indptr), (len(own), len(used)))
+        means = shares @ cells.centres(used)
+        rows = replace(rows, positions=np.where(is_areal[:, None], means, rows.positions))
     inside = np.diff(averages.indptr) > 0
     kept = np.flatnonzero(inside)
     return Assigned(rows.take(kept), averages[kept], rows.rows[~inside], clipped)
@@ -321,22 +322,23 @@ def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
     if found.featureless:
         what = "is the same everywhere" if found.constant else "equals its trend"
         notes.append(warned(f"{value!r} {what}, so there is no covariance to estimate."))
-    ground = CellsAndBasis(cells, structure_for(model, cells, found.batches, labels))
+    ground = CellsAndBasis(cells, basis_for(model, cells, found.batches, labels))
     parts = labels, ground, found.batches, found.trend, found.least_squares, sensors
     scales = found.variance, spread.bounds, spread.spacing, found.featureless
     digest = found.digest, assignment.digest, ground.sketch.digest
     return FusedProblem(*parts, *scales, (*notes, *ground.sketch.notes), digest)
 
 
-def _cells(
-    model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches
-) -> Persisted[Cells]:
+def _cells(model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches) -> CellIndex:
     if isinstance(model.cells, FittedCells):
         return model.cells.for_data_in(labels.space)
-    levels, order = model.basis.levels if model.basis else 0, span_of(model.field)
-    guard = partial(check_memory, levels=levels, order=order, has_barriers=model.domain is not None)
+    shape = model.basis.levels if model.basis else 0, span_of(model.field), model.domain is not None
+
+    def guard(cells: float, step: str | float) -> None:
+        check_memory(Demand(cells, *shape), step)
+
     recipe = choose_tiling(model.cells, model.tiling, spread, labels, guard)
-    return Persisted.of(Cells.made, Broadcast(recipe), Broadcast(source.barriers))
+    return CellIndex.made(Broadcast(recipe), Broadcast(source.barriers))
 
 
 def _present(
@@ -352,8 +354,7 @@ def _present(
 
 def check_one_to_a_cell(problem: FusedProblem, has_field: bool) -> None:
     exact = [inline(_exact, batch) for batch in problem.batches.tasks()]
-    counts = ordered_sum([task(Measurements.counts, batch) for batch in exact])
-    count, shared = compute([task(_first_shared, counts)])[0]
+    count, shared = compute([task(_first_shared, counted(exact))])[0]
     if len(shared):
         rows = np.concatenate(compute([task(_rows_in, batch, cell=shared[0]) for batch in exact]))
         raise DataError(

@@ -14,19 +14,22 @@ from scipy import sparse
 from bigspatial.engine.fused.batches import Batches
 from bigspatial.engine.sizing import Costs
 from bigspatial.engine.tasks import Persisted
-from bigspatial.gaussian.fused.patches import Basis, Measurements
-from bigspatial.geometry.barriers import from_arrays
+from bigspatial.gaussian.fused.patches import Basis, Measurements, PlacedBasis
+from bigspatial.geometry.barriers import Barriers, from_arrays
+from bigspatial.graphs.runs import Runs
 from bigspatial.io.read.grids import grid
 from bigspatial.solvers.features import Feature
-from bigspatial.solvers.fused.basis import CellsAndBasis, LinksAndBasis
-from bigspatial.solvers.fused.cells import Cells, is_length
+from bigspatial.solvers.fused.basis import CellsAndBasis
+from bigspatial.solvers.fused.cells import CellIndex, Cells
+from bigspatial.solvers.fused.choice_of_cells import is_length
 from bigspatial.solvers.fused.components import Spline, span_of
 from bigspatial.solvers.fused.estimation import FusedEstimate, estimate
 from bigspatial.solvers.fused.field import FusedField, Groups
-from bigspatial.solvers.fused.memory import needed_bytes
+from bigspatial.solvers.fused.hexagons import Geodesic, Hexagons, Honeycomb
+from bigspatial.solvers.fused.memory import Demand
 from bigspatial.solvers.fused.problem import FusedProblem, fused_problem
 from bigspatial.solvers.fused.system import System
-from bigspatial.solvers.fused.tilings import Hexagons, Shapes, Squares, TilingPlane
+from bigspatial.solvers.fused.tilings import Recipe, Shapes, Squares, TilingPlane
 from bigspatial.solvers.interface import Solver, Workload
 from bigspatial.solvers.observations import Observations
 from bigspatial.solvers.records import (
@@ -41,7 +44,9 @@ from bigspatial.space.crs import Conversion
 if TYPE_CHECKING:
     from bigspatial.models.fgp import FGP
 
-_TILINGS: dict[str, Any] = {kind.__name__: kind for kind in (Squares, Hexagons, Shapes)}
+_TILINGS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Squares, Honeycomb, Geodesic, Hexagons, Shapes)
+}
 _FACTOR_POWER = 1.2  # Between the sweeps over a sparse factor, and its largest fronts.
 _PARTITION_CELLS = 60_000
 
@@ -83,9 +88,9 @@ class FusedSolver(Solver):
         work = max(cells / sample.count, 1.0) ** _FACTOR_POWER
         levels = model.basis.levels if model.basis else 0
         order = span_of(Spline() if model._chooses_field else model.field)
-        costs = Costs(
-            max(cells // _PARTITION_CELLS, 1), 0, needed_bytes(cells, levels, order), 0, 0
-        )
+        demand = Demand(cells, levels, order, model.domain is not None)
+        held = (0, demand.held) if demand.spills else (demand.held, 0)
+        costs = Costs(max(cells // _PARTITION_CELLS, 1), demand.of_worker(True), *held, 0)
         return Workload(model, costs, work, is_rough=True, client_works=True)
 
 
@@ -97,8 +102,9 @@ def _problem(record: StoredRecord, groups: Persisted[Groups]) -> FusedProblem:
     header = record.header
     labels, plain = restored_labels(header["labels"]), tupled(header["problem"])
     chart = TilingPlane(Conversion(**header["conversion"]), labels.space)
-    cells = Persisted.of(_cells, groups, kind=header["tiling"], chart=chart)
-    ground = CellsAndBasis(cells, Persisted.of(_structure, groups, cells))
+    recipe = Persisted.of(_recipe, groups, kind=header["tiling"], chart=chart)
+    cells = CellIndex.made(recipe, Persisted.of(_barriers, groups))
+    ground = CellsAndBasis(cells, Persisted.of(_placed, groups, cells))
     make = partial(_parts, record.group("observations"), partial(_batch, ground.sketch.cells))
     batches = Batches(make, max(len(plain["sensors"]), 1))
     trend = restored_trend(header["trend"], ground.sketch.basis.positions.shape[1])
@@ -118,18 +124,33 @@ def _free_root(groups: Groups) -> Any:
     return groups.get("free", {}).get("root")
 
 
-def _cells(groups: Groups, kind: str, chart: TilingPlane) -> Cells:
-    barriers = from_arrays(groups["barriers"]) if "barriers" in groups else None
-    return Cells(_TILINGS[kind](chart, **groups["tiling"]), groups["cells"]["wanted"], barriers)
+def _recipe(groups: Groups, kind: str, chart: TilingPlane) -> Recipe:
+    """Release 0.1.0 saved a mask of the cells."""
+    wanted = (
+        Runs.where(groups["cells"]["wanted"]) if "cells" in groups else Runs(**groups["wanted"])
+    )
+    return Recipe(_TILINGS[kind](chart, **groups["tiling"]), wanted)
 
 
-def _structure(groups: Groups, cells: Cells) -> LinksAndBasis:
-    functions = len(groups["basis"]["radii"])
-    members = _sparse(functions, **groups["members"]) if "members" in groups else None
-    basis = Basis(cells.centres, **groups["basis"], members=members)
-    if basis.centres.shape != (functions, cells.centres.shape[1]):  # Compiled code trusts this.
-        raise ValueError("its basis is misshapen")
-    return LinksAndBasis(groups["cells"]["links"], basis)
+def _barriers(groups: Groups) -> Barriers | None:
+    return from_arrays(groups["barriers"]) if "barriers" in groups else None
+
+
+def _placed(groups: Groups, cells: Cells) -> PlacedBasis:
+    basis = Basis(cells.centres(np.arange(1))[:0], **groups["basis"])
+    if basis.centres.shape != (len(basis.radii), basis.positions.shape[1]):
+        raise ValueError("its basis is misshapen")  # Compiled code trusts the shape.
+    if "supports" in groups:
+        each = np.split(groups["supports"]["runs"], np.cumsum(groups["supports"]["sizes"]))[:-1]
+        return PlacedBasis.split(basis, [Runs(*runs.T.copy()) for runs in each])
+    if "members" not in groups:
+        return PlacedBasis(basis)
+    members = _sparse(len(basis), **groups["members"])
+    if members.dtype != np.bool_:
+        return PlacedBasis.of(replace(basis, members=members))
+    columns = members.tocsc()  # Release 0.1.0 saved supports so.
+    each = np.split(columns.indices, columns.indptr[1:])[:-1]
+    return PlacedBasis.split(basis, [Runs.of(some) for some in each])
 
 
 def _batch(cells: int, data: Any, indices: Any, indptr: Any, **columns: Any) -> Measurements:

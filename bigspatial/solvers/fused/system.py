@@ -1,31 +1,30 @@
 """A problem's algebra: analysed once, and then eliminated at any values of the parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import ERROR_SCALE
 from bigspatial.engine.fused.elimination import CellPatches
+from bigspatial.engine.fused.spectrum import gamma_limit
+from bigspatial.engine.scratch import Scratch
 from bigspatial.engine.sizing import check_worker_holds
 from bigspatial.engine.tasks import Broadcast, Persisted, compute
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.moments import Prior
 from bigspatial.gaussian.fused.patches import (
     BODIES,
-    Dissection,
     Measurements,
+    PlacedBasis,
     PrecisionPattern,
-    adjacency,
-    autoregression_terms,
-    dissect,
-    spline_terms,
+    Stencil,
 )
 from bigspatial.gaussian.fused.woodbury import Coefficients, Eliminated, FusedSetting
+from bigspatial.graphs.runs import Labelling
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.solvers.fused.basis import LinksAndBasis
 from bigspatial.solvers.fused.cells import Cells
 from bigspatial.solvers.fused.components import (
     SAR,
@@ -35,7 +34,8 @@ from bigspatial.solvers.fused.components import (
     span_of,
     stiffness_of,
 )
-from bigspatial.solvers.fused.memory import check_memory, laying_out_bytes, levels_like
+from bigspatial.solvers.fused.dissection import Dissection
+from bigspatial.solvers.fused.memory import Demand, check_memory, keeper_of, warn_of_spilling
 from bigspatial.solvers.fused.problem import FusedProblem
 
 if TYPE_CHECKING:
@@ -49,52 +49,38 @@ class System:
     """`order` is the field's, or 0 for none. No cell has more neighbours than `degree`."""
 
     def __init__(self, problem: FusedProblem, model: "FGP") -> None:
-        ground, batches, cells = problem.ground, problem.batches, problem.ground.sketch.cells
+        ground, batches, sketch = problem.ground, problem.batches, problem.ground.sketch
         self.problem, self.order = problem, order_of(model.field)
         self.is_spline, self.stiffness = isinstance(model.field, Spline), stiffness_of(model.field)
         self._power = 2 if isinstance(model.field, SAR) else 1
-        self.neighborhood, self._span = neighborhood_of(model.field), span_of(model.field)
-        self.degree = ground.sketch.degree if self.order else 0
+        self.neighborhood = neighborhood_of(model.field)
+        self.degree = sketch.degree if self.order else 0
+        self._stencil = Stencil(self.order, self.is_spline, self.neighborhood, self.degree)
         self.least_noise = _LEAST_NOISE * problem.variance
-        self._subdomains = model.subdomains
         self._limits: dict[int, float] = {}
         # A footprint ties all its cells together.
-        ties = min(batches.pairs - batches.count, cells * min(cells, 9 * batches.widest))
-        self._check_memory(ties=ties)
-        inputs = ground.cells, ground.structure, batches.ties
-        how = {"order": self.order, "is_spline": self.is_spline, "neighborhood": self.neighborhood}
-        self._pattern = Persisted.of(_pattern, *inputs, **how)
+        ties = min((batches.pairs - batches.count) / sketch.cells, sketch.cells, 9 * batches.widest)
+        levels = 0 if sketch.overlap else len({*sketch.basis.levels} - {BODIES})
+        shape = span_of(model.field), sketch.barriers is not None, ties, sketch.overlap
+        demand = Demand(sketch.cells, levels, *shape)
+        step = f"{sketch.step}km" if problem.labels.space.spherical else sketch.step
+        check_memory(demand, step)
+        keeper, how = keeper_of(demand), (self._stencil, problem.trend.size + 1, model.subdomains)
+        found = Dissection(ground, batches, *how, keeper)
         if self.neighborhood > 1:
-            self.degree = self._pattern.ask(_degree)
-        self._factor_bytes, self._ties = self._pattern.ask(_sizes)
-        self._check_memory(ties=self._ties, factor_bytes=self._factor_bytes)
-
-    def _check_memory(self, **sizes: Any) -> None:
-        sketch = self.problem.ground.sketch
-        step = f"{sketch.step}km" if self.problem.labels.space.spherical else sketch.step
-        levels = max(len({*sketch.basis.levels} - {BODIES}), levels_like(sketch.overlap))
-        order, has_barriers = self._span, sketch.barriers is not None
-        check_memory(sketch.cells, step, levels, order=order, has_barriers=has_barriers, **sizes)
-
-    def _check_one_factor(self, what: str, remedy: str) -> None:
-        cells = self.problem.ground.sketch.cells
-        size = self._factor_bytes + laying_out_bytes(cells, self._span, self._ties)
-        check_worker_holds(size, f"For {what}, an FGP factors its {cells:,} cells", remedy)
-
-    @cached_property
-    def patchwork(self) -> CellPatches:
-        problem = self.problem
-        inputs = self._pattern, problem.ground.structure, problem.batches.counts
-        how = {"columns": problem.trend.size + 1, "subdomains": self._subdomains}
-        dissection = Persisted.of(_dissect, *inputs, **how)
-        return CellPatches(dissection, Persisted.of(_rank, self._pattern), problem.batches)
+            self.degree = found.degree
+        demand = replace(demand, factor_size=found.factor_size, working_size=found.working_size)
+        check_memory(demand, step)
+        keeper = keeper if isinstance(keeper, Scratch) else keeper_of(demand)
+        if not isinstance(keeper, Scratch):
+            warn_of_spilling(demand)
+        self.patchwork = CellPatches(found, batches, keeper)
+        self._demand, self.boxes = demand, found.boxes
 
     def settle(self) -> CellPatches:
-        """Make the patches, and let the workers drop what those were made from."""
-        patchwork = self.patchwork
-        self._pattern.release()
+        """Let the workers drop the batches that the patches were made from."""
         self.problem.batches.release()
-        return patchwork
+        return self.patchwork
 
     def gamma_limit(self, sign: int) -> float:
         """The gamma of this sign at which I - gamma H turns singular."""
@@ -103,11 +89,7 @@ class System:
         if self.neighborhood == 1 and (spectrum := self.problem.ground.sketch.spectrum):
             return 1 / spectrum[sign > 0]
         if sign not in self._limits:
-            remedy = f"Use larger cells, or fix gamma below 1/{self.degree}."
-            self._check_one_factor("the limit of gamma", remedy)
-            self._limits[sign] = self._pattern.ask(
-                PrecisionPattern.gamma_limit, sign=sign, degree=self.degree
-            )
+            self._limits[sign] = gamma_limit(self.patchwork, sign, self.degree)
         return self._limits[sign]
 
     def check_gamma(self, gamma: float) -> None:
@@ -149,9 +131,12 @@ class System:
         *inputs: Persisted,
     ) -> Any:
         """`question(prior, *inputs)`, on one worker. `root` is that of K."""
-        self._check_one_factor("covariances before the data", "Fit larger cells.")
-        how = {"question": question, "setting": setting, "root": root}
-        return self._pattern.ask(_answer, self.problem.ground.structure, *inputs, **how)
+        demand, ground = self._demand, self.problem.ground
+        what = f"For covariances before the data, an FGP factors its {demand.cells:,} cells"
+        check_worker_holds(demand.in_one_piece, what, "Fit larger cells.")
+        bodies = ground.cells.bodies if self.is_spline else Broadcast(None)
+        how = {"question": question, "stencil": self._stencil, "setting": setting, "root": root}
+        return ground.cells.ask(_answer, ground.basis, bodies, *inputs, **how)
 
     def covariance(self, setting: FusedSetting, root: FloatArray) -> FloatArray:
         """A (S K S' + Q^-1) A' + V, in the order of the rows."""
@@ -161,50 +146,19 @@ class System:
         return field + np.diag(setting.noise(measured.sensors, measured.error_variances))
 
 
-def _pattern(
-    cells: Cells,
-    structure: LinksAndBasis,
-    ties: Any,
-    order: int,
-    is_spline: bool,
-    neighborhood: int,
-) -> PrecisionPattern:
-    links = structure.links if order else structure.links[:0]
-    neighbors = adjacency(links, len(cells), neighborhood)
-    terms = (spline_terms if is_spline else autoregression_terms)(neighbors, order)
-    return PrecisionPattern(terms, ties, cells.tiling.layout(cells.kept))
-
-
-def _sizes(pattern: PrecisionPattern) -> tuple[int, int]:
-    return pattern.analysis.factor_bytes, len(pattern.analysis.rows) - len(pattern.powers)
-
-
-def _degree(pattern: PrecisionPattern) -> int:
-    linked, analysis = np.flatnonzero(pattern.powers[:, 1]), pattern.analysis
-    return int(np.bincount(np.r_[analysis.rows[linked], analysis.columns[linked]]).max(initial=0))
-
-
-def _rank(pattern: PrecisionPattern) -> IntArray:
-    return pattern.analysis.rank
-
-
-def _dissect(
-    pattern: PrecisionPattern,
-    structure: LinksAndBasis,
-    counts: IntArray,
-    columns: int,
-    subdomains: int | None,
-) -> Dissection:
-    return dissect(pattern, structure.basis, counts, columns, subdomains)
-
-
 @one_blas_thread()
 def _answer(
-    pattern: PrecisionPattern,
-    structure: LinksAndBasis,
+    cells: Cells,
+    placed: PlacedBasis,
+    bodies: Labelling | None,
     *inputs: Any,
     question: Callable[..., Any],
+    stencil: Stencil,
     setting: FusedSetting,
     root: FloatArray,
 ) -> Any:
-    return question(Prior(pattern, structure.basis, setting, root), *inputs)
+    every, links = cells.around(np.arange(len(cells)), min(stencil.steps, 1))
+    sizes = None if bodies is None else bodies.sizes()[bodies.at(every)]
+    pattern = PrecisionPattern(stencil.terms(links, len(every), sizes), cells.layout(every))
+    basis = placed.on(every, cells.centres(every), np.arange(len(placed.functions)))
+    return question(Prior(pattern, basis, setting, root), *inputs)

@@ -1,8 +1,7 @@
-"""Square, hexagonal and polygonal tilings, and the coordinates that they are drawn in."""
+"""Square and polygonal tilings, and the coordinates that they are drawn in."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy.spatial import ConvexHull, KDTree
 
 from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.errors import DataError
-from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening, to_lon_lat
-from bigspatial.graphs.hashing import hash_rows
+from bigspatial.gaussian.fused.patches import adjacency
+from bigspatial.geometry.coordinates import to_lon_lat
+from bigspatial.graphs.runs import Runs
 from bigspatial.space.crs import Conversion, parse_crs
 from bigspatial.space.placement import Placement
 from bigspatial.space.regions import Bounds
@@ -25,10 +24,6 @@ Overlaps = tuple[IntArray, IntArray, FloatArray]
 _MESH = 17
 
 _ON_EDGE = 1e-9  # Of a cell.
-
-ROW_HEIGHT = np.sqrt(3) / 2  # In spacings.
-_REACH = 0.7  # A little beyond the corners, which on the sphere are not all equally far.
-_SAMPLES_ACROSS_CELL, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 24, 2000
 
 _ROUNDING = 1e-6  # Of a cell's width: sides this near each other are one side.
 _MOST_OVERLAP = 0.05
@@ -77,8 +72,8 @@ class Tiling(ABC, HoldsArrays):
         """Positions in the fit's space."""
 
     @abstractmethod
-    def links(self) -> IntArray:
-        """(links, 2) cells that share a side, each pair once."""
+    def touching(self, cells: IntArray) -> tuple[IntArray, IntArray]:
+        """Pairs that share a side: the place of one among these, and the other's number."""
 
     @abstractmethod
     def locate(self, positions: FloatArray) -> IntArray:
@@ -109,11 +104,19 @@ class Tiling(ABC, HoldsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
-    """A tiling, or a way to make one that is too large for the client; and any mask on it."""
+class Recipe(HoldsArrays):
+    """A tiling, and any mask on it."""
 
-    tiling: Tiling | Callable[[], Tiling]
-    wanted: BoolArray | None = None
+    tiling: Tiling
+    wanted: Runs | None = None
+
+    def __len__(self) -> int:
+        return len(self.tiling)
+
+    def wants(self, cells: IntArray) -> BoolArray:
+        return (
+            np.ones(len(cells), dtype=np.bool_) if self.wanted is None else self.wanted.holds(cells)
+        )
 
 
 def joined(parts: list[Overlaps]) -> Overlaps:
@@ -161,12 +164,15 @@ class Squares(Tiling):
     def layout(self, cells: IntArray) -> FloatArray:
         return np.column_stack(np.divmod(cells, len(self.first))).astype(float)
 
-    def links(self) -> IntArray:
-        cells = np.arange(len(self)).reshape(len(self.second), -1)
-        pairs = [(cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])]
-        if self._is_ring:
-            pairs.append((cells[:, 0], cells[:, -1]))
-        return np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+    def touching(self, cells: IntArray) -> tuple[IntArray, IntArray]:
+        width = len(self.first)
+        columns = cells % width
+        beside = [(columns + step) % width for step in (-1, 1)]
+        others = np.column_stack([cells - width, *(cells - columns + beside), cells + width])
+        there = (others >= 0) & (others < len(self))
+        if not self._is_ring:
+            there[:, 1], there[:, 2] = columns > 0, columns < width - 1
+        return np.nonzero(there)[0], others[there]
 
     def locate(self, positions: FloatArray) -> IntArray:
         first, second = self.chart.stored(positions).T + self._slack
@@ -246,119 +252,10 @@ class Squares(Tiling):
         return {"first": self.first, "second": self.second}
 
 
-class Hexagons(Tiling):
-    """Each cell is what lies nearest to its centre."""
-
-    def __init__(self, chart: TilingPlane, points: FloatArray, pairs: IntArray) -> None:
-        self.chart, self._points, self._pairs = chart, points, pairs
-        self._spacing = np.median(np.linalg.norm(np.subtract(*points[pairs.T]), axis=1))
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._points, balanced_tree=False)
-
-    def __len__(self) -> int:
-        return len(self._points)
-
-    def centres(self, cells: IntArray) -> FloatArray:
-        return self._points[cells]
-
-    def links(self) -> IntArray:
-        return self._pairs
-
-    def locate(self, positions: FloatArray) -> IntArray:
-        cells = self._tree.query(positions, distance_upper_bound=_REACH * self._spacing)[1]
-        return np.where(cells < len(self), cells, -1)
-
-    def box(self, cells: IntArray) -> FloatArray:
-        points, reach = self._points[cells], _REACH * self._spacing
-        return np.array([points.min(axis=0) - reach, points.max(axis=0) + reach])
-
-    def overlaps(self, shapes: np.ndarray) -> Overlaps:
-        """By a fine grid of samples in each polygon."""
-        step = self._spacing / _SAMPLES_ACROSS_CELL
-        step = np.degrees(step / EARTH_RADIUS_KM) if self.chart.space.spherical else step
-        parts: list[Any] = []
-        for owner, piece in zip(*shapely.get_parts(shapes, return_index=True)[::-1], strict=True):
-            low, high = np.reshape(piece.bounds, (2, 2))
-            counts = np.clip(np.ceil((high - low) / step), _FEWEST_SAMPLES, _MOST_SAMPLES)
-            sides = (high - low) / counts
-            axes = [low[i] + sides[i] * (np.arange(counts[i]) + 0.5) for i in range(2)]
-            samples = np.reshape(np.meshgrid(*axes), (2, -1))
-            samples = samples[:, shapely.contains_xy(piece, *samples)]
-            if not samples.size:  # A sliver.
-                samples = shapely.get_coordinates(piece.point_on_surface()).T
-            areas = self.on_ground(
-                np.full(samples.shape[1], piece.area / samples.shape[1]), samples[1]
-            )
-            cells, which = np.unique(
-                self.locate(self.chart.positions(*samples)), return_inverse=True
-            )
-            inside = cells >= 0
-            parts.append(
-                (np.full(inside.sum(), owner), cells[inside], np.bincount(which, areas)[inside])
-            )
-        return joined(parts)
-
-    def arrays(self) -> dict[str, Any]:
-        return {"points": self._points, "pairs": self._pairs}
-
-
-def hexagons_over(
-    chart: TilingPlane, flat: Flattening, box: tuple[FloatArray, FloatArray] | None, spacing: float
-) -> Hexagons:
-    """Over a box of the flattened map, or else the whole Earth."""
-    if box is None:
-        return Hexagons(chart, *geodesic(spacing))
-    points, links = honeycomb(*box, spacing)
-    points = flat.positions(points)
-    if not np.isfinite(points).all():
-        raise DataError(f"Cells of {spacing:g} km are too large for the Earth. Give smaller ones.")
-    return Hexagons(chart, points, links)
-
-
-def honeycomb(low: FloatArray, high: FloatArray, spacing: float) -> tuple[FloatArray, IntArray]:
-    """Centres that cover a planar box, and their links."""
-    steps = spacing * np.array([1.0, ROW_HEIGHT])
-    columns, rows = np.ceil((high - low) / steps).astype(int) + 2
-    row, column = np.indices((rows, columns))
-    offsets = np.stack([column + row % 2 / 2 - (columns - 0.5) / 2, row - (rows - 1) / 2], axis=-1)
-    cells = row * columns + column
-    pairs = [
-        (cells[:, :-1], cells[:, 1:]),
-        (cells[:-1], cells[1:]),
-        (cells[:-1:2, 1:], cells[1::2, :-1]),
-        (cells[1:-1:2, :-1], cells[2::2, 1:]),
-    ]
-    links = np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
-    return (low + high) / 2 + offsets.reshape(-1, 2) * steps, links
-
-
-def geodesic(spacing: float) -> tuple[FloatArray, IntArray]:
-    """The same over the Earth, from a subdivided icosahedron. Twelve cells are pentagons."""
-    count = 4 * np.pi * EARTH_RADIUS_KM**2 / (ROW_HEIGHT * spacing**2)
-    cuts = max(1, round(np.sqrt(count / 10)))
-    golden = (1 + np.sqrt(5)) / 2
-    corners = np.array(
-        [np.roll([0, a, b], turn) for a in (1, -1) for b in (golden, -golden) for turn in range(3)]
-    )
-    faces = ConvexHull(corners).simplices
-    faces = np.unique(np.sort(faces, axis=1), axis=0)
-    i, j = np.nonzero(np.add.outer(np.arange(cuts + 1), np.arange(cuts + 1)) <= cuts)
-    shares = np.column_stack([i, j, cuts - i - j])
-    # Faces share their edges' points, which are told by their shares of the twelve corners.
-    keys = (hash_rows(np.arange(12)[:, None]) >> 16)[faces] @ shares.T
-    _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-    # Sines of the shares space the points evenly along the arcs, rather than along the chords.
-    points = (np.sin(shares / cuts * np.arctan(2)) @ corners[faces]).reshape(-1, 3)[first]
-    points *= EARTH_RADIUS_KM / np.linalg.norm(points, axis=1, keepdims=True)
-
-    on_face = np.full((20, cuts + 1, cuts + 1), -1)
-    on_face[:, i, j] = cells.reshape(20, -1)
-    a, b, c = on_face[:, :-1, :-1], on_face[:, 1:, :-1], on_face[:, :-1, 1:]
-    links = np.sort(np.reshape([[a, b, c], [b, c, a]], (2, -1)), axis=0)
-    codes = np.unique((links[0] * len(points) + links[1])[links[0] >= 0])
-    return points, np.column_stack(np.divmod(codes, len(points)))
+def listed(neighbors: Any, cells: IntArray) -> tuple[IntArray, IntArray]:
+    """`Tiling.touching`, from a sparse adjacency."""
+    which, others = neighbors[cells].tocoo().coords
+    return which, others.astype(np.int64)
 
 
 class Shapes(Tiling):
@@ -384,19 +281,27 @@ class Shapes(Tiling):
         return shapely.STRtree(self._shapes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"chart": self.chart, "_wkb": self._wkb, "_ends": self._ends}
+        return {name: one for name, one in vars(self).items() if name not in ("_shapes", "_tree")}
 
     def __len__(self) -> int:
         return len(self._ends)
 
     def centres(self, cells: IntArray) -> FloatArray:
-        shapes = self._shapes[cells]
+        return self._centres[cells]
+
+    def touching(self, cells: IntArray) -> tuple[IntArray, IntArray]:
+        return listed(self._neighbors, cells)
+
+    @cached_property
+    def _centres(self) -> FloatArray:
+        shapes = self._shapes
         points = shapely.centroid(shapes)
         outside = ~shapely.intersects(shapes, points)
         points[outside] = shapely.point_on_surface(shapes[outside])
         return self.chart.positions(*shapely.get_coordinates(points).T)
 
-    def links(self) -> IntArray:
+    @cached_property
+    def _neighbors(self) -> Any:
         areas, links = shapely.area(self._shapes), []
         tolerance = _ROUNDING * np.sqrt(np.median(areas))
         grown = shapely.buffer(self._shapes, tolerance, join_style="mitre")
@@ -414,7 +319,7 @@ class Shapes(Tiling):
                     + "cells= takes polygons that only touch; overlapping ones can be footprints."
                 )
             links.append(pairs[shared > 100 * tolerance**2])
-        return np.unique(np.vstack(links), axis=0)
+        return adjacency(np.vstack(links), len(self)).astype(np.bool_)
 
     def locate(self, positions: FloatArray) -> IntArray:
         stored, cells = self.chart.stored(positions), np.full(len(positions), len(self))

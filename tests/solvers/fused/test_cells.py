@@ -11,7 +11,7 @@ from support import fused_oracle as dense
 
 import bigspatial as bs
 from bigspatial.geometry.coordinates import to_cartesian
-from bigspatial.solvers.fused.tilings import geodesic
+from bigspatial.solvers.fused.hexagons import Geodesic
 
 CELLS = dense.lattice(12, 9)
 CENTRES = dense.centres_of(CELLS)
@@ -110,7 +110,9 @@ def test_a_footprint_may_straddle_the_date_line():
 
 def test_planar_hexagons_have_six_neighbours_and_average_by_area():
     fit = bs.FGP(1.0, tiling="hexagon", **PLAIN).fit(DATA, "z")
-    centres = fit._field._problem.ground.cells.ask(lambda cells: cells.centres)
+    centres = fit._field._problem.ground.cells.ask(
+        lambda cells: cells.centres(np.arange(len(cells)))
+    )
     neighbors = dense.neighbors_of(centres)
     assert neighbors.sum(axis=1).max() == 6
     check(fit, DATA[["x", "y"]], centres, neighbors, DATA.z, centres)
@@ -121,7 +123,9 @@ def test_planar_hexagons_have_six_neighbours_and_average_by_area():
 
 
 def test_geodesic_hexagons_tile_the_globe_evenly():
-    points, links = geodesic(700.0)
+    tiling = Geodesic.spaced(None, 700.0)
+    points, links = tiling.centres(every := np.arange(len(tiling))), tiling.touching(every)
+    links = np.column_stack(links)[links[0] < links[1]]
     assert np.bincount(np.bincount(links.ravel())).tolist() == [0, 0, 0, 0, 0, 12, len(points) - 12]
     assert_allclose(
         np.linalg.norm(points[links[:, 0]] - points[links[:, 1]], axis=1), 700, rtol=0.2

@@ -14,9 +14,10 @@ from support import fused_oracle as dense
 
 import bigspatial as bs
 from bigspatial.engine.fused import batches
+from bigspatial.engine.fused.spectrum import gamma_limit
 from bigspatial.engine.sizing import Capacity
 from bigspatial.fit.fit import fitted_model
-from bigspatial.solvers.fused import cells as spread
+from bigspatial.solvers.fused import choice_of_cells as spread
 from bigspatial.solvers.fused import estimation, memory, parameters
 from bigspatial.solvers.fused import estimation as pilot
 from bigspatial.solvers.fused import problem as detrending
@@ -130,9 +131,9 @@ def test_crowded_cells_get_smaller_subdomains():
     assert fit._field._system.patchwork.sizes.max() < 0.7 * len(crowd)
 
 
-def test_cells_too_many_for_the_worker_that_orders_them_are_refused(monkeypatch):
+def test_a_task_too_large_for_one_worker_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: Capacity(1000, 1000, 10**10))
-    with pytest.raises(bs.DataError, match=r"on the worker that orders them.* would fit"):
+    with pytest.raises(bs.DataError, match=r"on a worker at once.* would fit"):
         bs.FGP(0.1).fit(DATA, "z")
 
 
@@ -143,7 +144,7 @@ def test_a_whole_lattice_s_limits_of_gamma_are_those_of_its_spectrum(columns):
     system = (
         bs.FGP(cells, **FIXED | {"basis": None}).fit(on_the_globe(DATA[:30]), "z")._field._system
     )
-    found = [system._pattern.ask(lambda one, s=s: one.gamma_limit(s, 4)) for s in (-1, 1)]
+    found = [gamma_limit(system.patchwork, sign, 4) for sign in (-1, 1)]
     assert_allclose([system.gamma_limit(-1), system.gamma_limit(1)], found)
 
 
