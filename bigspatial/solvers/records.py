@@ -47,9 +47,11 @@ A Fused GP
     tiling, conversion       The kind of cells, and the way to their coordinates
     problem, estimate        The data's scales, and the parameters
 
-    The root's arrays are named `<subject>-<array>`. The subject is `tiling`, `cells`, `basis`,
-    `members`, `barriers`, or `free` for the root of a free K. The group `observations` has a part
-    for each batch of rows, with the sparse matrix that averages the cells.
+    The root's arrays are named `<subject>-<array>`. The subject is `tiling`; `wanted`, for the runs
+    of its cells that are used; `basis`; `supports`, for the runs of cells under each function among
+    barriers; `members`, for a user's functions; `barriers`; or `free`, for the root of a free K.
+    Release 0.1.0 had a mask in `cells`, and supports in `members`. The group `observations` has a
+    part for each batch of rows, with the sparse matrix that averages the cells.
 
 The groups
     barriers     One part for each state of the barriers, with the days of the `changes` in the
