@@ -374,7 +374,7 @@ class Subtree(HoldsArrays):
         pivots = np.empty(np.diff(self._layout.starts).max() ** 2)
         invert(self._layout, factor, inverse, stack, rows, crossed, work, pivots)
         del stack, pivots  # Before the blocks are made, which may be as large.
-        blocks = [np.empty(_triangle(len(places))) for places in self.inputs]
+        blocks: list[FloatArray] = [np.empty(_triangle(len(places))) for places in self.inputs]
         for places, block in zip(self.inputs, blocks, strict=True):
             _exchange_packed(inverse, self.own, len(self.nodes), places, block, False)
         return inverse, blocks

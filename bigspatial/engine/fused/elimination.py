@@ -95,7 +95,7 @@ class Subdomains:
         for inputs, *own in zip(self.children, self.tasks(), *kept, strict=True):
             both = task(step, *own, *(messages[i] for i in inputs), **constants)
             # Taken apart where they were made, so that only the message has to travel.
-            results.append(task(getitem, both, 0))
+            results.append(inline(getitem, both, 0))
             messages.append(task(getitem, both, 1))
         return results, messages[-1]
 

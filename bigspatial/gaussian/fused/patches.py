@@ -249,7 +249,10 @@ class PrecisionPattern(HoldsArrays):
 
     def __init__(self, terms: list[Any], positions: FloatArray) -> None:
         pairs = np.array(sparse.tril(sum(abs(term) for term in terms)).coords, dtype=np.int64)
-        self.powers, self.analysis = entries_of(terms, pairs), Analysis(*pairs, positions)
+        self.powers, self.analysis = (
+            entries_of(terms, pairs),
+            Analysis(pairs[0], pairs[1], positions),
+        )
 
     def factor(self, multiples: FloatArray) -> SparseCholesky:
         """Of a sum of the first few terms, in one piece."""

@@ -285,7 +285,7 @@ def split_at_barriers(
         sizes, data = parts.sizes(), parts.totals(before[parts.ends] - before[parts.starts])
         for part in np.flatnonzero((sizes >= _SMALLEST_SHARE * sizes.sum()) & (data > 0)):
             functions.append(function)
-            supports.append(parts.where(part))
+            supports.append(parts.where(int(part)))
     chosen = placed.functions.take(np.arange(0), np.array(functions, dtype=np.int64))
     return PlacedBasis.split(chosen, supports)
 
@@ -325,7 +325,7 @@ def with_bodies(placed: PlacedBasis, bodies: Labelling, data: IntArray) -> Place
     is_bare[bodies.at(np.array([one.starts[0] for one in supports], dtype=np.int64))] = False
     own = np.flatnonzero(is_bare & (data > 0))
     own = own[np.argsort(-data[own], kind="stable")[:_MOST_BODIES]]
-    supports += map(bodies.where, own)
+    supports += map(bodies.where, own.tolist())
     if not data.all():
         supports.append(bodies.where(np.flatnonzero(data == 0)))
     count = len(supports) - len(basis)

@@ -225,7 +225,7 @@ class CellIndex(Persisted[Cells]):
             np.array, zip(*compute(self.each(_survey)), strict=True)
         )
         step = float(np.median(steps[links > 0])) if links.any() else 1.0
-        places = sums.sum(axis=0) / self.count, box_of(np.vstack(boxes))
+        places = sums.sum(axis=0) / self.count, box_of(np.vstack([*boxes]))
         digest = sum(digests.sum(axis=0).tolist())
         return CellSurvey(int(links.sum()), int(degrees.max()), step, *places, digest)
 

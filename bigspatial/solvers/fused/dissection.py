@@ -254,7 +254,7 @@ class _Part:
         rows = np.searchsorted(near, self.own)
         terms = [term.tocsr()[rows] for term in plan.stencil.terms(links, len(near), sizes)]
         self.degree = int(np.diff(terms[1].indptr).max(initial=0))
-        places = np.array(sum(abs(term) for term in terms).tocoo().coords, dtype=np.int64)
+        places = np.array(sum(map(abs, terms[1:]), terms[0]).tocoo().coords, dtype=np.int64)
         first, second = places[0] + self.span.start, order.ranks(near)[places[1]]
         is_mine = (second >= self.span.stop) | ((second >= self.span.start) & (second <= first))
         self.pairs, self.ties = np.array([first, second])[:, is_mine], order.ranks(ties.pairs).T

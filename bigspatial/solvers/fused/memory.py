@@ -153,8 +153,9 @@ def check_memory(demand: Demand, step: str | float) -> None:
 def _scratch_room() -> float:
     """With no shared scratch, each worker spills to its own disk, whose size is unknown."""
     folder = spare_folder(0)
-    is_disk = folder is not None and isinstance(folder.place, Path)
-    return shutil.disk_usage(folder.place).free if is_disk else math.inf
+    if folder is None or not isinstance(folder.place, Path):
+        return math.inf
+    return shutil.disk_usage(folder.place).free
 
 
 def keeper_of(demand: Demand) -> Keeper:

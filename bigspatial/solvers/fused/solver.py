@@ -89,8 +89,8 @@ class FusedSolver(Solver):
         levels = model.basis.levels if model.basis else 0
         order = span_of(Spline() if model._chooses_field else model.field)
         demand = Demand(cells, levels, order, model.domain is not None)
-        held = (0, demand.held) if demand.spills else (demand.held, 0)
-        costs = Costs(max(cells // _PARTITION_CELLS, 1), demand.of_worker(True), *held, 0)
+        held, scratch = (0.0, demand.held) if demand.spills else (demand.held, 0.0)
+        costs = Costs(max(cells // _PARTITION_CELLS, 1), demand.of_worker(True), held, scratch, 0)
         return Workload(model, costs, work, is_rough=True, client_works=True)
 
 
