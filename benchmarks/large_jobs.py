@@ -114,6 +114,7 @@ def warm_up(model: str) -> None:
     """Imports, and loads the compiled kernels, so that a run's time is that of its data."""
     import dask
     import pandas as pd
+    import scipy.spatial  # noqa: F401
 
     import bigspatial as bs
 
@@ -122,7 +123,7 @@ def warm_up(model: str) -> None:
     with tempfile.TemporaryDirectory() as folder, dask.config.set(small):
         table.to_xarray().to_zarr(path := Path(folder, "warm.zarr"), zarr_format=2)
         fit = (bs.FGP(0.05) if model == "fgp" else bs.NNGP(bs.Matern(nu=0.5))).fit(path, "z")
-        fit.predict(bs.grid(table, 0.1)).compute()
+        bs.write(fit.predict(bs.grid(table, 0.1)), Path(folder, "map.zarr"))
 
 
 def _tasks_so_far(dask_scheduler: Any) -> int:

@@ -3,9 +3,10 @@
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
+from queue import Empty, SimpleQueue
 from types import MethodType
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -15,6 +16,7 @@ import dask.threaded
 import xarray as xr
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.typing import Key
@@ -22,6 +24,7 @@ from dask.typing import Key
 from bigspatial import __version__
 from bigspatial.deferred import distributed
 from bigspatial.errors import DataError
+from bigspatial.fusion import fused_graph
 
 Result = TypeVar("Result")
 
@@ -45,6 +48,13 @@ def present_workers(client: "distributed.Client") -> list[dict[str, Any]]:
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
         client.submit(int, pure=False).result()  # An autoscaler adds none until there is work.
     return list(workers.values())
+
+
+def thread_count() -> int:
+    """In all the workers that are present, or else on this machine."""
+    if (client := current_client()) is None:
+        return dask.config.get("num_workers", None) or CPU_COUNT
+    return sum(worker["nthreads"] for worker in present_workers(client))
 
 
 def most_workers(client: "distributed.Client") -> float:
@@ -88,6 +98,27 @@ def computed(*collections: Any) -> tuple[Any, ...]:
     """
     with sending_data():
         return dask.compute(*collections, optimize_graph=current_client() is None)
+
+
+def computed_by_chunk(chunks: Sequence[Delayed]) -> list[Any]:
+    """As `computed`, with each chunk's steps in one task."""
+    keys = [chunk.key for chunk in chunks]
+    graph = fused_graph(merged_graph(chunks), keys, thread_count())
+    with sending_data():
+        return list((get_scheduler() or dask.threaded.get)(graph, keys))
+
+
+def merged_graph(tasks: Sequence[Delayed]) -> HighLevelGraph:
+    """As `HighLevelGraph.merge`, which also takes the plain graph of a persisted task."""
+    layers, needs = dict[str, Any](), dict[str, set[str]]()
+    for one in tasks:
+        if isinstance(graph := one.dask, HighLevelGraph):
+            layers |= graph.layers
+            needs |= graph.dependencies
+        else:
+            (name,) = one.__dask_layers__()
+            layers[name], needs[name] = graph, set()
+    return HighLevelGraph(layers, needs)
 
 
 def loaded(dataset: xr.Dataset) -> xr.Dataset:
@@ -139,14 +170,16 @@ def local_scheduler() -> AbstractContextManager[Any]:
 
 def run_tasks(graph: HighLevelGraph, keys: Sequence[Key], on_done: Callable[[], None]) -> None:
     """Compute `keys` on the current Client or else on threads. `on_done` runs in this thread."""
-    graph = graph.cull(set(keys))
+    tasks = fused_graph(graph, keys, thread_count())
     if (client := current_client()) is not None:
-        _run_on_cluster(client, graph, keys, on_done)
+        _run_on_cluster(client, tasks, keys, on_done)
     else:
-        _run_locally(graph, keys, on_done)
+        _run_locally(tasks, keys, on_done)
 
 
-def _run_locally(graph: HighLevelGraph, keys: Sequence[Key], on_done: Callable[[], None]) -> None:
+def _run_locally(
+    graph: Mapping[Key, Any], keys: Sequence[Key], on_done: Callable[[], None]
+) -> None:
     wanted = set(keys)
 
     def count(key: Key, *_: object) -> None:
@@ -155,21 +188,32 @@ def _run_locally(graph: HighLevelGraph, keys: Sequence[Key], on_done: Callable[[
 
     get = get_scheduler() or dask.threaded.get
     # Leaving the pool waits for running tasks, so that none writes after a failure is tidied up.
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
-    with ThreadPoolExecutor(threads) as pool, Callback(posttask=count):
+    with ThreadPoolExecutor(thread_count()) as pool, Callback(posttask=count):
         get(graph, list(keys), **({"pool": pool} if get is dask.threaded.get else {}))
+
+
+def as_finished(futures: "Sequence[distributed.Future]") -> "Iterator[distributed.Future]":
+    """As Dask's `as_completed`, which would wake this thread ten times a second."""
+    done: SimpleQueue[distributed.Future] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(done.put)
+    left = len(futures)
+    while left:
+        with suppress(Empty):  # On Windows, Ctrl-C gets through only between waits.
+            yield done.get(timeout=2)
+            left -= 1
 
 
 def _run_on_cluster(
     client: "distributed.Client",
-    graph: HighLevelGraph,
+    graph: Mapping[Key, Any],
     keys: Sequence[Key],
     on_done: Callable[[], None],
 ) -> None:
     with sending_data():
         futures = client.get(graph, list(keys), sync=False)
     try:
-        for future in distributed.as_completed(futures):
+        for future in as_finished(futures):
             if future.status != "finished":
                 future.result()  # Raises what the task raised.
             on_done()

@@ -18,8 +18,9 @@ from bigspatial.arrays import (
     widened,
     with_time,
 )
+from bigspatial.engine.gathering import Gatherer, Planner
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.routing import Gatherer
+from bigspatial.engine.routing import Block, Routed
 from bigspatial.engine.tasks import as_task, compute, ordered_sum, task
 from bigspatial.gaussian.layers import Layers
 from bigspatial.gaussian.sites import Sites
@@ -75,22 +76,25 @@ def anchor_layout(
     gatherer = Gatherer(partitions, CROWD, Rule(), metric)
     whole = whole_tiles(box[:, : len(frame)], frame, spacing)
     coarse = partitions.coarse.positions[:, : len(frame)]
-    around, placed = gatherer.planner(_index, metric=metric), []
-    tiles = _at_once(whole, coarse) if ticks is None else _in_time(whole, partitions, ticks, speed)
-    for tile, span in tiles:
-        for part in _uncrowded(tile, gatherer):
-            placed.append(task(_place, around(part), tile=part, spacing=spacing, span=span))
-    with progress.stage("Placing anchors"):
+    around = gatherer.planner(_index, metric=metric)
+    most = max(_COARSE_PER_TILE, 2 * len(coarse) // len(partitions.outlines))
+    if ticks is None:
+        tiles = [(tile, math.inf) for tile in _tiles(whole, coarse, most)]
+    else:
+        tiles = list(_in_time(whole, partitions, ticks, speed, most))
+    with progress.stage("Preparing wide gaps"):
+        parts = gatherer.planned(_uncrowded, [tile for tile, _ in tiles])
+        placed = [
+            task(_place, around(routed), tile=part, spacing=spacing, span=span)
+            for (_, span), own in zip(tiles, parts, strict=True)
+            for part, routed in own
+        ]
         found = compute([ordered_sum(placed)])[0]
     if len(found.keys) > MOST_ANCHORS:
         found = found.take(found.gaps > np.sort(found.gaps)[-MOST_ANCHORS - 1])
     times = found.positions[:, TIME_AXIS] if speed else 0.0
     positions = widened(found.positions, box.shape[1], times)
     return Layout.of(positions, found.keys, found.gaps / spacing, found.steps / spacing, frame)
-
-
-def _at_once(whole: list[Tile], coarse: FloatArray) -> list[tuple[Tile, float]]:
-    return [(tile, math.inf) for tile in _tiles(whole, coarse)]
 
 
 def anchor_ticks(layers: Layers, step: float) -> FloatArray:
@@ -104,7 +108,7 @@ def anchor_ticks(layers: Layers, step: float) -> FloatArray:
 
 
 def _in_time(
-    whole: list[Tile], partitions: Partitions, ticks: FloatArray, speed: float
+    whole: list[Tile], partitions: Partitions, ticks: FloatArray, speed: float, most: int
 ) -> Iterator[tuple[Tile, float]]:
     """Each tile at each tick, with the widest gap that gets anchors then: ticks are nested too."""
     starts, ends = partitions.boxes[:, :, TIME_AXIS].T
@@ -119,26 +123,27 @@ def _in_time(
         if 0 < tick < len(ticks) - 1:
             lags = time - ticks[tick - every], ticks[min(tick + every, len(ticks) - 1)] - time
             span = 2 * max(lags) * speed
-        for tile in _tiles(whole, places):
+        for tile in _tiles(whole, places, most):
             sheet = replace(tile.sheet, time=time, number=tile.sheet.number + 6 * tick)
             yield replace(tile, sheet=sheet), span
 
 
-def _tiles(tiles: list[Tile], coarse: FloatArray) -> list[Tile]:
-    """Quarter the tiles until each lies over only a few partitions."""
+def _tiles(tiles: list[Tile], coarse: FloatArray, most: int) -> list[Tile]:
+    """Quarter the tiles until each lies over at most so many coarse sites."""
     small = []
     for tile in tiles:
         centre, radius = tile.probes(1)
-        inside = coarse[np.linalg.norm(coarse - centre, axis=1) <= radius]
-        crowded = len(inside) > _COARSE_PER_TILE and tile.side > 2
-        small += _tiles(list(tile.quarters()), inside) if crowded else [tile]
+        gaps = coarse - centre
+        inside = coarse.compress(np.einsum("ij,ij->i", gaps, gaps) <= radius**2, axis=0)
+        crowded = len(inside) > most and tile.side > 2
+        small += _tiles(list(tile.quarters()), inside, most) if crowded else [tile]
     return small
 
 
-def _uncrowded(tile: Tile, gatherer: Gatherer) -> list[Tile]:
-    if tile.side <= 2 or not gatherer.is_crowded(tile):
-        return [tile]
-    return [part for quarter in tile.quarters() for part in _uncrowded(quarter, gatherer)]
+def _uncrowded(planner: Planner, tile: Tile) -> list[tuple[Tile, Routed]]:
+    if tile.side <= 2 or not planner.is_crowded(tile):
+        return [(tile, planner.routed(tile))]
+    return [part for quarter in tile.quarters() for part in _uncrowded(planner, quarter)]
 
 
 def _index(*parts: Sites, metric: FloatArray) -> Index:
@@ -154,13 +159,13 @@ def _place(index: Index, tile: Tile, spacing: float, span: float) -> _Placed:
 
 def predict_anchors(
     layout: Layout,
-    blocks: list[IntArray],
+    blocks: list[tuple[IntArray, Routed]],
     fitted: FittedField,
-    around: Callable[[FloatArray], Delayed],
+    around: Callable[[Block], Delayed],
     copies: int,
 ) -> Delayed:
     """`Anchors`. `around` gives the `Surroundings` of the positions in one of the blocks."""
-    pairs, shared = [(around(layout.positions[rows]), rows) for rows in blocks], as_task(layout)
+    pairs, shared = [(around(routed), rows) for rows, routed in blocks], as_task(layout)
     parts = [task(shore_part, near, shared, chosen=rows) for near, rows in pairs]
     shore = task(Shore, shared, *parts, metric=fitted.metric)
     equations = [task(anchor_equations, near, shore, chosen=rows) for near, rows in pairs]

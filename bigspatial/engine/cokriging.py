@@ -9,6 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.engine.gathering import Gatherer
 from bigspatial.engine.polygons import covers_of, joined_covers
 from bigspatial.engine.prediction import (
     BlockPredictor,
@@ -16,7 +17,7 @@ from bigspatial.engine.prediction import (
     predict_lattice,
     predict_points,
 )
-from bigspatial.engine.routing import Block, Gatherer
+from bigspatial.engine.routing import Block
 from bigspatial.engine.simulation import MOST_SCATTERED_TARGETS, Draws
 from bigspatial.engine.sizing import SEARCH_BYTES, check_worker_holds
 from bigspatial.engine.stitching import Variables, as_variable
@@ -205,7 +206,7 @@ class Simulation:
 
     def _panel(self, model: CokrigingModel) -> Delayed:
         cokriging = Cokriging(self._variables, [model], self._count)
-        sites = cokriging.gatherer.sites_for(self._block)
+        sites = cokriging.gatherer.plans.sites_for(self._block)
         check_worker_holds(
             SEARCH_BYTES * sites,
             f"To draw a variable, a GraphicalGP holds the {sites:,.0f} values around the targets",

@@ -153,11 +153,15 @@ def _answer(draft: _Draft, question: _HaloQuestion) -> Sites:
 def _settle(draft: _Draft, *halo: Sites, metric: FloatArray) -> Patch:
     sites, neighbors = Sites.join([draft.sites, *halo]), draft.found.rows
     if halo:
-        points, rows = mapped(sites.positions, metric), draft.asking
-        neighbors = neighbors.copy()
+        rows, neighbors = draft.asking, neighbors.copy()
+        # A site's neighbours are among those that it had, and the answers.
+        is_near = np.zeros(len(sites) + 1, dtype=bool)  # Padding's -1 lands on the spare entry.
+        is_near[neighbors[rows]] = is_near[len(draft.sites) :] = True
+        near = np.flatnonzero(is_near[:-1]).astype(np.int32)
+        tree = build_tree(mapped(sites.positions[near], metric), sites.keys[near])
         neighbors[rows] = nearest(
-            build_tree(points, sites.keys),
-            points[rows],
+            tree._replace(rows=near[tree.rows]),
+            mapped(sites.positions[rows], metric),
             neighbors.shape[1],
             sites.keys[rows],
             draft.found.reach[rows],

@@ -33,7 +33,7 @@ _FAN_OUT = 32
 _SAMPLE_PER_PARTITION = 256
 _COARSE_PER_PARTITION = 128
 _SITES_PER_COARSE = 400  # In a large partition, so that its coarse sites still bound a search well.
-_FEW_TO_RECUT = 16  # So few are searched whole.
+_FEW_PARTITIONS, _FEW_SITES = 16, 400_000
 _TOO_LONG = 8  # A box's time over its width, in the metric.
 _SPACING_NEIGHBORS = 12  # Lattices and random sites of one density agree on this distance.
 
@@ -67,7 +67,7 @@ def _dealt(bins: list[_Bin], loads: list[int], least: int | None, keeper: Keeper
             calls.append(inline(_split, *(one.pieces[i] for i in some), cut=top))
             owners.append(number)
     smaller, stage = defaultdict(list), None if least is None else "Sorting"
-    for number, parcels in zip(owners, keeper.keep_parcels(calls, stage), strict=True):
+    for number, parcels in zip(owners, keeper.keep_parcels(calls, stage, bulky=True), strict=True):
         for label, rows in parcels.items():
             smaller[number, label].append(rows)
     return [_Bin(rests[number][label], rows) for (number, label), rows in sorted(smaller.items())]
@@ -128,6 +128,10 @@ class Partitions:
         sizes = np.array([outline.sites for outline in self.outlines])
         return max(int(sizes[(starts <= time) & (ends >= time)].sum()) for time in starts)
 
+    def are_few(self, most: int = _FEW_PARTITIONS) -> bool:
+        """Whether any task may as well take them whole."""
+        return len(self.outlines) <= most and self.sites <= _FEW_SITES
+
     def tasks(self) -> list[Delayed]:
         """One `Sites` for each partition."""
         return self._held.tasks()
@@ -175,7 +179,7 @@ def partition(
         raise DataError("All the observations are at one place, so there is nothing to map.")
     cut = plan_cuts(found.sample, boxes, _evening(found))
     make = partial(
-        _bucket, again or chunks.copy, kept, found, cut, boxes_in_bin(count, budget), order, keeper
+        _bucket, again or chunks.copy, kept, found, cut, boxes_in_bin(count, boxes), order, keeper
     )
     name = f"sites {found.digest} {found.numbering} {count} {boxes} {order}"
     partitions = Partitions(keeper.hold(make, name, "Partitioning"), order, keeper, name)
@@ -226,7 +230,7 @@ def _bucket(
     return [inline(_rekey, part, task(operator.getitem, places, i)) for i, part in enumerate(parts)]
 
 
-def recut(partitions: Partitions, speed: float, neighbors: int) -> Partitions:
+def recut(partitions: Partitions, speed: float) -> Partitions:
     """The same sites in boxes that suit searches in which a day counts for this distance.
 
     Boxes are cut before the speed is known. If the times turn out to be unrelated, each block of
@@ -234,11 +238,11 @@ def recut(partitions: Partitions, speed: float, neighbors: int) -> Partitions:
     """
     sides = np.median(np.ptp(partitions.boxes, axis=1), axis=0)
     across, count = sides[:TIME_AXIS].max(), len(partitions.outlines)
-    if count <= _FEW_TO_RECUT or sides[TIME_AXIS] * speed <= _TOO_LONG * across:
+    if partitions.are_few() or sides[TIME_AXIS] * speed <= _TOO_LONG * across:
         return partitions
     evening = _evening_at(speed, len(sides))
     cut = plan_cuts(partitions.coarse.positions, count, evening)
-    binned = boxes_in_bin(partitions.observations, Budget(neighbors))
+    binned = boxes_in_bin(partitions.observations, count)
 
     def make() -> list[Delayed]:
         dealt = shuffled(partitions.tasks(), cut, binned, partitions.keeper)

@@ -233,7 +233,7 @@ def _mapped(
 ) -> tuple[Persisted, FloatArray]:
     """The `TileMaps`, and their (layers, tiles) levels."""
     maps = partitions.hold(
-        partial(_map_tasks, bases, tables, layers), f"maps {name}", "Fitting amplitudes"
+        partial(_map_tasks, bases, tables, layers), f"maps {name}", "Fitting patterns to each time"
     )
     found = compute([task(_levels, part) for part in maps.tasks()])
     runs = -(-len(layers) // _run_of(layers))

@@ -85,7 +85,7 @@ def _at_points(predictor: Predictor, layers: Stack, loadings: FloatArray) -> Flo
 
     def planned(rows: IntArray) -> Iterator[tuple[IntArray, Delayed]]:
         block = np.concatenate(positions[rows])
-        if len(rows) > 1 and predictor.gatherer.is_crowded(block):
+        if len(rows) > 1 and predictor.gatherer.plans.is_crowded(block):
             for half in np.array_split(rows, 2):
                 yield from planned(half)
         else:
@@ -108,7 +108,7 @@ def _at_points(predictor: Predictor, layers: Stack, loadings: FloatArray) -> Flo
 def _on_lattice(predictor: Predictor, layers: Stack, loadings: da.Array) -> da.Array:
     first, chunks = layers.layers[0], loadings.chunks[1:3]
     while (side := max(*chunks[0], *chunks[1])) > _SMALLEST_SIDE and any(
-        predictor.gatherer.is_crowded(_throughout(window, layers.days))
+        predictor.gatherer.plans.is_crowded(_throughout(window, layers.days))
         for _, window in windows(first, chunks)
     ):
         chunks = da.core.normalize_chunks(-(-side // 2), first.shape)

@@ -20,9 +20,10 @@ from bigspatial import progress
 from bigspatial.aliases import Array
 from bigspatial.arrays import GROUP_AXIS, FloatArray, IntArray
 from bigspatial.engine.anchors import predict_anchors
+from bigspatial.engine.gathering import Gatherer, Planner
 from bigspatial.engine.partitions import Partitions, shuffled
 from bigspatial.engine.patterns import MappedPatterns
-from bigspatial.engine.routing import Block, Bounds, Gatherer, Rectangle, part_of, spatial_blocks
+from bigspatial.engine.routing import Block, Bounds, Rectangle, Routed, part_of, spatial_blocks
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.sizing import Budget, capacity, check_client_holds, keeper_for
 from bigspatial.engine.survey import Rows
@@ -48,6 +49,7 @@ _MOMENTS_AT_ONCE = 2**20  # Targets × draws of the parameters.
 _BLOCKS_AT_ONCE, _BYTES_A_TARGET = 64, 150
 _LARGEST_CHUNK = 1024**2
 _SITES_PER_CHUNK = 500_000
+_AMPLE_CHUNK, _CHUNKS_A_THREAD = 512**2, 4
 
 BLOCK_ROWS = 2**16
 _SAMPLE_A_BLOCK, _HALVINGS = 128, 8
@@ -178,17 +180,18 @@ def predict_points(predictor: BlockPredictor, targets: Scattered, marginals: Mar
     around, mixture = predictor.planner(), predictor.mixture()
     outputs = np.full((len(targets), len(marginals.suffixes)), np.nan)
 
-    def predicted(rows: IntArray) -> Delayed:
+    def predicted(rows: IntArray, routed: Routed) -> Delayed:
         at, covariates = (a.take(rows, axis=0) for a in (targets.positions, targets.covariates))
         settings = {"positions": at, "covariates": covariates, "marginals": marginals}
-        return task(_predict_block, around(at), mixture, **settings)
+        return task(_predict_block, around(routed), mixture, **settings)
 
     step = _BLOCKS_AT_ONCE  # The scheduler keeps a copy of all the targets that it is sent.
     step = max(step, 8 * capacity().threads) if len(blocks) > step else step
     with progress.stage("Predicting"):
         for start in range(0, len(blocks), step):
-            batch = [valid[rows] for rows in blocks[start : start + step]]
-            for rows, block in zip(batch, compute([*map(predicted, batch)]), strict=True):
+            batch = [(valid[rows], routed) for rows, routed in blocks[start : start + step]]
+            found = compute([predicted(*one) for one in batch])
+            for (rows, _), block in zip(batch, found, strict=True):
                 outputs[rows] = block
     return outputs
 
@@ -218,15 +221,17 @@ def predict_lattice(
     measured: da.Array | None = None,
 ) -> da.Array:
     """Lazy (rows, columns, outputs). Cells where `measured` is not NaN keep that, exactly."""
-    chunks = map_chunks(lattice, predictor.partitions.sites_at_once)
+    gatherer = predictor.gatherer
+    chunks = map_chunks(lattice, predictor.partitions.sites_at_once, gatherer.plans)
     around, mixture = predictor.planner(), predictor.mixture()
     arrays = [covariate_chunks(lattice, chunks)]
     if measured is not None:
         arrays.append(measured[:, :, None].rechunk((*chunks, 1)))
     name, inputs = f"predict-{uuid.uuid4().hex}", {}
     layer: dict[Key, object] = {}
-    for (i, j), window in windows(lattice, chunks):
-        parts = predictor.gatherer.window_parts(window)
+    every = dict(windows(lattice, chunks))
+    planned = gatherer.planned(Planner.window_parts, [*every.values()])
+    for ((i, j), window), parts in zip(every.items(), planned, strict=True):
         keys = [(f"part-{name}", i, j, k) for k in range(len(parts))]
         if len(parts) == 1:
             keys = [(name, i, j, 0)]
@@ -270,7 +275,7 @@ def _predict_window(
     return outputs.reshape(*window.shape, -1)
 
 
-def map_chunks(lattice: Lattice, sites: int) -> Chunks:
+def map_chunks(lattice: Lattice, sites: int, planner: Planner | None = None) -> Chunks:
     """The lattice's own, or squares: smaller ones where a coarse map lies over many sites."""
     if lattice.chunks and max(lattice.chunks[0]) * max(lattice.chunks[1]) <= _LARGEST_CHUNK:
         return lattice.chunks
@@ -278,6 +283,11 @@ def map_chunks(lattice: Lattice, sites: int) -> Chunks:
     side = 256 if cells <= 4096**2 else 512 if cells <= 32768**2 else 1024
     while side > 16 and sites * min(side**2 / cells, 1) > _SITES_PER_CHUNK:
         side //= 2
+    if planner is not None and planner.room is not None:  # Long tasks spare the scheduler.
+        threads = planner.room.most_threads
+        fewest = max(_CHUNKS_A_THREAD * threads, 1.25 * sites / planner.most_sites)
+        while (2 * side) ** 2 <= min(cells / fewest, _AMPLE_CHUNK):
+            side *= 2
     return da.core.normalize_chunks(side, lattice.shape)
 
 
@@ -383,21 +393,25 @@ def kriged(
     """The `Plan` of `predict(surroundings, mixture, positions, covariates)`."""
     around, mixture, calls = predictor.planner(), predictor.mixture(), []
 
-    def halved(edges: IntArray, bounds: Bounds) -> Iterator[tuple[slice, Bounds]]:
-        if (half := len(bounds.low) // 2) and predictor.gatherer.is_crowded(bounds):
-            yield from halved(edges[: half + 1], Bounds(bounds.low[:half], bounds.high[:half]))
-            yield from halved(edges[half:], Bounds(bounds.low[half:], bounds.high[half:]))
-        else:
-            yield slice(int(edges[0]), int(edges[-1])), bounds
-
     for first in range(0, len(blocks), _BLOCKS_PLANNED_AT_ONCE):
         some = blocks[first : first + _BLOCKS_PLANNED_AT_ONCE]
-        for block, outline in zip(some, compute([task(_outline, b) for b in some]), strict=True):
+        outlines = compute([task(_outline, block) for block in some])
+        for block, parts in zip(some, predictor.gatherer.planned(_runs, outlines), strict=True):
             calls += [
-                inline(_predicted, around(bounds), mixture, block, part=part, predict=predict)
-                for part, bounds in halved(*outline)
+                inline(_predicted, around(routed), mixture, block, part=part, predict=predict)
+                for part, routed in parts
             ]
     return calls
+
+
+def _runs(planner: Planner, outline: tuple[IntArray, Bounds]) -> list[tuple[slice, Routed]]:
+    """Of a block's rows, none of them crowded."""
+    edges, bounds = outline
+    if not ((half := len(bounds.low) // 2) and planner.is_crowded(bounds)):
+        return [(slice(int(edges[0]), int(edges[-1])), planner.routed(bounds))]
+    first = edges[: half + 1], Bounds(bounds.low[:half], bounds.high[:half])
+    second = edges[half:], Bounds(bounds.low[half:], bounds.high[half:])
+    return _runs(planner, first) + _runs(planner, second)
 
 
 def _predicted(

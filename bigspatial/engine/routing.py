@@ -1,26 +1,17 @@
-"""Which sites a block of targets needs, and how they reach a task that has room for them."""
+"""Which part of which partitions a block of targets needs, judged from the coarse sites."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask.threaded
 import numpy as np
-from dask.delayed import Delayed
-from dask.utils import format_bytes
 
 from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
-from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.sizing import SEARCH_BYTES, capacity
-from bigspatial.engine.tasks import Persisted, inline, task
-from bigspatial.errors import DataError
-from bigspatial.gaussian.sites import Sites
-from bigspatial.gaussian.vecchia.kriging import Rule
 from bigspatial.geometry.coordinates import (
     mapped,
     mapped_boxes,
-    squared_distance_to_box,
 )
 from bigspatial.geometry.sheared_boxes import ShearedBoxes
 from bigspatial.graphs.anchors import Tile
@@ -28,19 +19,13 @@ from bigspatial.graphs.kdtree import build_tree
 from bigspatial.graphs.neighbors import Index, nearest
 from bigspatial.space.targets import Window
 
-_FEW_PARTITIONS = 4  # So few that every block may as well share them all.
 _PROBES_ACROSS = 17
-_CLOSER_PROBES_ACROSS = 33  # Among many partitions, where the slack is paid for in sites.
-_MANY_PARTITIONS = 64
+_CLOSER_PROBES_ACROSS = 33  # Among many sites, where the slack is paid for in sites.
+_MANY_COARSE = 8192
 _POINTS_PER_PROBE, _FEWEST_PROBES = 64, 256
 _POINTS_PER_BLOCK, _POINTS_FOR_THREADS = 16_384, 200_000
 _ROOM = 1 + 1e-9  # For rounding.
 Furthest = Callable[[FloatArray], FloatArray]
-
-_FEW_TO_SHARE_TREES = 16  # So few that the blocks may as well share their searches' trees.
-_FEWEST_BLOCKS, _SMALL_BLOCK = 8, 8
-_MOST_SITES = 1_000_000  # For one task, however much memory there is, so that the work balances.
-_TASK_SHARE, _WORKER_SHARE = 0.2, 0.6  # Of the memory.
 
 Rectangle = tuple[slice, slice]
 
@@ -51,9 +36,6 @@ class Bounds:
 
     low: FloatArray
     high: FloatArray
-
-
-Block = FloatArray | Window | Tile | Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +52,23 @@ class Reach:
 
     clips: dict[int, FloatArray]
     metric: FloatArray
+
+    @staticmethod
+    def whole(partitions: int, metric: FloatArray) -> "Reach":
+        everything = np.full((2, len(metric)), np.inf) * [[-1], [1]]
+        return Reach(dict.fromkeys(range(partitions), everything), metric)
+
+
+@dataclass(frozen=True, eq=False)
+class Routed:
+    """A block whose needs are known: its box, and its `Reach` by each planner's name."""
+
+    box: FloatArray
+    reaches: dict[str, Reach]
+
+
+Shape = FloatArray | Window | Tile | Bounds
+Block = Shape | Routed
 
 
 class _Balls(NamedTuple):
@@ -119,6 +118,8 @@ def _probe(block: FloatArray | Window | Tile, across: int) -> Probes:
 
 def box_of(block: Block) -> FloatArray:
     """The lowest and the highest corner round all of a block's targets."""
+    if isinstance(block, Routed):
+        return block.box
     if isinstance(block, Bounds):
         return np.array([block.low.min(axis=0), block.high.max(axis=0)])
     if isinstance(block, np.ndarray):
@@ -129,41 +130,47 @@ def box_of(block: Block) -> FloatArray:
     return box
 
 
-def spatial_blocks(positions: FloatArray, metric: FloatArray | None = None) -> list[IntArray]:
-    """The rows in compact groups, each in an order that keeps close rows together.
+def spatial_blocks(
+    positions: FloatArray, metric: FloatArray | None = None, most: float = np.inf
+) -> list[IntArray]:
+    """The rows in compact groups of at most about `most`, with close rows together.
 
     `metric` says how times and depths compare with places.
     """
     if metric is not None and is_timed(metric):
         positions = mapped(positions, metric)
-    rows = np.arange(len(positions), dtype=np.int32)
+    rows, most = np.arange(len(positions), dtype=np.int32), min(most + 1, _POINTS_PER_BLOCK)
     if len(rows) <= _POINTS_FOR_THREADS:
-        return _tree_blocks(positions, rows)
+        return _tree_blocks(positions, rows, most)
     widest = np.ptp(positions[::_POINTS_PER_PROBE], axis=0).argmax()
     halves = np.array_split(np.argpartition(positions[:, widest], len(rows) // 2), 2)
-    sorting = {f"half-{i}": (partial(_tree_blocks, positions, h),) for i, h in enumerate(halves)}
+    sorting = {
+        f"half-{i}": (partial(_tree_blocks, positions, h, most),) for i, h in enumerate(halves)
+    }
     return [block for blocks in dask.threaded.get(sorting, [*sorting]) for block in blocks]
 
 
-def _tree_blocks(positions: FloatArray, rows: IntArray) -> list[IntArray]:
+def _tree_blocks(positions: FloatArray, rows: IntArray, most: float) -> list[IntArray]:
     rows = rows[build_tree(positions.take(rows, axis=0), rows).rows]
     blocks = [rows] if len(rows) else []
-    while blocks and len(blocks[0]) > _POINTS_PER_BLOCK:  # The tree's own halves.
+    while blocks and len(blocks[0]) > most:  # The tree's own halves.
         blocks = [half for block in blocks for half in np.split(block, [len(block) // 2])]
     return blocks
 
 
 class Router:
-    def __init__(self, partitions: Partitions, metric: FloatArray) -> None:
+    def __init__(
+        self, boxes: FloatArray, positions: FloatArray, keys: IntArray, metric: FloatArray
+    ) -> None:
         self._stretch = np.linalg.norm(metric[:TIME_AXIS, :TIME_AXIS], 2)
         unmeasured = np.diag(~metric.any(axis=1)) * 1e-30  # Along such an axis all is in reach.
         self._inverse = np.linalg.inv(metric + unmeasured)
-        self._boxes = ShearedBoxes.of(partitions.boxes, metric)
-        self._coarse = Index(partitions.coarse.positions, partitions.coarse.keys, metric)
+        self._boxes = ShearedBoxes.of(boxes, metric)
+        self._coarse = Index(positions, keys, metric)
 
     def reach(
         self,
-        block: Block,
+        block: Shape,
         count: int,
         furthest: Furthest,
         onward: "Router | None" = None,
@@ -178,12 +185,9 @@ class Router:
         With `one_target`, it is for just the block's two points that search least and most far.
         """
         metric = self._coarse.metric
-        everything = np.full((2, len(metric)), np.inf) * [[-1], [1]]
-        if len(self._boxes) <= _FEW_PARTITIONS:
-            return Reach(dict.fromkeys(range(len(self._boxes)), everything), metric)
         balls = self._balls(block, count, furthest, one_target)
         if not len(balls.radii):
-            return Reach({0: everything}, metric)
+            return Reach.whole(1, metric)
         some = [balls.radii.argmin(), balls.radii.argmax()] if one_target else slice(None)
         if onward is None:
             return Reach(self._clips(balls.take(some)), metric)
@@ -196,7 +200,7 @@ class Router:
         boxes = self._boxes.own[:, :, : at.shape[1]]
         return Reach(_box_clips(at - halves, at + halves, boxes), np.eye(at.shape[1]))
 
-    def _balls(self, block: Block, count: int, furthest: Furthest, centres_only: bool) -> _Balls:
+    def _balls(self, block: Shape, count: int, furthest: Furthest, centres_only: bool) -> _Balls:
         if isinstance(block, Bounds):
             boxes = mapped_boxes(np.stack([block.low, block.high], axis=1), self._coarse.metric)
             centres, radii = boxes.mean(axis=1), np.linalg.norm(np.ptp(boxes, axis=1), axis=1) / 2
@@ -204,7 +208,7 @@ class Router:
             probes = probe_points(self._coarse.in_metric(block))
             centres, radii = probes.centres, probes.radii
         else:
-            many = len(self._boxes) > _MANY_PARTITIONS
+            many = len(self._coarse.keys) > _MANY_COARSE
             probes = _probe(block, _CLOSER_PROBES_ACROSS if many else _PROBES_ACROSS)
             centres, radii = self._coarse.in_metric(probes.centres), self._stretch * probes.radii
         radii = 0 * radii if centres_only else radii
@@ -255,156 +259,6 @@ def _box_clips(lows: FloatArray, highs: FloatArray, boxes: FloatArray) -> dict[i
     return clips
 
 
-class Gatherer:
-    """For searches of `count` neighbours under a rule, in a metric and perhaps then a second.
-
-    A task also holds what the gatherers `along` with this one bring. `parts` may stand in for the
-    partitions' `Sites`, at `site_bytes` a site, if they too have `positions` and `take`.
-    """
-
-    def __init__(
-        self,
-        partitions: Partitions,
-        count: int,
-        rule: Rule,
-        metric: FloatArray,
-        second_metric: FloatArray | None = None,
-        *,
-        along: Sequence["Gatherer"] = (),
-        parts: Persisted | None = None,
-        site_bytes: int = SEARCH_BYTES,
-    ) -> None:
-        self._along, self._parts, self._site_bytes = along, parts or partitions, site_bytes
-        self._router = Router(partitions, metric)
-        self._second = None if second_metric is None else Router(partitions, second_metric)
-        self._partitions, self._count, self._rule = partitions, count, rule
-        self._is_large = len(partitions.outlines) > _FEW_TO_SHARE_TREES
-        self._room = capacity() if any(one._is_large for one in (self, *along)) else None
-        self._latest: tuple[Block, Reach] | None = None
-
-    def planner(
-        self, function: Callable[..., object], *inputs: Delayed, **constants: object
-    ) -> Callable[[Block], Delayed]:
-        """Gives a block `function(*inputs, *the Sites that it needs, **constants)`.
-
-        Among many partitions that is `inline`: all of them at once would fill the memory.
-        """
-        parts, made = self._parts.tasks(), {}
-
-        def around(block: Block) -> Delayed:
-            reach = self._reach(block)
-            if self._is_large:
-                near = (
-                    inline(_clipped, parts[i], clip=clip, metric=reach.metric)
-                    for i, clip in reach.clips.items()
-                )
-                return inline(function, *inputs, *near, **constants)
-            if (needed := tuple(reach.clips)) not in made:
-                made[needed] = task(function, *inputs, *(parts[i] for i in needed), **constants)
-            return made[needed]
-
-        return around
-
-    def is_crowded(self, block: Block) -> bool:
-        """Whether it needs too many sites for one task, and its parts would need fewer."""
-        if (sites := self._excess(block)) is None:
-            return False
-        if sites > 2 * self.sites_for(block, one_target=True):
-            return True
-        self._check_room(sites)
-        return False
-
-    def point_blocks(self, positions: FloatArray, metric: FloatArray) -> list[IntArray]:
-        """As `spatial_blocks`, with the crowded ones halved. Few targets are shared out too."""
-        most = max(len(positions) / _FEWEST_BLOCKS, _SMALL_BLOCK) if self._is_large else np.inf
-
-        def halved(rows: IntArray) -> Iterator[IntArray]:
-            block = positions.take(rows, axis=0)
-            if len(rows) > most + 1 or (len(rows) > 1 and self.is_crowded(block)):
-                for half in np.split(rows, [len(rows) // 2]):
-                    yield from halved(half)
-            else:
-                yield rows
-
-        return [part for rows in spatial_blocks(positions, metric) for part in halved(rows)]
-
-    def window_parts(self, window: Window) -> list[tuple[Rectangle, Block]]:
-        """Rectangles that tile the window, each with what to plan for in its place."""
-
-        def halved(cells: Rectangle) -> Iterator[tuple[Rectangle, Block]]:
-            block = self._targets(part_of(window, cells))
-            sides = [side.stop - side.start for side in cells]
-            if max(sides) == 1 or not self.is_crowded(block):
-                yield cells, block
-                return
-            axis = int(np.argmax(sides))
-            start, stop = cells[axis].start, cells[axis].stop
-            for half in slice(start, (start + stop) // 2), slice((start + stop) // 2, stop):
-                yield from halved((half, cells[1]) if axis == 0 else (cells[0], half))
-
-        return list(halved((slice(0, window.shape[0]), slice(0, window.shape[1]))))
-
-    def sites_for(self, block: Block, one_target: bool = False) -> float:
-        """About how many its task holds."""
-        return sum(one._sites(one._reach(block, one_target)) for one in (self, *self._along))
-
-    def _targets(self, window: Window) -> Block:
-        """Cells far inland would reach for half the ocean, but need nothing."""
-        if type(self._rule) is Rule or self._excess(window) is None:
-            return window
-        positions = window.positions()
-        positions = positions[self._rule.is_open(positions)]
-        if not len(positions):
-            return positions
-        return positions[np.concatenate(spatial_blocks(positions))]
-
-    def _reach(self, block: Block, one_target: bool = False) -> Reach:
-        search = block, self._count, self._rule.furthest, self._second
-        if one_target:
-            return self._router.reach(*search, one_target=True)
-        latest = self._latest  # A block is asked about, and then planned for.
-        if latest is None or latest[0] is not block:
-            latest = self._latest = block, self._router.reach(*search)
-        return latest[1]
-
-    def _excess(self, block: Block) -> float | None:
-        """The sites that the block needs, if they are more than a task should take."""
-        if self._room is None:
-            return None
-        most = min(_TASK_SHARE * self._room.per_thread / self._site_bytes, _MOST_SITES)
-        if sum(one._partitions.sites for one in (self, *self._along)) <= most:
-            return None
-        return sites if (sites := self.sites_for(block)) > most else None
-
-    def _sites(self, reach: Reach) -> float:
-        """Judged by the share of each partition's coarse sites that are within it."""
-        outlines = self._partitions.outlines
-        return sum(
-            outlines[i].sites * _within(outlines[i].coarse, clip, reach.metric).mean()
-            for i, clip in reach.clips.items()
-        )
-
-    def _check_room(self, sites: float) -> None:
-        assert self._room is not None
-        if sites > _MOST_SITES and sites * self._site_bytes > _WORKER_SHARE * self._room.per_worker:
-            raise DataError(
-                f"Some targets must search about {sites:,.0f} sites at once, which takes "
-                f"{format_bytes(int(sites * self._site_bytes))} of one worker's memory. With "
-                "barriers, a search goes twice as far as the nearest sites are. Leave out the "
-                "targets that are far from all the data, lower search_radius, or use larger "
-                "workers."
-            )
-
-
 def part_of(window: Window, cells: Rectangle) -> Window:
     axes = window.rows[cells[0]], window.columns[cells[1]]
     return Window(*axes, window.rows_are_first, window.placement)
-
-
-def _within(sites: Sites, clip: FloatArray, metric: FloatArray) -> np.ndarray:
-    return squared_distance_to_box(mapped(sites.positions, metric), clip) == 0
-
-
-def _clipped(sites: Sites, clip: FloatArray, metric: FloatArray) -> Sites:
-    inside = _within(sites, clip, metric)
-    return sites if inside.all() else sites.take(np.flatnonzero(inside))

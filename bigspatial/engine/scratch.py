@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from dask.sizeof import sizeof
 from dask.utils import key_split
 from scipy import sparse
 
@@ -48,6 +49,9 @@ _HEAD = 2**13  # Bytes that hold the table, as a rule.
 _LONGEST_TABLE = 2**28
 _CHANGED = "it has changed since it was written"
 
+_LIGHT_BYTES = 2**23
+_FEW_SENDERS = 32  # With more, the scheduler would spend longer on their parcels than a disk does.
+
 _PASSING, _MARKER, _COUNT = "passing-", "bigspatial-scratch", "count"
 
 
@@ -66,14 +70,28 @@ class Keeper:
         return persist(calls, stage)
 
     def keep_parcels(
-        self, calls: Sequence[Delayed], stage: str | None = None
+        self, calls: Sequence[Delayed], stage: str | None = None, bulky: bool = False
     ) -> list[dict[int, Delayed]]:
-        """Each call gives `Parcels`."""
-        kept = persist(calls, stage)
-        return [
-            {i: (inline if i == OWN else task)(_parcel, parcels, label=i) for i in labels}
-            for parcels, labels in zip(kept, compute([task(_labels, p) for p in kept]), strict=True)
-        ]
+        """Each call gives `Parcels`. `bulky` ones hold all the rows, and not just their edges.
+
+        A parcel travels alone only as a task's result. Light ones travel together, and so cost
+        the scheduler nothing.
+        """
+        kept, found = persist(calls, stage), []
+        listings = compute([task(_listing, parcels) for parcels in kept])
+        for parcels, (labels, size) in zip(kept, listings, strict=True):
+            is_light = size <= _LIGHT_BYTES and not bulky
+            sent = task(_for_others, parcels) if is_light and OWN in labels else parcels
+            take = inline if is_light else task
+            found.append(
+                {
+                    i: inline(_parcel, parcels, label=i)
+                    if i == OWN
+                    else take(_parcel, sent, label=i)
+                    for i in labels
+                }
+            )
+        return found
 
     def hold(
         self, make: Callable[[], Sequence[Delayed]], name: str, stage: str | None
@@ -109,8 +127,13 @@ class Keeper:
         ]
 
 
-def _labels(parcels: Parcels) -> list[int]:
-    return list(parcels.by_label)
+def _listing(parcels: Parcels) -> tuple[list[int], int]:
+    """The labels, and the bytes of all that is for others."""
+    return list(parcels.by_label), sizeof(_for_others(parcels))
+
+
+def _for_others(parcels: Parcels) -> Parcels:
+    return Parcels({label: one for label, one in parcels.by_label.items() if label != OWN})
 
 
 def _parcel(parcels: Parcels, label: int) -> object:
@@ -319,11 +342,13 @@ class Scratch(Keeper):
         return [parcels[OWN] for parcels in self.keep_parcels(calls, stage)]
 
     def keep_parcels(
-        self, calls: Sequence[Delayed], stage: str | None = None
+        self, calls: Sequence[Delayed], stage: str | None = None, bulky: bool = False
     ) -> list[dict[int, Delayed]]:
-        if self._roomy or not self.is_there:
-            return super().keep_parcels(calls, stage)
-        folder = Folder(self.root / f"{_PASSING}{uuid.uuid4().hex}", True, self.root).create()
+        if (self._roomy and not (bulky and len(calls) > _FEW_SENDERS)) or not self.is_there:
+            return super().keep_parcels(calls, stage, bulky)
+        # What is made from them in memory may be lost with a worker, so then they must last.
+        passing = not self._roomy
+        folder = Folder(self.root / f"{_PASSING}{uuid.uuid4().hex}", passing, self.root).create()
         written = _write_all(folder, dict(enumerate(calls)), stage)
         return [
             {label: inline(_read, folder=folder, number=number, label=label) for label in labels}

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
 from bigspatial.engine.checkpoints import may_hold_checkpoint
@@ -20,7 +19,7 @@ from bigspatial.engine.scratch import Folder, Keeper, Scratch
 from bigspatial.errors import DataError, warn
 from bigspatial.io.read.blocks import BLOCK_ROWS
 from bigspatial.io.storage import Place, RemotePath, StorageError, place
-from bigspatial.workers import current_client, most_workers, present_workers
+from bigspatial.workers import current_client, most_workers, present_workers, thread_count
 
 # Of a task's memory for each site that it searches among: the sites, their tree and residuals.
 SEARCH_BYTES = 300
@@ -33,7 +32,10 @@ _IF_IT_GROWS = (
 )
 
 _SMALLEST_PARTITION = 25_000  # Tens of milliseconds of work for one likelihood.
-_LARGEST_PARTITION = 1_000_000
+_AMPLE_PARTITION = 500_000  # Its tasks take hundreds of times as long as their scheduling.
+_LARGEST_PARTITION = 2_000_000
+_FEWEST_FOR_A_THREAD, _AMPLE_FOR_A_THREAD = 2, 4  # More even out the work, where it is uneven.
+_MOST_GROWTH = 64
 _LARGE = 1_000_000  # Fewer sites are partitioned again in seconds.
 _NEGLIGIBLE = 2**26  # bytes
 _BIN_ROWS, _SORTING_BYTES, _MOST_BOXES_IN_BIN = 2_000_000, 200, 32
@@ -66,6 +68,11 @@ class Capacity:
         return self.memory * self.growth
 
     @property
+    def most_threads(self) -> int:
+        """To share a job among. An autoscaler adds workers only while tasks are waiting."""
+        return round(self.threads * min(self.growth, _MOST_GROWTH))
+
+    @property
     def per_worker(self) -> float:
         return self.memory / self.workers
 
@@ -82,9 +89,7 @@ def capacity() -> Capacity:
     from distributed.system import MEMORY_LIMIT
 
     if (client := current_client()) is None:
-        workers, growth = 1, 1.0
-        threads = dask.config.get("num_workers", None) or CPU_COUNT
-        memory = MEMORY_LIMIT
+        workers, threads, memory, growth = 1, thread_count(), MEMORY_LIMIT, 1.0
     else:
         each = present_workers(client)
         workers, threads = len(each), sum(worker["nthreads"] for worker in each)
@@ -163,28 +168,30 @@ _USUAL_NEIGHBORS = 30
 
 
 def partition_count(count: int, budget: Budget) -> int:
-    """A multiple of four where the data allow, which shares evenly among a laptop's cores."""
-    size = partition_size(count, budget)
-    return 1 if count <= size / 4 else 4 * math.ceil(count / size / 4)
+    """A large fit has a few for each thread, and more only if they would not fit in its memory."""
+    size = dask.config.get("bigspatial.partition-size", None)
+    if size is not None or budget.neighbors is None or count <= _LARGE:
+        size = size or _SMALLEST_PARTITION  # A latent chain's draws depend on the partitions.
+        return 1 if count <= size / 4 else 4 * math.ceil(count / size / 4)
+    room = capacity()
+    largest = min(_TASK_SHARE * room.per_thread / draft_bytes(budget.neighbors), _LARGEST_PARTITION)
+    share = count / room.most_threads
+    each = np.clip(share // _AMPLE_PARTITION, _FEWEST_FOR_A_THREAD, _AMPLE_FOR_A_THREAD)
+    boxes = room.most_threads * max(int(each), math.ceil(share / largest))
+    return min(boxes, math.ceil(count / _SMALLEST_PARTITION))
 
 
-def partition_size(count: int, budget: Budget) -> float:
-    """It grows as the root of the count, so the scheduler's share of the time falls."""
-    if (size := dask.config.get("bigspatial.partition-size", None)) is not None:
-        return size
-    if budget.neighbors is None or count <= _LARGE:
-        return _SMALLEST_PARTITION  # A latent chain's draws depend on the partitions.
-    room = _TASK_SHARE * capacity().per_thread / draft_bytes(budget.neighbors)
-    grown = _SMALLEST_PARTITION * math.sqrt(count / _LARGE)
-    return max(min(grown, room, _LARGEST_PARTITION), _SMALLEST_PARTITION)
-
-
-def boxes_in_bin(count: int, budget: Budget) -> int:
+def boxes_in_bin(count: int, boxes: int) -> int:
     """How many partitions' rows one task may sort."""
     rows = _BIN_ROWS
     if count > _LARGE:
         rows = min(rows, int(_TASK_SHARE * capacity().per_thread / _SORTING_BYTES))
-    return int(np.clip(rows // partition_size(count, budget), 1, _MOST_BOXES_IN_BIN))
+    return int(np.clip(rows * boxes // count, 1, _MOST_BOXES_IN_BIN))
+
+
+def sites_for_a_search(room: Capacity, site_bytes: int = SEARCH_BYTES) -> float:
+    """The most that one task should search among."""
+    return _TASK_SHARE * room.per_thread / site_bytes
 
 
 def draft_bytes(neighbors: int) -> int:

@@ -120,7 +120,7 @@ def cross_patches(
 
     Its neighbours are those of `neighbor_lists`. It has own sites only if the queries are `own`.
     """
-    if len(twins[0].partitions.outlines) <= _FEW_PARTITIONS:
+    if twins[0].partitions.are_few(_FEW_PARTITIONS):
         near = [[twin.partitions.tasks()] * len(queries) for twin in twins]
     else:
         near = _within_reach(queries, twins, rule, count, keeper)

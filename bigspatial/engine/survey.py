@@ -10,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import TIME_AXIS, FloatArray, HoldsArrays, IntArray, is_timed
-from bigspatial.engine.tasks import compute, inline, ordered_sum, task
+from bigspatial.engine.tasks import compute, inline, inlined_by_chunk, ordered_sum, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.transforms import IDENTITY, Transform
 from bigspatial.graphs.hashing import as_fraction, hash_rows
@@ -185,11 +185,8 @@ def row_tasks(
     sizes = aligned.chunksizes["point"]
     columns = [aligned[name].data.to_delayed(optimize_graph=False) for name in wanted]
     settings = {"space": space, "value": names[0], "error": error, "transform": transform}
-    return [
-        inline(_gather_rows, *chunk, **settings)
-        for size, *chunk in zip(sizes, *columns, strict=True)
-        if size
-    ]
+    chunks = [chunk for size, *chunk in zip(sizes, *columns, strict=True) if size]
+    return inlined_by_chunk([inline(_gather_rows, *chunk, **settings) for chunk in chunks])
 
 
 def _gather_rows(

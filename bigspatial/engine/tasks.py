@@ -20,9 +20,19 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
+from dask.utils import key_split
 
 from bigspatial import __version__, progress
-from bigspatial.workers import check_workers, current_client, run_as, sending_data
+from bigspatial.fusion import by_chunk
+from bigspatial.workers import (
+    as_finished,
+    check_workers,
+    current_client,
+    merged_graph,
+    run_as,
+    sending_data,
+    thread_count,
+)
 
 _DASKS_DEFAULT = "65536"  # Any other value is the user's choice.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -75,21 +85,45 @@ class _Call:
 
 
 class _Inline(Delayed):
+    """Most are only ever folded into other tasks, so its own graph is made on demand."""
+
     __slots__ = ("call", "inputs")
+
+    def __init__(self, name: str, call: _Call, inputs: list[Any]) -> None:
+        super().__init__(name, None)
+        self.call, self.inputs = call, inputs
+
+    @property
+    def dask(self) -> Any:
+        if self._dask is None:
+            self._dask = _delayed(self.key, self.call, self.inputs).dask
+        return self._dask
 
 
 def task(function: Callable[..., object], /, *inputs: object, **constants: object) -> Delayed:
     """`function(*inputs, **constants)`. Dask neither hashes nor looks inside the constants."""
-    return _delayed(function, *fused(partial(function, **constants), *inputs))
+    return _delayed(_name(function), *fused(partial(function, **constants), *inputs))
 
 
 def inline(function: Callable[..., object], /, *inputs: object, **constants: object) -> Delayed:
     """As `task`, but made afresh inside each task that takes it, and so never held or sent."""
-    call, flat = fused(partial(function, **constants), *inputs)
-    plain = _delayed(function, call, flat)
-    result = _Inline(plain.key, plain.dask)
-    result.call, result.inputs = call, flat
-    return result
+    return _Inline(_name(function), *fused(partial(function, **constants), *inputs))
+
+
+def inlined_by_chunk(calls: Sequence[Delayed]) -> list[Delayed]:
+    """The same `inline` calls, each with the steps of a Dask array that it alone needs."""
+    found = by_chunk(merged_graph(calls), [call.key for call in calls], thread_count())
+    if found is None:
+        return list(calls)
+    layer = f"shared-{uuid.uuid4().hex}"
+    graph = HighLevelGraph.from_collections(layer, found[1])
+    return [
+        _Inline(
+            f"{key_split(one.key)}-{uuid.uuid4().hex}",
+            *fused(one, *(Delayed(key, graph, layer=layer) for key in one.inputs)),
+        )
+        for one in found[0]
+    ]
 
 
 def fused(function: Callable[..., object], *inputs: object) -> tuple[_Call, list[Any]]:
@@ -99,11 +133,17 @@ def fused(function: Callable[..., object], *inputs: object) -> tuple[_Call, list
     return _Call(function, calls), flat
 
 
-def _delayed(named: Callable[..., object], call: _Call, inputs: list[Any]) -> Delayed:
-    name = f"{named.__name__.strip('_')}-{uuid.uuid4().hex}"
+def _name(function: Callable[..., object]) -> str:
+    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _delayed(name: str, call: _Call, inputs: list[Any]) -> Delayed:
     if all(isinstance(one, Delayed) for one in inputs):  # Much the quicker way.
+        known = merged_graph(inputs)
         layer: dict[Key, object] = {name: (call, *(one.key for one in inputs))}
-        return Delayed(name, HighLevelGraph.from_collections(name, layer, inputs))
+        needs = {needed for one in inputs for needed in one.__dask_layers__()}
+        layers = {**known.layers, name: layer}, {**known.dependencies, name: needs}
+        return Delayed(name, HighLevelGraph(*layers))
     return dask.delayed(call, name=name)(*inputs, dask_key_name=name)
 
 
@@ -147,10 +187,10 @@ def persist(tasks: Sequence[Delayed], stage: str | None = None) -> list[Delayed]
             keys = {one.key for one in tasks}
             counter = Callback(posttask=lambda key, *_: current.advance(key in keys))
             return list(dask.persist(*tasks, optimize_graph=False, callbacks=[counter._callback]))
-        from distributed import as_completed, futures_of
+        from distributed import futures_of
 
         kept = persist(tasks)
-        for _ in as_completed(futures_of(kept), raise_errors=False):
+        for _ in as_finished(futures_of(kept)):
             current.advance()
         return kept
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.jit import compiled
 
 EARTH_RADIUS_KM = 6371.0
@@ -111,6 +111,28 @@ def _add_squared_gaps(points: FloatArray, box: FloatArray, distances: FloatArray
             if not box[0, axis] <= at <= box[1, axis]:  # NaN is carried through.
                 gap = box[0, axis] - at if at < box[0, axis] else at - box[1, axis]
                 distances[row] += gap * gap
+
+
+def is_mapped_within(positions: FloatArray, matrix: FloatArray, box: FloatArray) -> BoolArray:
+    """Whether each is in the box once it is `mapped`."""
+    inside = np.ones(len(positions), dtype=bool)
+    _keep_within(*map(np.ascontiguousarray, (positions, matrix, box)), inside)
+    return inside
+
+
+@compiled
+def _keep_within(
+    positions: FloatArray, matrix: FloatArray, box: FloatArray, inside: BoolArray
+) -> None:
+    for row in range(len(positions)):
+        for axis in range(len(matrix)):
+            at = 0.0
+            for column in range(matrix.shape[1]):
+                if matrix[axis, column]:
+                    at += matrix[axis, column] * positions[row, column]
+            if not box[0, axis] <= at <= box[1, axis]:
+                inside[row] = False
+                break
 
 
 def balls_by_box(

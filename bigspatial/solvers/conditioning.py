@@ -228,7 +228,7 @@ class Conditioning:
             if is_own and scales.step:
                 metrics = (one for one in (field.metric, field.second_metric) if one is not None)
                 slowest = min(speed_of(one, scales) for one in metrics)
-                partitions = recut(partitions, slowest, self.neighbors)
+                partitions = recut(partitions, slowest)
             anchors = anchor_layout(
                 partitions,
                 scales.frame,

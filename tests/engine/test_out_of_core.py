@@ -15,7 +15,7 @@ from support import oracle
 
 import bigspatial as bs
 from bigspatial import progress
-from bigspatial.engine import partitions, routing, scratch, sizing
+from bigspatial.engine import gathering, partitions, scratch, sizing
 from bigspatial.engine.scratch import Keeper
 from bigspatial.engine.survey import Rows
 from bigspatial.engine.tasks import task
@@ -83,7 +83,7 @@ def test_rounds_of_sorting_give_the_boxes_of_one(sorted_by, monkeypatch):
 def test_no_task_gathers_a_dense_swath_whole(monkeypatch):
     table = swath(20_000)
     grid = bs.grid(table, 0.03)
-    expected, gathered, join = uses(MODEL, table, grid), [], routing.Gatherer.planner
+    expected, gathered, join = uses(MODEL, table, grid), [], gathering.Gatherer.planner
 
     def counting(self, function, *inputs, **constants):
         def counted(*given, **named):
@@ -92,8 +92,8 @@ def test_no_task_gathers_a_dense_swath_whole(monkeypatch):
 
         return join(self, counted, *inputs, **constants)
 
-    monkeypatch.setattr(routing.Gatherer, "planner", counting)
-    monkeypatch.setattr(routing, "_MOST_SITES", 5000)
+    monkeypatch.setattr(gathering.Gatherer, "planner", counting)
+    monkeypatch.setattr(gathering, "_MOST_SITES", 5000)
     with settings(partition_size=1000):
         assert_allclose(uses(MODEL, table, grid), expected, rtol=1e-12, atol=1e-9)
     assert max(gathered) < len(table) / 2

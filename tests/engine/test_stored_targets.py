@@ -16,7 +16,7 @@ from support import oracle
 
 import bigspatial as bs
 from bigspatial.cli.main import main
-from bigspatial.engine import prediction, routing
+from bigspatial.engine import gathering, prediction
 from bigspatial.io.read import csv, sources, tables
 from bigspatial.space import chunks
 
@@ -98,7 +98,7 @@ def test_a_block_takes_only_the_sites_near_it_and_a_scratch_holds_the_results(
         return surround(rule, *parts, **settings)
 
     monkeypatch.setattr(prediction, "_surround", counting)
-    monkeypatch.setattr(routing, "_MOST_SITES", 1500)
+    monkeypatch.setattr(gathering, "_MOST_SITES", 1500)
     with dask.config.set({"bigspatial.spill": True, "bigspatial.scratch": str(tmp_path)}):
         found = fit.predict(dd.from_pandas(targets, 3))
     assert len(taken) > 5

@@ -11,10 +11,10 @@ from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.terms import Covariance
+from bigspatial.engine.gathering import Gatherer
 from bigspatial.engine.partitions import Partitions, rows_of_keys
 from bigspatial.engine.polygons import covers_of, joined_covers
 from bigspatial.engine.prediction import BlockPredictor, Predictor, predict_lattice, predict_points
-from bigspatial.engine.routing import Gatherer
 from bigspatial.engine.simulation import (
     MOST_SCATTERED_TARGETS,
     Draws,

@@ -130,6 +130,11 @@ def array_blocks(columns: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -
         return []
     share = max(-(-math.prod(sizes.values()) // _FEWEST_BLOCKS), _SMALL_BLOCK)
     chunks = _slab_chunks(sizes, min(share, BLOCK_ROWS))
+    for dim in (dim for dim in sizes if chunks[dim] < sizes[dim]):
+        # Whole chunks of the source, so that no two blocks need the same one.
+        own = next((v.chunksizes[dim] for v in columns.values() if dim in v.chunksizes), [1])[0]
+        if 0 < own <= chunks[dim]:
+            chunks[dim] -= chunks[dim] % own
     pieces = {name: _pieces(variable, chunks) for name, variable in columns.items()}
     counts = [math.ceil(sizes[dim] / chunks[dim]) for dim in sizes]
     pieces = {name: np.broadcast_to(piece, counts) for name, piece in pieces.items()}

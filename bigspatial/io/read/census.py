@@ -46,7 +46,7 @@ from bigspatial.space.packing import (
     value_fills,
 )
 from bigspatial.wording import counted, listed
-from bigspatial.workers import computed
+from bigspatial.workers import computed_by_chunk
 
 Result = TypeVar("Result")
 
@@ -174,13 +174,14 @@ def _survey(plans: Sequence[ReadPlan]) -> list[list[BlockCounts]]:
     # What is in this process's memory is not worth a trip to a cluster to be counted.
     if all(plan.is_local for plan in plans):
         return list(dask.compute(*tasks, scheduler=dask.threaded.get))
-    return list(computed(*tasks))
+    tallies = iter(computed_by_chunk([*chain.from_iterable(tasks)]))
+    return [[next(tallies) for _ in own] for own in tasks]
 
 
-def _survey_task(block: object, rules: ScreeningRules) -> object:
+def _survey_task(block: object, rules: ScreeningRules) -> Delayed:
     if isinstance(block, FileBlock):
         return dask.delayed(partial(screening.survey, block, rules))()
-    return dask.delayed(screening.survey)(block, dask.delayed(rules, traverse=False))
+    return dask.delayed(partial(screening.survey, rules=rules))(block)
 
 
 def _coordinate_fills(census: Census, axis: int) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from support import oracle
 from support.graphical_oracle import NAMES, fixed_model
 
 import bigspatial as bs
-from bigspatial.engine import routing
+from bigspatial.engine import gathering
 from bigspatial.gaussian.sites import Sites
 from bigspatial.solvers.graphical import variables
 
@@ -71,7 +71,7 @@ def test_no_task_joins_a_large_variable_and_the_estimate_stays(monkeypatch, tmp_
         return join(parts)
 
     monkeypatch.setattr(Sites, "join", counting)
-    monkeypatch.setattr(routing, "_MOST_SITES", 4500)
+    monkeypatch.setattr(gathering, "_MOST_SITES", 4500)
     with dask.config.set({"bigspatial.partition-size": 600}):
         fit = model.fit(table, names)
     fit.save(tmp_path / "fit.zarr")
