@@ -61,9 +61,6 @@ class Planner:
         self._starts = np.cumsum([0, *(len(outline.coarse) for outline in partitions.outlines)])
         self._takes_all = partitions.are_few(_ALL_FOR_EACH)
         self.room = capacity() if any(one.is_large for one in (self, *along)) else None
-        self.most_sites = np.inf
-        if self.room is not None:
-            self.most_sites = min(sites_for_a_search(self.room, site_bytes), _MOST_SITES)
         self._latest: tuple[Shape, Reach] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,24 +70,31 @@ class Planner:
     def _routers(self) -> list[Router]:
         return [Router(*self._coarse, metric) for metric in self._metrics]
 
+    @property
+    def most_sites(self) -> float:
+        """That one task should take."""
+        if self.room is None:
+            return np.inf
+        return min(sites_for_a_search(self.room, self._site_bytes), _MOST_SITES)
+
     def reach(self, block: Block, one_target: bool = False) -> Reach:
         if isinstance(block, Routed):
             return block.reaches[self.name]
         if self._takes_all:
             return Reach.whole(len(self._sizes), self._metrics[0])
-        first, *onward = self._routers
+        first, second = self._routers[0], self._routers[1] if self._metrics[1:] else None
         if one_target:
-            return first.reach(block, self._count, self._rule.furthest, *onward, one_target=True)
+            return first.reach(block, self._count, self._rule.furthest, second, one_target=True)
         latest = self._latest  # A block is asked about, and then planned for.
         if latest is None or latest[0] is not block:
-            found = first.reach(block, self._count, self._rule.furthest, *onward)
+            found = first.reach(block, self._count, self._rule.furthest, second)
             latest = self._latest = block, found
         return latest[1]
 
     def routed(self, block: Shape) -> Routed:
         return Routed(box_of(block), {one.name: one.reach(block) for one in (self, *self._along)})
 
-    def sites_for(self, block: Shape, one_target: bool = False) -> float:
+    def sites_for(self, block: Block, one_target: bool = False) -> float:
         """About how many its task holds."""
         return sum(one._sites(one.reach(block, one_target)) for one in (self, *self._along))
 

@@ -116,7 +116,8 @@ def _add_squared_gaps(points: FloatArray, box: FloatArray, distances: FloatArray
 def is_mapped_within(positions: FloatArray, matrix: FloatArray, box: FloatArray) -> BoolArray:
     """Whether each is in the box once it is `mapped`."""
     inside = np.ones(len(positions), dtype=bool)
-    _keep_within(*map(np.ascontiguousarray, (positions, matrix, box)), inside)
+    positions, matrix, box = map(np.ascontiguousarray, (positions, matrix, box))
+    _keep_within(positions, matrix, box, inside)
     return inside
 
 
