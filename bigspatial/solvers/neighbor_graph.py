@@ -105,7 +105,7 @@ class NeighborGraph:
 
 
 def graph_of(conditioning: Conditioning) -> NeighborGraph:
-    outlines = Persisted(partial(_tasks, _outline, conditioning.graph()))
+    outlines = Persisted(partial(_outlines, conditioning.graph()))
     return NeighborGraph(outlines, _identity(conditioning), conditioning.metric)
 
 
@@ -154,10 +154,22 @@ def _tasks(function: Any, held: Persisted) -> list[Delayed]:
     return [task(function, part) for part in held.tasks()]
 
 
-def _outline(patch: Patch) -> _Outline:
+def _outlines(graph: Persisted) -> list[Delayed]:
+    """With lists of one width, which those of visGP's tiles do not have."""
+    width = max(compute(_tasks(_width, graph)))
+    return [task(_outline, patch, width=width) for patch in graph.tasks()]
+
+
+def _width(patch: Patch) -> int:
+    return 0 if patch.neighbors is None else patch.neighbors.shape[1]
+
+
+def _outline(patch: Patch, width: int) -> _Outline:
     sites, none = patch.sites, np.empty((patch.size, 0), dtype=np.int32)
     rows = np.minimum.reduceat(sites.rows, sites.starts)
     neighbors = none if patch.neighbors is None else patch.neighbors
+    if lacking := width - neighbors.shape[1]:
+        neighbors = np.pad(neighbors, ((0, 0), (0, lacking)), constant_values=-1)
     return _Outline(sites.positions, sites.keys, rows, patch.own, neighbors)
 
 

@@ -35,12 +35,15 @@ class CliqueBatch(HoldsArrays):
     @staticmethod
     def of(cliques: Sequence[Clique]) -> "CliqueBatch":
         separators = np.concatenate([c.members[: c.separator] for c in cliques])
-        every = np.bincount(np.concatenate([c.members for c in cliques]))
-        in_all = np.bincount(separators, minlength=len(every)) == len(cliques)
-        shared, rest = np.flatnonzero(in_all), np.flatnonzero((every > 0) & ~in_all)
+        every, places = np.unique(np.concatenate([c.members for c in cliques]), return_inverse=True)
+        counts = np.bincount(np.searchsorted(every, separators), minlength=len(every))
+        in_all = counts == len(cliques)
+        shared, rest = every[in_all], every[~in_all]
+        places = (np.cumsum(~in_all) - 1)[places[~in_all[places]]]
+        ends = np.cumsum([len(c.members) - len(shared) for c in cliques]).tolist()
         tails = tuple(
-            Clique(np.searchsorted(rest, members[~in_all[members]]), separator - len(shared))
-            for members, separator in cliques
+            Clique(places[end - len(members) + len(shared) : end], separator - len(shared))
+            for (members, separator), end in zip(cliques, ends, strict=True)
         )
         return CliqueBatch(np.append(shared, rest), len(shared), tails)
 
@@ -64,6 +67,8 @@ class CliqueBatch(HoldsArrays):
 
 def in_batches(cliques: Sequence[Clique]) -> list[CliqueBatch]:
     """Runs of the cliques, halved wherever that saves work."""
+    if not cliques:
+        return []
     whole = CliqueBatch.of(cliques)
     if len(cliques) == 1:
         return [whole]
@@ -170,6 +175,18 @@ class CliqueFactors(HoldsArrays):
     sites: Sites
     batches: Sequence[CliqueBatch]
     pattern: SelectionPattern | None = None
+
+    @staticmethod
+    def join(parts: Sequence["CliqueFactors"]) -> "CliqueFactors":
+        """The cliques in the parts' order, and each site once, by key."""
+        every = Sites.join([part.sites for part in parts])
+        keys, firsts = np.unique(every.keys, return_index=True)
+        batches = [
+            replace(batch, members=np.searchsorted(keys, part.sites.keys[batch.members]))
+            for part in parts
+            for batch in part.batches
+        ]
+        return CliqueFactors(every.take(firsts), batches, parts[0].pattern)
 
     @property
     def size(self) -> int:

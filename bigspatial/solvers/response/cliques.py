@@ -1,12 +1,15 @@
 """visGP's three likelihoods: their limits, the choice among them, and what each reports."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
-from bigspatial.engine.cliques import CliqueGraph
+from bigspatial.engine.cliques import CliqueGraph, tiled_cliques, whole_cliques
+from bigspatial.engine.likelihood import subsample
 from bigspatial.engine.tasks import Persisted, compute
+from bigspatial.engine.tiles import Tiles
 from bigspatial.engine.visibility import isolated_sites, visibility_patch, visible_patches
 from bigspatial.errors import DataError
 from bigspatial.gaussian.sites import Sites
@@ -20,6 +23,10 @@ MOST_SITES = {"exact": 500, "chordal": 10_000}
 MOST_EXACT_FILL = 2500
 MOST_EDGES = 5_000_000
 MOST_WORK = 3e11
+
+# Under a max_distance, a larger graph is completed in tiles, and has only these limits.
+EDGES_A_SITE = 100
+LARGEST_CLIQUE = 5000  # Its task takes about 1.5 GiB.
 
 # Up to these the default search among kernels takes seconds.
 AUTO_SITES = {"exact": 50, "chordal": 400}
@@ -106,7 +113,6 @@ class WholeGraphForm(VisibleConditioning):
 
     def _describe(self) -> str:
         found = self._cliques().completion
-        assert found is not None
         graph = f"The visibility graph has {found.edges:,} edge{'s' * (found.edges != 1)}"
         cliques = f"{found.cliques:,} clique{'s' * (found.cliques != 1)} of up to {found.largest:,}"
         if not found.fill:
@@ -122,34 +128,70 @@ class WholeGraphForm(VisibleConditioning):
     def short_lists(self) -> Persisted:
         return visible_patches(self.partitions, self._count(), self.metric, self.rule)
 
+    def trial(self, metric: FloatArray, by_scale: bool) -> Persisted:
+        """Among many sites, kernels are first tried with the nearest form, which can be sampled."""
+        if not self._is_tiled:
+            return super().trial(metric, by_scale)
+        self.factors(metric)
+        return subsample(self.short_lists(), self.partitions, by_scale)
+
+    @property
+    def _has_reach(self) -> bool:
+        """Whether the graph is one that can be completed in tiles."""
+        return self._form == "chordal" and math.isfinite(self.sight.max_distance)
+
+    @property
+    def _is_tiled(self) -> bool:
+        return self._has_reach and self.partitions.sites > MOST_SITES["chordal"]
+
     def _find_graph(self) -> Persisted:
-        return visibility_patch(self.partitions, self.rule)
+        if not self._is_tiled:
+            return visibility_patch(self.partitions, self.rule)
+        tiles = Tiles(self.partitions, self.rule)
+        pairs, most = tiles.close_pairs(), max(MOST_EDGES, EDGES_A_SITE * self.partitions.sites)
+        for count, limit, where in (pairs.sum(), most, ""), (pairs.max(), MOST_EDGES, " in a tile"):
+            if count > limit:
+                raise self._refusal(
+                    f"{limit:,} pairs within max_distance{where}, but there are at least {count:,}"
+                )
+        return tiles.patches()
 
     def _cliques(self) -> CliqueGraph:
         if self._found is None:
-            self._found = self._find_cliques()
+            self._found = self._by_tiles() if self._is_tiled else self._all_at_once()
         return self._found
 
-    def _find_cliques(self) -> CliqueGraph:
+    def _all_at_once(self) -> CliqueGraph:
         sites, exact = self.partitions.sites, self._form == "exact"
         if sites > MOST_SITES[self._form]:
-            remedy = _REMEDIES["exact"] if exact else 'Use likelihood="nearest".'
             raise self._refusal(
-                f"{MOST_SITES[self._form]:,} sites, but there are {sites:,}", remedy
+                f"{MOST_SITES[self._form]:,} sites{' with no max_distance' * (not exact)}, but "
+                f"there are {sites:,}"
             )
         if sites**2 / 2 > MOST_EDGES and (edges := self._estimate_edges()) > 1.2 * MOST_EDGES:
             raise self._refusal(
                 f"{MOST_EDGES:,} edges, but about {round(edges, -3):,} are in sight"
             )
         most_fill = MOST_EXACT_FILL if exact else MOST_EDGES
-        cliques = CliqueGraph(self.graph(), exact, most_fill, MOST_EDGES)
-        if cliques.completion is None:
+        cliques = whole_cliques(self.graph(), exact, most_fill, MOST_EDGES)
+        if cliques is not None and cliques.completion.work <= MOST_WORK:
+            return cliques
+        if self._has_reach:  # As one tile.
+            return self._by_tiles()
+        if cliques is None:
             what = "edges of fill" if exact else "edges, fill included"
             raise self._refusal(f"{most_fill:,} {what}, but making this graph chordal takes more")
-        if cliques.completion.work > MOST_WORK:
+        raise self._refusal(
+            f"{MOST_WORK:.0e} operations for one likelihood, but cliques of up to "
+            f"{cliques.completion.largest:,} sites need {cliques.completion.work:.1e}"
+        )
+
+    def _by_tiles(self) -> CliqueGraph:
+        cliques = tiled_cliques(self.graph(), self.rule, LARGEST_CLIQUE)
+        if cliques is None:
             raise self._refusal(
-                f"{MOST_WORK:.0e} operations for one likelihood, but cliques of up to "
-                f"{cliques.completion.largest:,} sites need {cliques.completion.work:.1e}"
+                f"{LARGEST_CLIQUE:,} sites in a clique, but making this graph chordal takes more",
+                'Set a smaller max_distance, or use likelihood="nearest".',
             )
         return cliques
 

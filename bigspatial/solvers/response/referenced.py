@@ -110,7 +110,7 @@ class ReferencedForm(WholeGraphForm):
 
     @cached_property
     def _marginal(self) -> Persisted:
-        return Persisted.of(_marginal, self._cliques().all_factors(), first=self._added.first)
+        return Persisted.of(_marginal, self._cliques().ordered, first=self._added.first)
 
     @cached_property
     def _with_offsets(self) -> Partitions:

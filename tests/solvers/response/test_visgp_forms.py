@@ -283,7 +283,7 @@ def test_the_visibility_graph_serves_both_forms_and_any_neighbors(tmp_path, monk
     ("form", "count", "message"),
     [
         ("exact", 501, r'500 sites, but there are 501.*"chordal".*"nearest"'),
-        ("chordal", 10_001, r'10,000 sites, but there are 10,001.*"nearest"'),
+        ("chordal", 10_001, r'10,000 sites with no max_distance, but there are 10,001.*"nearest"'),
         ("chordal", 6000, r'5,000,000 edges, but about.*max_distance.*"nearest"'),
     ],
 )
