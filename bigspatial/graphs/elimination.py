@@ -68,9 +68,9 @@ def eliminate(
     links, (standing, _) = _links(graph, count), next(by_epoch(barriers, positions))
     quotient, turns = _Quotient.of(links, graph.elements), np.full(count, count)
     members = np.concatenate([np.empty(0, dtype=np.int64), *graph.elements])
-    given = members, np.cumsum([0, *map(len, graph.elements)])
-    free = (np.ones(count, dtype=bool), False) if inner is None else (inner, True)
-    if not _order(quotient, *given, *free, places, standing, largest, turns):
+    ends, is_part = np.cumsum([0, *map(len, graph.elements)]), inner is not None
+    is_free = np.ones(count, dtype=bool) if inner is None else inner
+    if not _order(quotient, members, ends, is_free, is_part, places, standing, largest, turns):
         return None
     leaders = quotient.leaders
     while (leaders != leaders[leaders]).any():
@@ -342,7 +342,7 @@ def _order(
     costs, found = np.empty(count), np.empty(count, dtype=np.int64)
     is_tested = np.full(count, False)  # Whether its cost allows for barriers.
     for vertex in range(count):
-        costs[vertex] = _fill(graph, vertex, np.int64(-1))
+        costs[vertex] = _fill(graph, vertex, -1)
     queue = [(costs[vertex], vertex) for vertex in range(count) if is_free[vertex]]
     heapq.heapify(queue)
     while queue:
