@@ -19,7 +19,7 @@ DOCSTRINGS = [
     found
     for name in MODULES
     for found in doctest.DocTestFinder().find(import_module(name), globs={})
-    if found.examples and ">>> import" in found.docstring  # Until the old ones are replaced.
+    if found.examples
 ]
 
 

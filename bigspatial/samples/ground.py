@@ -83,7 +83,8 @@ def terrain() -> xr.Dataset:
     'arable meadow forest'
     """
     x, y = (np.arange(0.1, side, 0.2).round(1) for side in _DISTRICT)
-    elevation = 620 + 25 * (y[:, None] - 4) + 110 * random_field(12, x / 1.1, y[:, None] / 1.1)
+    hills = ndimage.gaussian_filter(random_field(12, x / 1.1, y[:, None] / 1.1), 1.0)
+    elevation = 620 + 25 * (y[:, None] - 4) + 110 * hills
     wildness = (elevation - elevation.mean()) / 150 + random_field(13, x / 0.35, y[:, None] / 0.35)
     flags = {"flag_values": np.arange(3, dtype=np.int8), "flag_meanings": " ".join(_LAND_USES)}
     return xr.Dataset(

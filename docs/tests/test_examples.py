@@ -7,8 +7,7 @@ import sysconfig
 import pytest
 from pages import IN_A_CLONE, PAGES, ROOT, agrees, examples, refreshed, run, run_shell
 
-# Until the old pages are replaced.
-PAGES = [page for page in PAGES if re.search(r"bs\.samples|bigspatial samples", page.read_text())]
+PAGES = [page for page in PAGES if page.stem not in ("scaling", "architecture")]  # For now.
 
 FOR_A_CLONE = {
     example.code for page in PAGES for example in examples(page) if IN_A_CLONE in example.code
