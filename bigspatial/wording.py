@@ -1,5 +1,6 @@
 """Lists and counts, as messages give them."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 
@@ -16,6 +17,11 @@ def counted(count: int, noun: str) -> str:
 def percent(share: float) -> str:
     """Rounding makes neither none nor all of some."""
     return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def shortened(settings: str) -> str:
+    """A model or a kernel as a summary shows it: fitted values need not have all their digits."""
+    return re.sub(r"-?\d+\.\d{7,}(e[-+]\d+)?", lambda found: f"{float(found[0]):.5g}", settings)
 
 
 def units_after(attrs: Mapping[str, str]) -> str:

@@ -111,8 +111,6 @@ def for_command_line(message: str, flags: Collection[str]) -> str:
     from bigspatial.io.redaction import without_credentials
 
     reworded = _KEYWORD.sub(lambda match: _as_flag(match, flags), message)
-    if "--value" in flags:
-        reworded = reworded.replace("Name the value.", "Choose one with --value.")
     return printable(without_credentials(reworded))
 
 

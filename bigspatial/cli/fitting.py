@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import click
 import xarray as xr
 
 import bigspatial
@@ -155,7 +156,7 @@ def _dry_run(data: str | list[str], flags: Flags) -> None:
         "checkpoint": True,
     }  # A command has one.
     with connected(flags["scheduler"]):
-        say(repr(dry_run(data, flags["value"], **arguments)))
+        click.echo(dry_run(data, flags["value"], **arguments))  # The result, so even if quiet.
 
 
 def fill_arguments(flags: Flags) -> dict[str, Any]:

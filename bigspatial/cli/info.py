@@ -18,7 +18,8 @@ def report(flags: Flags) -> str:
     if is_one_fit(sources):
         command = ["predict", *typed, "--out", _unused_name("map")]
         return _with_next(bigspatial.load(sources[0]).summary(), command)
-    found = describe(sources, flags["value"], flags["all"], **reading_keywords(flags))
+    reading = {"censored": "bound"} | reading_keywords(flags)  # As `fill` would take them.
+    found = describe(sources, flags["value"], flags["all"], **reading)
     if not found.values:
         raise DataError(f"Found nothing that can be mapped.\n{found.text}")
     for warning in found.warnings:

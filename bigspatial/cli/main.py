@@ -33,6 +33,7 @@ def main() -> None:
     """Gap-free maps, with an error bar on each cell, from gappy or scattered measurements.
 
     New here? Try `bigspatial demo`, or `bigspatial info FILE` on a file of your own.
+    `bigspatial samples` writes the files that the commands' examples use.
     """
 
 
@@ -58,7 +59,7 @@ def fill(**flags: Any) -> None:
 
     \b
       bigspatial fill scene.nc --value sst --out filled.nc
-      bigspatial fill buoys.csv --value sst --resolution 10km --out map.tif
+      bigspatial fill stations.csv --value salinity --inside bay.geojson --out map.tif
     """
     from bigspatial.cli import fitting
 
@@ -75,7 +76,7 @@ def fit(**flags: Any) -> None:
     """Fit a model to INPUT and save it for `predict`.
 
     \b
-      bigspatial fit buoys.csv --value sst --out fit.zarr
+      bigspatial fit soils.csv --value nickel --out fit.zarr
     """
     from bigspatial.cli import fitting
 
@@ -95,8 +96,8 @@ def predict(**flags: Any) -> None:
     """Predict from a saved FIT.
 
     \b
-      bigspatial predict fit.zarr --resolution 5km --out map.nc
-      bigspatial predict fit.zarr --at stations.csv --out stations_sst.csv
+      bigspatial predict fit.zarr --resolution 0.25 --out map.nc
+      bigspatial predict fit.zarr --at survey.csv --out nickel.csv
     """
     if flags["at"] is not None and (flags["resolution"] is not None or flags["bounds"]):
         raise click.UsageError("--at gives the sites, so leave out --resolution and --bounds.")
@@ -150,7 +151,7 @@ def validate(**flags: Any) -> None:
 
     \b
       bigspatial validate scene.nc --value sst --out report.html
-      bigspatial validate fit.zarr --map filled.nc
+      bigspatial validate fit.zarr --map map.nc --out nickel.html
     """
     from bigspatial.cli import validating
 
@@ -163,7 +164,11 @@ def validate(**flags: Any) -> None:
 @click.option("--all", is_flag=True, help="Show every variable, flag and note, not one screen.")
 @reading_flags
 def info(**flags: Any) -> None:
-    """Describe data or a saved fit, and suggest the next command."""
+    """Describe data or a saved fit, and suggest the next command.
+
+    It shows the variables, a product's main one first, and the extent, the times and the flags.
+    A variable's count of valid values is before any quality screening, and "Keeps" is after it.
+    """
     from bigspatial.cli.info import report
 
     click.echo(printable(report(flags)))

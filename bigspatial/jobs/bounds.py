@@ -63,9 +63,9 @@ _MOST_STRAYS = 0.05
 _BOXES_ACROSS = 1024  # The sites are rounded to these, so that the client holds a bounded number.
 _OFFSETS = [(i, j) for i in (0.0, -0.5, 0.5) for j in (0.0, -0.5, 0.5)]
 _OTHER_SURFACE = {
-    "land": "water is",
-    "sea": "land and lakes are",
-    "soil": "water and Antarctica are",
+    "land": "any water is",
+    "sea": "any land and lakes are",
+    "soil": "any water and Antarctica are",
 }
 
 

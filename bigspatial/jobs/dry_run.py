@@ -1,6 +1,7 @@
 """What a job would take, judged by running it on a sample of its observations."""
 
 import math
+import re
 import tempfile
 import time
 from collections.abc import Sequence
@@ -113,14 +114,18 @@ class JobForecast:
         lines = {
             "Job": f"{counted(self.observations, 'observation')}, {counted(self.cells, 'cell')}",
             "On": f"{counted(self.workers, 'worker')}, {counted(self.threads, 'thread')} in all",
-            "Time": f"about {format_time(self.seconds)}",
-            "Memory": f"about {format_bytes(self.worker_bytes)} for each worker",
-            "Scratch": f"about {format_bytes(self.scratch_bytes)}"
+            "Time": f"about {_roughly(format_time(self.seconds))}",
+            "Memory": f"about {_roughly(format_bytes(self.worker_bytes))} for each worker",
+            "Scratch": f"about {_roughly(format_bytes(self.scratch_bytes))}"
             if self.scratch_bytes
             else "none",
-            "Output": f"about {format_bytes(self.output_bytes)}",
+            "Output": f"about {_roughly(format_bytes(self.output_bytes))}",
         }
         return "\n".join([*(f"{name:<9}{text}" for name, text in lines.items()), *self.notes])
+
+
+def _roughly(amount: str) -> str:
+    return re.sub(r"\d+\.\d+", lambda found: f"{float(f'{float(found[0]):.2g}'):g}", amount)
 
 
 @sharing(fill)

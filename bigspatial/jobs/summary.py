@@ -38,7 +38,7 @@ from bigspatial.jobs.held_out import held_out
 from bigspatial.jobs.plan import CHOICES, FillPlan
 from bigspatial.linalg.dense import singular_as_error
 from bigspatial.space.points import ROW, among, key_of
-from bigspatial.wording import counted, percent, units_after
+from bigspatial.wording import counted, percent, shortened, units_after
 from bigspatial.workers import computed
 
 SUMMARY = "bigspatial_summary"  # The attribute that holds the lines.
@@ -48,7 +48,7 @@ def summary_lines(
     plan: FillPlan, fitted: FittedModel, filled: xr.Dataset, cells: Sequence[MapCells]
 ) -> list[str]:
     """There are no `cells` of a map that is still lazy."""
-    lines = [f"Model: {_model(fitted)}."]
+    lines = [f"Model: {shortened(_model(fitted))}."]
     lines += [f"Chosen: {choice}" for choice in filled.attrs.get(CHOICES, "").splitlines()]
     errors = _errors(plan, fitted, {i: one for i, one in enumerate(cells) if len(one.probes)})
     for i, (low, high) in enumerate(_data_ranges(plan, fitted)):

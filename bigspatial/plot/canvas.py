@@ -29,7 +29,7 @@ from numpy.typing import ArrayLike
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
-from bigspatial.arrays import FloatArray
+from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.evaluate.places import Chart, Nearness
 from bigspatial.fit.fitted import FittedModel
 from bigspatial.geometry.barriers import Barriers, by_epoch
@@ -270,6 +270,26 @@ def _degrees(angle: float, letters: str) -> str:
     return f"{abs(angle):.8g}°{'' if abs(angle) in (0, 180) else letters[int(angle < 0)]}"
 
 
+def nearest_rows(near: Nearness, pixels: FloatArray, reach: float, is_grid: bool) -> IntArray:
+    """For each pixel, the place whose value it shows, or else one past the last."""
+    places = near.points
+    real, rows = np.isfinite(pixels).all(axis=1), np.full(len(pixels), len(places))
+    rows[real] = near.tree.query(pixels[real], distance_upper_bound=reach)[1]
+    if not (is_grid and 1 < len(places) < len(pixels) / 8):  # Smaller cells show no shape.
+        return rows
+    # Beside a gap, a cell ends as far out as it does towards the opposite neighbour. Otherwise it
+    # would be drawn as a disc, and the gap too small.
+    shown = np.flatnonzero(rows < len(places))
+    own, offsets = rows[shown], pixels[shown] - places[rows[shown]]
+    for neighbors in near.tree.query(places, range(2, min(len(places), 9) + 1))[1].T:
+        steps = places - places[neighbors]
+        squares = (steps**2).sum(axis=1)
+        is_open = near.tree.query(places + steps)[0] ** 2 > squares / 4
+        is_beyond = (offsets * steps[own]).sum(axis=1) > 0.53 * squares[own]
+        rows[shown[is_open[own] & is_beyond]] = len(places)
+    return rows
+
+
 class Canvas:
     def __init__(
         self,
@@ -327,7 +347,8 @@ class Canvas:
         near = Nearness(places)
         steps = near.distances(places[:: len(places) // 2000 + 1], rank=2)
         low, high = np.quantile(np.minimum(steps, self._size.max()), [0.1, 0.75])
-        if len(places) <= _MOST_DOTS and not (len(places) > 100 and high < 1.1 * low):
+        is_grid = len(places) > 100 and high < 1.1 * low
+        if len(places) <= _MOST_DOTS and not is_grid:
             size = float(np.clip(1000 / len(places) ** 0.58, 2, 45))
             colours |= {
                 "ec": INK,
@@ -339,8 +360,7 @@ class Canvas:
         pixels = self.pixels(_FINE)
         reach = max(near.reach() * (2 if thinned else 1), np.sqrt(self._size.prod() / _FINE))
         centres = self.positions(pixels)[:, : places.shape[1]]
-        real, rows = np.isfinite(centres).all(axis=1), np.full(len(centres), len(places))
-        rows[real] = near.tree.query(centres[real], distance_upper_bound=reach)[1]
+        rows = nearest_rows(near, centres, reach, is_grid and not thinned)
         return self.image(ax, np.append(values, np.nan)[rows].reshape(pixels.shape[:2]), **colours)
 
     def finish(

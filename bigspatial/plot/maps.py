@@ -32,6 +32,7 @@ from bigspatial.plot.canvas import (
     Canvas,
     dots,
     label_of,
+    nearest_rows,
     with_units,
 )
 from bigspatial.plot.colours import (
@@ -113,10 +114,7 @@ def mapped(cells: MapCells, canvas: Canvas) -> _Map:
         return places[real], *values[:, real]
     near, pixels = Nearness(places[real]), canvas.pixels(_MAPPED_PIXELS)
     centres = canvas.chart.places(pixels.reshape(-1, 2))
-    on_earth, rows = np.isfinite(centres).all(axis=1), np.full(len(centres), real.sum())
-    rows[on_earth] = near.tree.query(centres[on_earth], distance_upper_bound=0.52 * cells.diagonal)[
-        1
-    ]
+    rows = nearest_rows(near, centres, 0.52 * cells.diagonal, is_grid=True)
     images = np.column_stack([values[:, real], [np.nan] * 2])[:, rows]
     means, sds = images.reshape(2, *pixels.shape[:2])
     return None, means, sds

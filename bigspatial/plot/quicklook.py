@@ -1,4 +1,9 @@
-"""One picture of a job: its data, its map and the map's sd."""
+"""One picture of a job: its data, its map and the map's sd.
+
+The `quicklook` of `bs.fill` shows the map's own cells, the empty ones included, and of a large map
+evenly spaced ones. The targets of `at` are dots. Several variables get a row each, and a vector
+gets a further row of arrows. The command line draws from the map that it stored.
+"""
 
 from collections.abc import Sequence
 

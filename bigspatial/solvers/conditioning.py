@@ -1,4 +1,18 @@
-"""Who conditions on whom in one fit, and the metric under which they are nearest."""
+"""Who conditions on whom in one fit, and the metric under which they are nearest.
+
+In time, neighbours are nearest in ``sqrt(h² + (speed × lag)²)``. For a kernel of one part the speed
+is range / time_range, so they are the most correlated sites. For a sum, it is the speed at which a
+short lag and a short distance lose the same correlation. It comes from a first, rough fit, and is
+saved. Where places repeat, as in a cube or at stations, it is at least a quarter of the places'
+spacing for each time step, or one place's own history would crowd out all the others.
+
+The parts of a sum may want different neighbours: lasting terrain is told by the same place on other
+days, and passing weather by other places on the same day. Where a part's own speed is over four
+times more or less, each target takes half as many neighbours again at that speed. It also takes the
+places of a few of its own day's neighbours on other days, which tell how the days differ. The fit
+then keeps the likelier of two graphs: that at the sum's speed, and that at which the data are as
+dense in time as in space.
+"""
 
 import math
 from dataclasses import replace

@@ -18,7 +18,7 @@ from bigspatial.markup import card, note_box, paragraph, table_of
 from bigspatial.solvers.observations import Labels
 from bigspatial.solvers.trends import column_names, trend_name
 from bigspatial.space.crs import Space
-from bigspatial.wording import units_after
+from bigspatial.wording import shortened, units_after
 
 # Numbers by name, and for each variable a Series of the mean's coefficients.
 Params = dict[str, Any]
@@ -146,7 +146,7 @@ def site_facts(
     counts = f"{partitions.observations:,} observations at {partitions.sites:,} sites"
     facts = [
         f"{counts} on {surface(labels.space)}",
-        f"Kernel: {kernel!r}; trend: {trend_name(trend)}",
+        f"Kernel: {shortened(repr(kernel))}; trend: {trend_name(trend)}",
     ]
     if (clock := labels.clock) is not None:
         days = partitions.boxes[:, :, TIME_AXIS] if days is None else days
@@ -165,7 +165,7 @@ def error_facts(labels: Labels) -> list[str]:
 
 def title_of(model: object, labels: Labels) -> str:
     units = f" ({labels.attrs['units']})" if labels.attrs.get("units", "1") != "1" else ""
-    return f"{model!r} fitted to {labels.value}{units}"
+    return f"{shortened(repr(model))} fitted to {labels.value}{units}"
 
 
 def surface(space: Space) -> str:

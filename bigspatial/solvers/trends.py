@@ -6,6 +6,9 @@ an sd more. Beside a ship's track, the trend is thus that of the nearest part of
 
 A response model settles "auto" by BIC, together with its kernel. The other models settle it first,
 on a sample of 1,000 values of each variable.
+
+A seasonal trend is a constant and a yearly wave, ``annual_cos`` and ``annual_sin``, whose phase is
+0 on 1 January 1970. Data that span 0.9 of a year or more also get a half-yearly wave.
 """
 
 from collections.abc import Sequence

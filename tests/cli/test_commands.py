@@ -1,8 +1,10 @@
 import inspect
 import os
+import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
@@ -153,3 +155,14 @@ def test_the_demo_runs_twice_and_reports_its_true_error(run):
     assert rmse < 0.25 * scene["truth"].std()
     assert imread("demo-output/demo.png")[..., :3].std() > 0.1
     assert sorted(os.listdir("demo-output")) == ["demo.png", "filled.zarr"]
+
+
+@pytest.mark.filterwarnings("default::bigspatial.DataWarning")
+def test_the_examples_in_the_help_run_on_the_samples(run):
+    helps = "\n".join(command.help for command in main.commands.values())
+    lines = re.findall(r"^ +bigspatial (.*)", helps, re.MULTILINE)
+    assert len(lines) >= 7
+    run("samples")
+    for line in lines:
+        run(line)
+        assert Path(line.split()[-1]).exists()

@@ -97,7 +97,7 @@ def test_bay_chlorophyll(follow):
 
 def test_estuary_survey(follow, run):
     [(said, _)] = follow("estuary_survey")
-    assert "beyond a detection limit, as in '<0.01', in 27 rows" in said.stderr
+    assert "beyond a detection limit in 27 rows" in said.stderr
     with rasterio.open("din.tif") as file:
         np.testing.assert_allclose(file.bounds, (-77.44, 36.7, -75.44, 39.72), atol=0.15)
         fresh, mouth, ashore = (

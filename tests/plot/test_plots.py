@@ -261,3 +261,11 @@ def test_tick_labels_keep_apart_at_any_size(survey, width):
     boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
     assert len(boxes) >= (4 if width == 9 else 1)
     assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_a_gap_in_a_grid_keeps_its_true_shape():
+    cells = CELLS.assign(z=(("y", "x"), np.random.default_rng(0).normal(size=(20, 20))))
+    cells["z"][10, 10] = np.nan  # From 0.5 to 0.55.
+    ax = MODEL.fit(cells, "z").plot.data(axes())
+    is_empty = [pixel(ax, x, 0.525)[0] is np.ma.masked for x in (0.497, 0.505, 0.545, 0.553)]
+    assert is_empty == [False, True, True, False]

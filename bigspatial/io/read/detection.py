@@ -160,7 +160,7 @@ def by_rule(values: FloatArray, sides: FloatArray, rule: str) -> FloatArray:
 
 
 def limit_note(name: str, count: int, measured: int, rule: str) -> str:
-    note = f"{name!r} is beyond a detection limit, as in '<0.01', in {counted(count, 'row')}. "
+    note = f"{name!r} is beyond a detection limit in {counted(count, 'row')}. "
     if count > _NEARLY_ALL * (count + measured):
         note += (
             f"That is nearly all of them: only {measured:,} were measured, so a map can tell "

@@ -441,7 +441,10 @@ def default_value(source: Source, **reading: Any) -> str:
     if not names:
         raise DataError("The data have coordinates, but no numeric variable to map.")
     if len(names) > 1:
-        raise DataError(f"The data have several variables: {listed(names)}. Name the value.")
+        raise DataError(
+            f"The data have several variables: {listed(names)}. Choose one with value=, as in "
+            f"value={names[0]!r}."
+        )
     return names[0]
 
 

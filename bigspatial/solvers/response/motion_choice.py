@@ -1,4 +1,21 @@
-"""The velocity that a fit starts from, and whether the default kernel takes one."""
+"""The velocity that a fit starts from, and whether the default kernel takes one.
+
+The likelihood has many peaks in the velocity. So a fit bins successive times into images, and
+starts from the shift at which they correlate best, which may be up to half the data's extent. The
+default kernel is tried in motion if that shift is clear, or if the likelihood rises steeply from a
+velocity of zero. It keeps the velocity if BIC falls by 10, and by 0.02 for each site compared,
+which is what sds that are 1% smaller would give. The same kernel must also do that much worse
+without its velocity.
+
+A velocity is in km a day on the sphere, and otherwise in the coordinates' units a day. Neighbours,
+draws and means over polygons all follow it. For data that span much of the globe, one that you ask
+for gives a warning. A `Fit` takes the velocity as known, and `model.sample` includes its
+uncertainty.
+
+Times after the last observation are forecasts. Their means move with the field and fade to the
+trend, and their sds grow. Where an uneven variance is low, it returns to the usual one as the field
+loses its correlation, since a calm place need not stay calm.
+"""
 
 import math
 from collections.abc import Callable
