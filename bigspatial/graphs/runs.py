@@ -58,6 +58,15 @@ class Runs(HoldsArrays):
     def holds(self, numbers: IntArray) -> BoolArray:
         return self.places(numbers) >= 0
 
+    def holds_ascending(self, numbers: IntArray) -> BoolArray:
+        """As `holds`, and quicker where the runs are long."""
+        if not len(numbers):
+            return np.empty(0, dtype=np.bool_)
+        some = slice(*np.searchsorted(self.ends, numbers[[0, -1]], side="right") + np.array([0, 1]))
+        edges = np.searchsorted(numbers, np.column_stack([self.starts[some], self.ends[some]]))
+        lengths = np.diff(np.concatenate([[0], edges.ravel(), [len(numbers)]]))
+        return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+
     def at(self, places: IntArray) -> IntArray:
         run = np.searchsorted(self._before, places, side="right") - 1
         return self.starts[run] + places - self._before[run]

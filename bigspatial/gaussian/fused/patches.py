@@ -27,7 +27,7 @@ class Basis(HoldsArrays):
     centres: FloatArray  # (functions, d)
     radii: FloatArray
     levels: IntArray  # Ascending, from 0 for the coarsest.
-    members: Any = None  # Sparse (cells, functions) factors: supports among barriers, or values.
+    members: Any = None  # (cells, functions) factors: true on supports, or a user's sparse values.
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -49,7 +49,7 @@ class Basis(HoldsArrays):
         centres[: self.centres.shape[1]] = self.centres.T
         _bisquares(np.ascontiguousarray(self.positions), centres, self.radii**-2.0, values)
         if self.members is not None:
-            values *= self.members.toarray()
+            values *= self.members.toarray() if sparse.issparse(self.members) else self.members
         return values
 
     def near(self, positions: FloatArray) -> IntArray:
@@ -84,16 +84,18 @@ class PlacedBasis(HoldsArrays):
 
     @staticmethod
     def split(basis: Basis, supports: list[Runs]) -> "PlacedBasis":
-        members = sparse.csr_array((0, len(basis)), dtype=np.bool_)
+        members = np.empty((0, len(basis)), dtype=np.bool_)
         return PlacedBasis(replace(basis, members=members), supports)
 
     def on(self, cells: IntArray, positions: FloatArray, functions: IntArray) -> Basis:
         members = None if self.table is None else self.table[cells][:, functions]
         if self.supports is not None:
-            inside = np.empty((len(functions), len(cells)), dtype=np.bool_)
+            inside, order = np.empty((len(functions), len(cells)), np.bool_), np.argsort(cells)
+            ascending = cells[order]
             for row, function in zip(inside, functions, strict=True):
-                row[:] = self.supports[function].holds(cells)
-            members = sparse.csr_array(inside.T)
+                row[:] = self.supports[function].holds_ascending(ascending)
+            members = np.empty(inside.shape[::-1], np.bool_)
+            members[order] = inside.T
         chosen = self.functions.take(np.arange(0), functions)
         return replace(chosen, positions=positions, members=members)
 

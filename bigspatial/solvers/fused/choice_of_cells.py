@@ -31,7 +31,7 @@ from bigspatial.solvers.observations import Labels
 from bigspatial.solvers.sites import check_enough
 from bigspatial.space.crs import Conversion, Space, to_axis_step, to_distance
 from bigspatial.space.polygons import Polygons
-from bigspatial.space.regions import Bounds, Extent, enclose, extent_of
+from bigspatial.space.regions import Bounds, Extent, enclose, extent_of, round_step
 from bigspatial.space.targets import Lattice
 from bigspatial.space.units import KM_PER_DEGREE, parse_length
 
@@ -152,10 +152,8 @@ def choose_tiling(
 def default_step(spacing: float, sites: int, bounds: Bounds, spherical: bool) -> float:
     """A round number near the spacing, in the units of the axes."""
     sides = np.subtract(bounds[2:], bounds[:2])
-    step = _within_limits(spacing / KM_PER_DEGREE if spherical else spacing, sites, sides)
-    power = math.floor(math.log10(step))
-    round_steps = [float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10)]
-    return min(round_steps, key=lambda other: abs(math.log(other / step)))
+    step = spacing / KM_PER_DEGREE if spherical else spacing
+    return round_step(_within_limits(step, sites, sides))
 
 
 def _margin(sides: FloatArray, steps: Any) -> FloatArray:
