@@ -97,7 +97,8 @@ class FGP(Model):
         "direct", the default, is scoring with the exact gradient, which gives standard errors too.
         "em" is the paper's. It is slower, and is the only way to a free covariance of the basis.
     subdomains : int, optional
-        How many parts the cells are factored in. It changes the speed, and not the result.
+        How many parts the cells are factored in. It changes the speed, and not the result. A
+        large grid has at least one for each 300,000 cells.
 
     Notes
     -----

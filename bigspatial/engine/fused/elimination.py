@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import Batches, batched
 from bigspatial.engine.partitions import shuffled
-from bigspatial.engine.scratch import Keeper
+from bigspatial.engine.scratch import Keeper, Scratch
 from bigspatial.engine.simulation import Draws
 from bigspatial.engine.tasks import Persisted, as_task, compute, inline, persist, task, total
 from bigspatial.gaussian.fused import moments
@@ -245,9 +245,10 @@ def _patches(
 ) -> list[Delayed]:
     pieces = delivered(_addressed(batches, rank, dissection.ends), sizes, keeper)
     patches, homes = [], _homes(_threads(), load(np.diff(dissection.ends, prepend=0), sizes))
+    call = inline if isinstance(keeper, Scratch) else task  # A file needs no home.
     for place, (bare, home) in enumerate(zip(dissection.bare(), homes, strict=True)):
         with _preferring(home):
-            patches.append(inline(_observed, bare, *pieces.get(place, ())))
+            patches.append(call(_observed, bare, *pieces.get(place, ())))
     dissection.release()
     return patches
 

@@ -134,7 +134,8 @@ def _dissected(
 
     def kept(calls: dict[int, Delayed], stage: str | None) -> dict[int, dict[int, Delayed]]:
         with beside_inputs():
-            return dict(zip(calls, keeper.keep_parcels([*calls.values()], stage), strict=True))
+            each = keeper.keep_parcels([*calls.values()], stage, bulky=True)
+        return dict(zip(calls, each, strict=True))
 
     regions = [part for part, below in enumerate(tree) if not below]
     counts = batches.counts.task()

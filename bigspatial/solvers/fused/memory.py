@@ -1,17 +1,18 @@
 """What an FGP takes of the workers' memory and of the scratch, and the refusal of too much.
 
-Over all the workers, or in the scratch: the patches, factors and field, about 2,500 to 3,000 bytes
-a cell with the default basis. That doubles for a SAR or one stiffness, and triples for two.
+Over all the workers, or in the scratch: the patches, factors and field, about 2,500 bytes a cell
+with the default basis. Each stiffness, or a SAR, adds about 2,000.
 
 Over all the workers: 300 bytes an observation while they are dealt out.
 
 On each worker: a count and a rank for every cell of the grid, and one task. The largest task
 factors the longest separator, which is dense. It takes about 100 bytes for each cell of a global
 grid, times the square of the number of links that the precision spans: 1 for a CAR, 2 for a SAR
-or one stiffness, and 3 for two. Footprints widen separators too. Cells that are polygons, and a
-`CustomBasis`'s values, are held whole by each worker.
+or one stiffness, and 3 for two. Hexagons need up to twice that, and footprints widen separators
+too. Cells that are polygons, and a `CustomBasis`'s values, are held whole by each worker.
 
-On one worker: one factor of all the cells, for `covariance()` and the plots of the covariance.
+On one worker: one factor of all the cells, for `covariance()` and the plots of the covariance; and
+the cells of all the polygons that are predicted at once.
 
 On the client: the basis's coefficients, the tree of subdomains, and samples of at most 20,000 rows.
 Also cells that are given as polygons or as a mask; footprints that are given as shapes; loaded
