@@ -50,8 +50,8 @@ def test_the_command_line_has_every_flag(site):
     assert [flag for flag in flags if flag.startswith("--") and flag not in page] == []
 
 
-def test_names_in_a_guide_link_to_the_reference(site):
-    page = (site / "docs/tutorial.html").read_text("utf-8")
+def test_names_in_a_page_link_to_the_reference(site):
+    page = (site / "docs/command-line.html").read_text("utf-8")
     assert 'href="reference/maps.html#bigspatial.fill"' in page
 
 
