@@ -46,7 +46,7 @@ _roots: weakref.WeakValueDictionary[Place, Folder] = weakref.WeakValueDictionary
 
 
 _READING_BYTES = 200  # For each row of a chunk.
-_SITES_A_BLOCK, _BATCH_BYTES = 500_000, 2**25  # Of a block of targets.
+_SITES_A_BLOCK, _BATCH_BYTES = 1_200_000, 2**25  # Of a block of targets.
 _TASKS_A_PARTITION = 25  # Over a whole job.
 _SECONDS_A_TASK = 1e-3  # Of the scheduler's and the client's.
 _DISK_SPEED = 1e9  # Bytes a second, for each worker.
@@ -329,7 +329,7 @@ def conditional_costs(count: int, neighbors: int, checkpointed: bool) -> Costs:
     largest = max(
         _READING_BYTES * min(count, BLOCK_ROWS),
         draft_bytes(neighbors) * count / partitions,
-        SEARCH_BYTES * min(count, _SITES_A_BLOCK) + _BATCH_BYTES,
+        SEARCH_BYTES * min(count, _SITES_A_BLOCK, sites_for_a_search(capacity())) + _BATCH_BYTES,
     )
     peak, lasting = count * peak_bytes(neighbors), count * held_bytes(neighbors)
     seconds, held, scratch = partitions * _TASKS_A_PARTITION * _SECONDS_A_TASK, peak, 0
