@@ -7,8 +7,6 @@ import sysconfig
 import pytest
 from pages import IN_A_CLONE, PAGES, ROOT, agrees, examples, refreshed, run, run_shell
 
-PAGES = [page for page in PAGES if page.stem not in ("scaling", "architecture")]  # For now.
-
 FOR_A_CLONE = {
     example.code for page in PAGES for example in examples(page) if IN_A_CLONE in example.code
 }
