@@ -3,7 +3,7 @@
 import math
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
@@ -269,7 +269,7 @@ class Fit:
         interval: float | None = None,
         neighbors: int | None = None,
         statistic: str = "mean",
-        threshold: float | None = None,
+        threshold: float | Mapping[str, float] | None = None,
         limits: tuple[float | None, float | None] | None = None,
         mask: Mask | None = None,
         times: Times | None = None,
@@ -299,8 +299,9 @@ class Fit:
             `neighbors`.
         statistic : {"mean", "median"}
             What ``<value>`` holds. The two differ under a transform or limits.
-        threshold : float, optional
-            A level. It adds ``<value>_exceedance``, the probability of being above that level.
+        threshold : float or dict, optional
+            A level. It adds ``<value>_exceedance``, the probability of being above that level. A
+            dict gives some of several variables a level each, as in ``{"cadmium": 0.8}``.
         limits : (low, high), optional
             The possible range, such as ``(0, None)``. Any probability beyond a limit is moved onto
             it. So bounds and draws may be on a limit, the mean stays inside, and the sd shrinks

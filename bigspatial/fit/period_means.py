@@ -83,7 +83,7 @@ class PeriodMeans(FittedVariable):
         where: Where,
         noise: bool,
         interval: float | None,
-        threshold: float | None,
+        threshold: float | Mapping[str, float] | None,
         limits: object,
         mask: Mask | None,
         window: Offsets | None,

@@ -21,7 +21,7 @@ from bigspatial.fit.steps import Steps
 from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.transforms import Transform
 from bigspatial.io.read.targets import as_timed_targets, levels_of, open_targets
-from bigspatial.solvers.arguments import check_choice, check_count, check_interval, check_threshold
+from bigspatial.solvers.arguments import check_choice, check_count, check_interval, threshold_of
 from bigspatial.solvers.features import Feature, require
 from bigspatial.solvers.interface import Field, SampledField, Targets
 from bigspatial.solvers.observations import Labels
@@ -157,11 +157,11 @@ class FittedVariable:
         noise: bool = False,
         interval: float | None = None,
         statistic: str = "mean",
-        threshold: float | None = None,
+        threshold: float | Mapping[str, float] | None = None,
     ) -> Marginals:
         check_interval(interval)
         check_choice("statistic", statistic, ("mean", "median"))
-        check_threshold(threshold)
+        threshold = threshold_of(threshold, self.labels.value, [v.value for v in self.field.labels])
         if threshold is not None and self.labels.circular:
             raise DataError("No direction is above another, so leave out threshold=.")
         level = None if threshold is None else float(threshold)

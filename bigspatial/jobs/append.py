@@ -135,10 +135,11 @@ def _map_times(plan: FillPlan, seen: _Seen) -> tuple[FloatArray, list[str | None
     """And the periods that they stand for, in which more data may yet move a map's time."""
     when = plan.when
     if when.every is not None:
+        when = replace(when, every=(every := replace(when.every, origin=0.0)))  # As in every run.
         days = seen.clock.instants(when.times_for(seen.schedule))
-        if when.times is not None or when.keeps_layers or when.every.months:
+        if when.times is not None or when.keeps_layers or every.months:
             return days, [None] * len(days)
-        step = when.every.days
+        step = every.days
         return days, [f"{step:g} days, {math.floor((day + SAME_INSTANT) / step)}" for day in days]
     asked = plan.options.extent.period
     period = None if asked is None else f"{asked.start} to {asked.end}"

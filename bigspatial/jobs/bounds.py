@@ -142,7 +142,9 @@ class MapBounds:
         span = {"at least": low, "at most": high}
         words = " and ".join(f"{side} {end:g}" for side, end in span.items() if math.isfinite(end))
         name = variable.name
-        self._say(f"{name!r} is limited to {words}. To allow any value, pass limits=None.")
+        is_logged = transform_setting(self.model, name) == "log" and (low, high) == (0, math.inf)
+        if not is_logged:  # A logarithm allows no other values anyway.
+            self._say(f"{name!r} is limited to {words}. To allow any value, pass limits=None.")
         return low, high
 
     def _empty(self, targets: Targets, labels: Labels) -> Array | None:

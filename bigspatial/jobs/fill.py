@@ -58,7 +58,7 @@ def fill(
     transform: str | Mapping[str, str | None] | None = "auto",
     family: str | None = None,
     interval: float | None = None,
-    threshold: float | None = None,
+    threshold: float | Mapping[str, float] | None = None,
     limits: tuple[float | None, float | None] | str | None = "auto",
     mask: Mask | None = "auto",
     reach: float | str | None = "auto",

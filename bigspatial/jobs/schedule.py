@@ -13,7 +13,8 @@ What `bs.fill` returns depends on the input:
 A map is the field at one instant, unless you ask for `period_mean`. If all the observations are
 whole periods apart, as daily values are, the maps are at their times. Otherwise each map is at the
 middle of its period. Periods are calendar months, or are counted from 1970, so daily maps of swaths
-are at noon UTC.
+are at noon UTC. Means over several days are counted from the start of `period`, or else from the
+data's first day; but with ``--append`` from 1970, so that every run has the same periods.
 
 For maps in time, a `model` whose kernel is purely spatial gets it wrapped in a `bs.SpaceTime`, and
 an FGP or a Graphical GP is refused. With `period`, the fit also takes the data of 5 days on either
@@ -23,7 +24,7 @@ of them as `grid`, or open them as a cube with ``xarray.open_mfdataset``.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,8 +86,9 @@ class When:
             or needs_time(model, start)
         ):
             return When()
+        frequency = Frequency.parse("1D" if every is None else every)
         return When(
-            Frequency.parse("1D" if every is None else every),
+            frequency.for_means() if request.period_mean else frequency,
             times,
             layers,
             layers is not None and every is None and times is None,
@@ -129,6 +131,9 @@ class When:
             return self.times
         times = self.layers if self.keeps_layers else schedule(self.every)
         assert times is not None
+        if self.every.origin is None and self.period is not None:
+            origin = self.period.first_day(Clock.for_times(times))
+            times = schedule(replace(self.every, origin=origin))
         return times[self._in_period(times)]
 
     def period_means(self, variable: FittedVariable, points: xr.Dataset) -> PeriodMeans:

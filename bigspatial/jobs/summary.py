@@ -62,7 +62,7 @@ def summary_lines(
         lines.append(f"Range{of}: the map {own}, and the data run from {data}.")
         share = percent(one.empty / one.size) if one.empty else "none"
         lines.append(f"Empty{of.replace(' of', ' in', 1)}: {share} of {counted(one.size, what)}.")
-        error = errors.get(i, "not known, since no cell or point was predicted.")
+        error = errors.get(i, "not tested, since this result has no predicted cells or points.")
         single = " (single values, not means)" * plan.request.period_mean
         lines.append(f"Held-out error{of}{single}: {error}")
     return lines

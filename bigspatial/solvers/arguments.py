@@ -228,8 +228,20 @@ class ReferenceSites:
         return "<sites>"
 
 
+def threshold_of(threshold: object, variable: str, variables: Sequence[str]) -> float | None:
+    """One for all the variables, or some of them by name."""
+    check_threshold(threshold)
+    if isinstance(threshold, Mapping):
+        check_names("threshold", [*threshold], variables)
+        threshold = threshold.get(variable)
+    return cast("float | None", threshold)
+
+
 def check_threshold(threshold: object) -> None:
-    if threshold is not None and not (
+    if isinstance(threshold, Mapping):
+        for level in threshold.values():
+            check_threshold(level)
+    elif threshold is not None and not (
         isinstance(threshold, Real) and np.isfinite(float(threshold))
     ):
         raise DataError(f"threshold must be a number in the value's units, not {threshold!r}.")

@@ -356,8 +356,8 @@ class VisibleConditioning(Conditioning):
     def _describe(self) -> str:
         units = self.observed.labels.space.units
         return (
-            f"A site's search for visible neighbours stops {self.sight.search_radius:.3g}"
-            f"{f' {units}' if units else ''} beyond twice the reach that it has with no barriers."
+            "Where barriers hide a site's nearest neighbours, others are sought further away "
+            f"(search_radius is {self.sight.search_radius:.3g}{f' {units}' if units else ''})."
         )
 
     def _can_be_dense(self) -> bool:

@@ -4,6 +4,7 @@ pyproj is imported on first use.
 """
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -419,7 +420,9 @@ def grid_mapping(crs: str) -> xr.Variable:
 
 @lru_cache(maxsize=32)
 def _in_cf(crs: str) -> dict[str, Any]:
-    return dict(parse_crs(crs).to_cf())
+    with warnings.catch_warnings():  # What CF cannot say is in `crs_wkt`, which readers prefer.
+        warnings.filterwarnings("ignore", ".* lost in conversion to CF")
+        return dict(parse_crs(crs).to_cf())
 
 
 def axis_attrs(space: Space) -> tuple[dict[str, str], dict[str, str]]:

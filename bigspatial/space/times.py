@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
 from numbers import Real
@@ -278,6 +278,13 @@ class Period:
         """For times that are plain numbers, each of which counts so many days."""
         return Period(self.start, self.end, self.before / days, self.after / days)
 
+    def first_day(self, clock: Clock) -> float | None:
+        if self.start is None:
+            return None
+        calendar = "proleptic_gregorian" if clock.calendar == STANDARD else clock.calendar
+        start = np.float64(_placed(self.start, False, 0.0, False, calendar))
+        return float(start * (1.0 if calendar else clock.unit_days))
+
     def contains(self, times: np.ndarray, calendar: str | None = None) -> BoolArray:
         """`times` are as `read` gives them, with the calendar from their attributes."""
         return self.meets(times, times, calendar)
@@ -377,10 +384,16 @@ def _instant(match: re.Match[str], is_last: bool, calendar: str) -> np.timedelta
 
 @dataclass(frozen=True)
 class Frequency:
-    """Periods of so many days counted from 1970, or of so many calendar months."""
+    """Periods of so many days counted from `origin`, or of so many calendar months."""
 
     days: float = 0.0
     months: int = 0
+    origin: float | None = 0.0  # In days. None for the start of the data's first day.
+    is_centred: bool = False  # Whether a map is always at the middle of its period.
+
+    def for_means(self) -> "Frequency":
+        """A mean over several days should begin where the user's days do."""
+        return replace(self, origin=None, is_centred=True) if self.days > 1 else self
 
     @staticmethod
     def parse(every: object) -> "Frequency":
@@ -396,10 +409,11 @@ class Frequency:
             edges = self._edges_of_months(clock, first, last)
             return (edges[:-1] + edges[1:]) / 2
         check_time_count((last - first) / self.days)
-        if in_step:
+        if in_step and not self.is_centred:
             return first + self.days * np.arange(round((last - first) / self.days) + 1)
-        start, stop = (math.floor((day + SAME_INSTANT) / self.days) for day in (first, last))
-        return (np.arange(start, stop + 1) + 0.5) * self.days
+        origin = math.floor(first + SAME_INSTANT) if self.origin is None else self.origin
+        start, stop = (math.floor((t - origin + SAME_INSTANT) / self.days) for t in (first, last))
+        return origin + (np.arange(start, stop + 1) + 0.5) * self.days
 
     def bounds(self, clock: Clock, days: FloatArray) -> FloatArray:
         """(days, 2): the start and the end of the period that each is in."""
@@ -407,6 +421,8 @@ class Frequency:
             edges = self._edges_of_months(clock, days.min(), days.max())
             ends = np.searchsorted(edges, days, side="right")
             return np.column_stack([edges[ends - 1], edges[ends]])
+        if self.is_centred:
+            return days[:, None] + self.days * np.array([-0.5, 0.5])
         return (np.floor((days + SAME_INSTANT) / self.days)[:, None] + [0, 1]) * self.days
 
     def _edges_of_months(self, clock: Clock, first: float, last: float) -> FloatArray:

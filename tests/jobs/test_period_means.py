@@ -183,3 +183,18 @@ def test_an_empty_window_leaves_its_mean_empty(tracks):
 def test_a_mean_needs_its_periods(tracks):
     with pytest.raises(bs.DataError, match="needs the periods"):
         bs.fill(tracks, "z", period_mean=True)
+
+
+@pytest.mark.parametrize(
+    ("period", "starts"), [(None, [7, 14]), (("2020-09-09", "2020-09-15"), [9])]
+)
+def test_weeks_begin_with_the_period_or_else_with_the_data(period, starts):
+    whole = cube(layers=14, height=4, width=4)[0]
+    whole = whole.assign_coords(
+        time=np.datetime64("2020-09-07", "ns") + np.arange(14) * np.timedelta64(1, "D")
+    )
+    model = bs.NNGP(FIXED, nugget=0.05, neighbors=10)
+    weeks = bs.fill(whole, model=model, every="7D", period_mean=True, period=period)
+    assert weeks["time_bnds"][:, 0].dt.day.to_numpy().tolist() == starts
+    days = [whole[start - 7 : start].mean("time") for start in starts]
+    assert_allclose(weeks["z"], days)

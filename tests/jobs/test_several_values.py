@@ -60,3 +60,12 @@ def test_several_values_on_the_command_line(table, tmp_path):
         assert found.attrs["bigspatial_graph"] == "a~b"
     region = bs.fill(table, TWO, region=(0, 0, 0.5, 0.5), resolution=0.25, model=PAIR)
     assert region.a.shape == (2, 2)
+
+
+def test_each_variable_may_have_its_own_threshold(table):
+    fit = PAIR.fit(table, TWO)
+    own, shared = (fit.predict([[0.5, 0.5]], threshold=level) for level in ({"b": 0.3}, 0.3))
+    assert "a_exceedance" not in own
+    assert_allclose(own["b_exceedance"], shared["b_exceedance"])
+    with pytest.raises(bs.DataError, match="threshold names 'c'"):
+        fit.predict([[0.5, 0.5]], threshold={"c": 0.3})
