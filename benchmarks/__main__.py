@@ -25,6 +25,7 @@ BENCHMARKS = (
     "sweeps",
     "forests",
     "families",
+    "presences",
     "outliers",
     "wild_values",
     "series",

@@ -30,10 +30,10 @@ from benchmarks.large_jobs import local_cluster
 from bigspatial.io.write.destinations import working_beside
 from bigspatial.io.write.output import Output
 
-JOBS = ("nngp", "boragp", "visgp", "fgp", "graphical", "chain")
+JOBS = ("nngp", "boragp", "visgp", "fgp", "graphical", "chain", "presences")
 
 # The tasks that a second run should not repeat, unlike those that read and check the data.
-WORK = {"likelihood_sums", "eliminate", "run_group", "inner_moves", "write_block"}
+WORK = {"likelihood_sums", "eliminate", "run_group", "inner_moves", "window_sums", "write_block"}
 # And those that it repeats only if the first kept its partitions and graph in memory.
 PREPARATION = {"make_sites", "draft", "settle", "inspect", "merge"}
 
@@ -54,6 +54,11 @@ def fitted(name: str, points: int, checkpoint: Any) -> Any:
         settings = {"draws": steps, "warmup": steps, "chains": 1, "seed": 1, "sampler": "chromatic"}
         model = bs.NNGP(kernel, neighbors=6, family="poisson")
         return model.sample(table, "z", checkpoint=checkpoint, **settings)
+    if name == "presences":
+        table["z"] = rng.binomial(1, 1 / (1 + np.exp(-3 * field)))
+        return bs.NNGP(kernel, neighbors=6, family="binomial").fit(
+            table, "z", checkpoint=checkpoint
+        )
     model = {
         "nngp": bs.NNGP(kernel, neighbors=10),
         "boragp": bs.BORAGP(kernel, domain=wall, neighbors=10),
@@ -69,6 +74,7 @@ def job(name: str, points: int, out: Path, spill: bool) -> None:
     axes = dict.fromkeys("yx", (np.arange(side) + 0.5) / side)
     grid = xr.Dataset({"blank": (("y", "x"), np.zeros((side, side)))}, axes).chunk(side // 2)
     sizes = {"partition-size": points // 4, "piece-size": points // 2 + 1, "spill": spill}
+    sizes["window-size"] = points // 3
     output = Output.checked(out, overwrite=True)
     with (
         dask.config.set({f"bigspatial.{key}": value for key, value in sizes.items()}),

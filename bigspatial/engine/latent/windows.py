@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import dask
 import numpy as np
 from dask.delayed import Delayed
 
@@ -18,6 +19,7 @@ from bigspatial.engine.partitions import Partitions, rows_of_keys
 from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.sizing import Budget, check_worker_holds, held_bytes, keeper_for
 from bigspatial.engine.tasks import Persisted, inline, task
+from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.density import Mode
 from bigspatial.gaussian.latent.iterative import (
     WindowSums,
@@ -38,11 +40,20 @@ from bigspatial.workers import current_client
 
 # A larger window wastes less on its margin, and a smaller one keeps more workers busy.
 _WINDOW_ENTRIES, _FEWEST_WINDOWS = 4e6, 16
+_ONE_WINDOW = 25_000  # So few sites are not worth the margins.
 _FEWEST_NEAR, _MOST_NEAR = 8, 40  # Partitions that a margin is taken from.
 _NEAR = 0.1  # As a share of the window's diagonal.
 _ENTRY_BYTES = 80  # Of a task's memory, for each entry of a window's own part.
 
 CAVITIES = -2  # The label of that parcel.
+
+
+def given_window_size() -> float | None:
+    """The Dask setting `bigspatial.window-size`: the most sites in one, if a partition allows."""
+    size = dask.config.get("bigspatial.window-size", None)
+    if size is not None and not (isinstance(size, int | float) and size >= 1):
+        raise DataError(f"bigspatial.window-size must be a number of sites, not {size!r}.")
+    return size
 
 
 class Windows:
@@ -55,25 +66,24 @@ class Windows:
         metric: FloatArray,
         layout: FieldLayout,
         entries: int,
-        whole: Persisted | None = None,
+        whole: Persisted,
+        can_be_cut: bool,
     ) -> None:
-        """A site has so many `entries` in the pattern. Any `whole` piece is the only window."""
+        """A site has so many `entries` in the pattern. A lone window is the `whole` piece."""
         self._partitions, self._graph, self._metric = partitions, graph, metric
-        self._layout, self._whole = layout, whole
         sizes = np.array([outline.sites for outline in partitions.outlines])
-        most = min(_WINDOW_ENTRIES / entries, partitions.sites / _FEWEST_WINDOWS)
-        self._groups = [range(len(sizes))] if whole else _halved(range(len(sizes)), sizes, most)
-        self.sizes = np.array([sizes[group].sum() for group in self._groups])
+        usual = min(_WINDOW_ENTRIES / entries, max(sizes.sum() / _FEWEST_WINDOWS, _ONE_WINDOW))
+        most = (given_window_size() or usual) if can_be_cut else np.inf
+        self._groups = _halved(range(len(sizes)), sizes, most)
+        self._layout, self._whole = layout, whole if len(self._groups) == 1 else None
+        largest = max(sizes[group].sum() for group in self._groups)
         self._column_bytes = 4 * (1 + layout.by_time.size + DEVIATIONS) * layout.structure.depth
         check_worker_holds(
-            self.sizes.max() * (_ENTRY_BYTES * entries + self._column_bytes),
-            f"A window of {self.sizes.max():,} sites of the latent model is solved",
+            largest * (_ENTRY_BYTES * entries + self._column_bytes),
+            f"A window of {largest:,} sites of the latent model is solved",
             "Use fewer neighbors, fields or times"
-            + ("." if whole else ", or lower the Dask setting bigspatial.partition-size."),
+            + (", or lower the Dask setting bigspatial.partition-size." if can_be_cut else "."),
         )
-
-    def __len__(self) -> int:
-        return len(self._groups)
 
     @cached_property
     def _keeper(self) -> Keeper:

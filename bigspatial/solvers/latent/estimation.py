@@ -19,11 +19,11 @@ from bigspatial.linalg.dense import singular_as_error
 from bigspatial.solvers.latent.laplace import LaplaceLikelihood, LaplaceOptimizer
 from bigspatial.solvers.latent.parameters import LatentParameters
 from bigspatial.solvers.latent.problem import LatentProblem
-from bigspatial.solvers.latent.windows import WindowLikelihood, WindowOptimizer
+from bigspatial.solvers.latent.windows import AT_TOP, WindowLikelihood, WindowOptimizer
 
 _ROUGHLY, _EXACTLY = 0.02, 1e-4  # The gain that a further step may promise.
 _TRIAL_SHARE, _MOST_TRIAL_WINDOWS = 4, 4  # One window in so many, and how many at most.
-_TRIAL_NEIGHBORS = 10
+_TRIAL_NEIGHBORS, _TRIAL_GAIN = 10, 0.3
 _WELL_TOLD = 0.2  # The least curvature with which a trial's top is trusted as a start.
 
 Top = Optimum[LaplaceLikelihood]
@@ -99,7 +99,8 @@ def _by_windows(
         if trial is not None:
             top = surface.maximize_after(*trial)
         else:
-            top = surface.maximize(surface.best_start(known) if unknowns.free else np.empty(0))
+            start = surface.best_start(known) if unknowns.free else np.empty(0)
+            top = surface.maximize(start, AT_TOP if len(some) == len(windows) else _TRIAL_GAIN)
         weakest = np.linalg.eigvalsh(top.evaluation.information).min(initial=np.inf)
         is_trusted = len(some) == len(windows) or (top.converged and weakest > _WELL_TOLD)
         trial, known = (surface, top) if is_trusted else None, unknowns.decode(top.point)

@@ -14,7 +14,7 @@ from bigspatial.covariance.kernels import Kernel, Matern, joined
 from bigspatial.covariance.parameters import Parameters, Scales, Values
 from bigspatial.engine.latent.pieces import groups_of, referenced_piece, split_pieces
 from bigspatial.engine.latent.prediction import bare_partitions
-from bigspatial.engine.latent.windows import Windows
+from bigspatial.engine.latent.windows import Windows, given_window_size
 from bigspatial.engine.partitions import Partitions, partition
 from bigspatial.engine.rows import BoundedRows, distinct_days, marked
 from bigspatial.engine.sizing import NO_FIT, capacity, check_cluster_holds
@@ -45,7 +45,6 @@ if TYPE_CHECKING:
 # Of a piece's pattern. A chain holds four arrays of floats of this size.
 _USUAL_ENTRIES, MOST_ENTRIES = 5e7, 4e8
 _SMALL_ENTRIES = 3e5
-_ONE_WINDOW = 25_000  # sites
 _MOST_EXACT_WORK = 2e9  # Entries times slots: what finding the moral graph takes.
 
 MOST_TIMES, MOST_FIELDS = 100, 8
@@ -102,20 +101,20 @@ class LatentProblem:
         """Whether a sparse Cholesky factor is cheap enough to be taken without being asked for."""
         return len(self.groups) == 1 and self.sites * self._entries_a_site <= _SMALL_ENTRIES
 
-    @property
+    @cached_property
     def is_factored(self) -> bool:
         """Whether a fit takes that factor. If not, it goes by `windows`."""
+        if self.sites > (given_window_size() or math.inf):
+            return False
         nodes = self.sites * self.layout.structure.depth
         return nodes <= EXACT_NODES or self.sites * self._entries_a_site <= _SMALL_ENTRIES
 
     @cached_property
     def windows(self) -> Windows:
         conditioning = self.conditioning
-        partitions, is_complete = conditioning.partitions, self._neighbors >= self.sites - 1
-        is_whole = self.reference is not None or is_complete or self.sites <= _ONE_WINDOW
-        graph = conditioning.graph(), conditioning.metric
-        whole = self._whole if is_whole else None
-        return Windows(partitions, *graph, self.layout, self._entries_a_site, whole)
+        graph = conditioning.partitions, conditioning.graph(), conditioning.metric
+        can_be_cut = self.reference is None and self._neighbors < self.sites - 1
+        return Windows(*graph, self.layout, self._entries_a_site, self._whole, can_be_cut)
 
     def check_room(self, chains: int, fields: int) -> None:
         """The chains' states change at every step, so no scratch can stand in for memory."""

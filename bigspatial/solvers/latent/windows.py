@@ -28,7 +28,7 @@ _NEARLY, _QUITE = 1.0, 1e-3  # The gain that a Newton step in beta promises, and
 _SAME_MODES = 0.3  # In the coordinates: a longer move gets new modes to start from.
 # A move longer than either, in standard errors or in the coordinates, gets its own curvature.
 _FEW_ERRORS, _SHORT_MOVE = 4.0, 0.05
-_AT_TOP, _CLOSE = 0.02, 2.0  # Gains that are left: a fifth of a standard error's, and two's.
+AT_TOP, _CLOSE = 0.02, 2.0  # Gains that are left: a fifth of a standard error's, and two's.
 _LONGEST_UNSEEN = 0.3  # Of the step that is taken before the curvature is measured.
 
 
@@ -204,7 +204,7 @@ class WindowOptimizer(LaplaceOptimizer):
         self._measured = point, curvature
         return LaplaceLikelihood(float(totals[0]), gradient, curvature, converged)
 
-    def maximize(self, start: FloatArray, tolerance: float = _AT_TOP) -> Optimum[LaplaceLikelihood]:
+    def maximize(self, start: FloatArray, tolerance: float) -> Optimum[LaplaceLikelihood]:
         """The top's information is the curvature that was measured."""
         if not len(start):
             return super().maximize(start, tolerance)
@@ -220,14 +220,14 @@ class WindowOptimizer(LaplaceOptimizer):
         self.likelihood.beta, self._bends = trial.likelihood.beta, guess.diagonal()
         if len(self.pieces) == len(trial.pieces):
             self._measured = top.point, guess
-            return self._finish(top, _AT_TOP)
+            return self._finish(top, AT_TOP)
         guided = partial(self._by_forward_differences, curvature=guess)
         near = along_gradients(guided, top.point, self.bounds, _CLOSE)
         room = (np.clip(end - near.point, -_LONGEST_UNSEEN, _LONGEST_UNSEEN) for end in self.bounds)
         point = near.point + best_step(near.evaluation.gradient, guess, 0.0, *room)[0]
         iterations = top.iterations + near.iterations + 1
         near = replace(near, point=np.clip(point, *self.bounds), iterations=iterations)
-        return self._finish(near, _AT_TOP)
+        return self._finish(near, AT_TOP)
 
     def _finish(
         self, near: Optimum[LaplaceLikelihood], tolerance: float

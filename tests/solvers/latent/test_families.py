@@ -1,5 +1,6 @@
 """The families that have parameters of their own, and bounds, against dense fits and quadrature."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,11 +265,11 @@ def test_students_t_maps_through_cauchy_noise():
 
 
 @pytest.mark.parametrize("family", ["student", "gaussian", "tweedie"])
-def test_a_large_problems_short_cuts_give_nearly_the_exact_fit(family, monkeypatch):
+def test_a_fit_by_windows_is_nearly_the_exact_one(family):
     table = simulated(family, 300)
     exact = fitted(family, table, bs.Matern(0.5))
-    monkeypatch.setattr("bigspatial.solvers.latent.problem.LatentProblem.is_factored", False)
-    rough = fitted(family, table, bs.Matern(0.5))
+    with dask.config.set({"bigspatial.window-size": 200}):
+        rough = fitted(family, table, bs.Matern(0.5))
     for name in ("variance", "range", *OWN[family].keys() - {"df"}):
         error = exact.standard_errors[name]
         assert rough.params[name] == pytest.approx(exact.params[name], abs=error / 3)
