@@ -30,7 +30,7 @@ from bigspatial.gaussian.latent.iterative import (
 from bigspatial.gaussian.latent.laplace import DEVIATIONS, Cavities
 from bigspatial.gaussian.latent.pieces import FieldLayout, LatentPiece, LatentSetting
 from bigspatial.gaussian.latent.prediction import KnownNodes
-from bigspatial.gaussian.latent.probes import spread_colours
+from bigspatial.gaussian.latent.probes import site_colours, spread_colours
 from bigspatial.gaussian.latent.windows import Vicinity, Window
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch
@@ -124,14 +124,15 @@ class Windows:
     def _solved(self, **how: Any) -> list[dict[int, Delayed]]:
         if self._whole:
             calls = [inline(_solve_whole, self._whole.task(), *self._partitions.tasks(), **how)]
-            return self._keeper.keep_parcels(calls, "Finding the field")
+            return self._keeper.keep_parcels(calls, "Finding the field", bulky=True)
         patches, calls = self._graph.tasks(), []
-        colours = [task(_colours, patch) for patch in patches]
+        count = site_colours(DEVIATIONS, self._layout.structure.depth)
+        colours = [task(_colours, patch, count=count) for patch in patches]
         how |= {"metric": self._metric, "layout": self._layout}
         for group, near in zip(self._groups, self._near, strict=True):
             inputs = [each[i] for each in (patches, colours) for i in (*group, *near)]
             calls.append(inline(_solve_window, *inputs, group=group, **how))
-        return self._keeper.keep_parcels(calls, "Finding the field")
+        return self._keeper.keep_parcels(calls, "Finding the field", bulky=True)
 
 
 class WindowEnsemble:
@@ -188,7 +189,7 @@ def _pieces(
         if isinstance(window, LatentPiece)
         else [window.piece(layout), window.margin(layout)]
     )
-    return [(piece, start and start.modes[i]) for i, piece in enumerate(both) if piece]
+    return [(piece, start.modes[i] if start else None) for i, piece in enumerate(both) if piece]
 
 
 def _conditional(each: Sequence[WindowSums]) -> WindowSums:
@@ -219,11 +220,11 @@ def window_sums(
     return _conditional([likelihood_sums(*pair, settings, beta) for pair in pairs])
 
 
-def _colours(patch: Patch) -> IntArray:
+def _colours(patch: Patch, count: int) -> IntArray:
     """Each partition colours its own sites, so that all the windows agree on them."""
     assert patch.neighbors is not None
     graph = patch.sites.positions, patch.sites.keys, patch.own, patch.neighbors
-    return spread_colours(*graph, DEVIATIONS).astype(np.int16)
+    return spread_colours(*graph, count).astype(np.int16)
 
 
 def _solve_window(

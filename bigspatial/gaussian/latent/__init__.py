@@ -6,6 +6,9 @@ measurements The distribution of a new one
 density      The joint density (equation 9) and its mode
 laplace      Laplace's approximation, and the sparse factor for block updates (equation 11)
 propagation  Expectation propagation, which takes its place for bounds and Student's t
+windows      The overlapping parts of a large fit
+iterative    Both methods on one window, with no exact factor
+whitened     Determinants and variances from the incomplete factor and some `probes`
 gibbs        The node-by-node Gibbs sweep (section 3.2)
 moves        A chain's moves on one piece
 prediction   Predictions from draws of the fields, or from their mode

@@ -14,7 +14,7 @@ from bigspatial.graphs.hashing import hash_rows
 from bigspatial.jit import compiled
 from bigspatial.linalg.triangle_blocks import COLUMNS, new_block
 
-_STRIDE = 101  # Between the colours of a site's nodes. It is odd, so that they differ.
+_FEWEST_COLOURS = 16  # Of sites, however many nodes each has.
 _NEAREST = 30  # Of a site's neighbours, so many count in its colour.
 
 
@@ -46,12 +46,13 @@ class Probes:
 
     @staticmethod
     def of(piece: LatentPiece, count: int, by_site: IntArray | None = None) -> "Probes":
-        """`by_site` are `spread_colours`."""
-        graph, layers = piece.graph, np.arange(piece.structure.depth)
+        """`by_site` are `spread_colours`, of which there are `site_colours`."""
+        graph, depth = piece.graph, piece.structure.depth
+        among = site_colours(count, depth)
         if by_site is None:
             own = np.arange(len(graph.keys))
-            by_site = spread_colours(graph.positions, graph.keys, own, graph.neighbors, count)
-        colours = (by_site[:, None] + _STRIDE * layers).ravel() % count
+            by_site = spread_colours(graph.positions, graph.keys, own, graph.neighbors, among)
+        colours = (by_site[:, None] * (count // among) + np.arange(depth)).ravel() % count
         return Probes(count, colours, (1.0 - 2 * (_bits(piece, 3) & 1)) * piece.free)
 
     def blocks(self) -> Iterator[FloatArray]:
@@ -60,6 +61,11 @@ class Probes:
             nodes = np.flatnonzero((self.colours >= first) & (self.colours < first + COLUMNS))
             block[nodes, self.colours[nodes] - first] = self.signs[nodes]
             yield block
+
+
+def site_colours(probes: int, depth: int) -> int:
+    """Each stands for a run of the probes, which a site's nodes take in turn."""
+    return max(probes // depth, _FEWEST_COLOURS)
 
 
 def spread_colours(

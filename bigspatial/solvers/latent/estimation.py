@@ -19,7 +19,7 @@ from bigspatial.linalg.dense import singular_as_error
 from bigspatial.solvers.latent.laplace import LaplaceLikelihood, LaplaceOptimizer
 from bigspatial.solvers.latent.parameters import LatentParameters
 from bigspatial.solvers.latent.problem import LatentProblem
-from bigspatial.solvers.latent.windows import AT_TOP, WindowLikelihood, WindowOptimizer
+from bigspatial.solvers.latent.windows import AT_TOP, BetaStep, WindowLikelihood, WindowOptimizer
 
 _ROUGHLY, _EXACTLY = 0.02, 1e-4  # The gain that a further step may promise.
 _TRIAL_SHARE, _MOST_TRIAL_WINDOWS = 4, 4  # One window in so many, and how many at most.
@@ -50,7 +50,7 @@ def estimate(
     top, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
     unknowns, converged = surface.unknowns, top.converged and top.evaluation.converged
     if isinstance(surface, WindowOptimizer):
-        curvature, betas = top.evaluation.information, _with_deviations(surface.likelihood)
+        curvature, betas = top.evaluation.information, _with_deviations(surface.beta_at(top.point))
     else:
         curvature, betas = surface.curvature(top.point), None
     errors = standard_errors(unknowns, top.point, curvature)
@@ -108,10 +108,10 @@ def _by_windows(
 
 
 @singular_as_error()
-def _with_deviations(likelihood: WindowLikelihood) -> list[list[float]]:
-    root = np.linalg.cholesky(likelihood.information)
+def _with_deviations(step: BetaStep) -> list[list[float]]:
+    root = np.linalg.cholesky(step.information)
     deviations = solve_triangular(root, np.eye(len(root)), lower=True)
-    return np.vstack([likelihood.beta, deviations]).tolist()
+    return np.vstack([step.end, deviations]).tolist()
 
 
 @singular_as_error()
@@ -128,7 +128,7 @@ def _settled(problem: LatentProblem, setting: LatentSetting) -> WindowLikelihood
 
 def coefficients_at(problem: LatentProblem, setting: LatentSetting) -> list[list[float]]:
     """By windows: those at the joint mode, then rows whose squares sum to their covariance."""
-    return _with_deviations(_settled(problem, setting))
+    return _with_deviations(_settled(problem, setting).step)
 
 
 @singular_as_error()

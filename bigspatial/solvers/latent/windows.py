@@ -66,8 +66,8 @@ class WindowLikelihood:
         self._modes: list[list[Delayed]] = [[] for _ in windows]  # One for each, or none yet.
         self._are_persisted = True
         self._checkpoint = checkpoint
-        self.beta: FloatArray = np.zeros(layout.by_time.size)
-        self.information: FloatArray = np.zeros((len(self.beta),) * 2)  # On that.
+        size = layout.by_time.size
+        self.step = BetaStep(np.zeros(size), np.zeros((size, size)), np.inf)  # The latest.
 
     def _total(self, question: str, terms: Callable[[], list[Delayed]]) -> WindowSums:
         if self._checkpoint is None:
@@ -88,7 +88,7 @@ class WindowLikelihood:
 
     def settle(self, setting: LatentSetting, tolerance: float = _QUITE) -> bool:
         """Move beta and the modes to the top of the joint density. Whether they got there."""
-        beta, best, last = self.beta, -np.inf, None
+        beta, best, last = self.step.end, -np.inf, None
         for _ in range(_MOST_BETA_STEPS):
             before = self._modes
             self._modes = [[one] for one in self._each(window_modes, setting=setting, beta=beta)]
@@ -105,9 +105,9 @@ class WindowLikelihood:
             if not np.isfinite(height):
                 self._modes, self._are_persisted = before, not before[0]
                 raise np.linalg.LinAlgError("The joint density is not finite.")
-            step, best, last = BetaStep.of(sums, 0, setting, beta), height, beta
-            self.beta, self.information, beta = step.end, step.information, step.end
-            if step.gain < tolerance:
+            self.step, best, last = BetaStep.of(sums, 0, setting, beta), height, beta
+            beta = self.step.end
+            if self.step.gain < tolerance:
                 return not sums.failures
         return False
 
@@ -129,7 +129,7 @@ class WindowLikelihood:
         Beta moves to the joint mode of each by one Newton step, whose effect is added. Those
         coefficients that have normal priors are integrated out.
         """
-        beta = self.beta
+        beta = self.step.end
         sums = self._total(label, partial(self._sums, settings, beta))
         if not all(np.isfinite(array).all() for array in vars(sums).values()):
             raise np.linalg.LinAlgError("The likelihood is not finite.")
@@ -140,8 +140,8 @@ class WindowLikelihood:
             if (random := prior.root.any(axis=0)).any():
                 volume = np.linalg.slogdet(step.information[np.ix_(random, random)])[1]
                 totals[row] += prior.log_volume - prior.penalty(beta) - volume / 2
-        self.beta, self.information = steps[0].end, steps[0].information
-        return totals, sums.regions, not sums.failures
+        self.step = steps[0]
+        return totals, sums.regions, not sums.failures and steps[0].gain < _NEARLY
 
 
 class WindowOptimizer(LaplaceOptimizer):
@@ -153,6 +153,7 @@ class WindowOptimizer(LaplaceOptimizer):
         super().__init__(windows, unknowns)
         self.likelihood = WindowLikelihood(windows, unknowns.layout, checkpoint)
         self._settled: FloatArray | None = None  # The point that the modes are for.
+        self._steps: dict[bytes, BetaStep] = {}  # By point.
         self._bends = np.ones(len(unknowns.free))  # The latest information's diagonal.
         self._measured: tuple[FloatArray, FloatArray] | None = None  # A point, and its curvature.
 
@@ -162,9 +163,15 @@ class WindowOptimizer(LaplaceOptimizer):
             if self._settled is None or _apart(points[0], self._settled) > _SAME_MODES:
                 self.likelihood.settle(settings[0], _NEARLY)
                 self._settled = points[0]
-            return self.likelihood.at(settings, str(points.tolist()))
+            found = self.likelihood.at(settings, str(points.tolist()))
         except np.linalg.LinAlgError:  # Parameters too extreme to factor are no place to go.
             return np.full(len(points), -np.inf), np.zeros((len(points), 1)), False
+        self._steps[points[0].tobytes()] = self.likelihood.step
+        return found
+
+    def beta_at(self, point: FloatArray) -> BetaStep:
+        """At one that has been evaluated."""
+        return self._steps.get(point.tobytes(), self.likelihood.step)
 
     def _by_forward_differences(
         self, point: FloatArray, curvature: FloatArray
@@ -217,7 +224,7 @@ class WindowOptimizer(LaplaceOptimizer):
     ) -> Optimum[LaplaceLikelihood]:
         """From the `top` of a cheaper surface: one of fewer windows, or of fewer neighbours."""
         guess = top.evaluation.information * len(self.pieces) / len(trial.pieces)
-        self.likelihood.beta, self._bends = trial.likelihood.beta, guess.diagonal()
+        self.likelihood.step, self._bends = trial.beta_at(top.point), guess.diagonal()
         if len(self.pieces) == len(trial.pieces):
             self._measured = top.point, guess
             return self._finish(top, AT_TOP)

@@ -135,7 +135,7 @@ def _cases():
     yield "replicates", bs.NNGP(FIXED, family="poisson", **few), twice, TARGETS, {}
 
 
-@pytest.mark.parametrize("case", _cases(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", [*_cases()], ids=lambda case: case[0])
 def test_every_kind_of_graph_is_served(case):
     _, model, table, targets, roles = case
     exact = model.fit(table, "count", **roles)
@@ -188,8 +188,8 @@ def test_neither_the_rows_order_nor_the_scratch_nor_a_store_changes_the_map(tmp_
 
 def test_a_window_that_no_worker_can_hold_is_refused():
     model = bs.NNGP(FIXED, family="binomial")
-    with cut(1200, 1, **{"window-size": 1000, "memory-limit": "2MB", "spill": False}):
-        with pytest.raises(bs.DataError, match="A window of .* sites"):
-            model.fit(TABLE, "seen")
+    small = cut(1200, 1, **{"window-size": 1000, "memory-limit": "2MB", "spill": False})
+    with small, pytest.raises(bs.DataError, match="sites of the latent model is solved"):
+        model.fit(TABLE, "seen")
     with cut(1200, **{"window-size": "wide"}), pytest.raises(bs.DataError, match="number of sites"):
         model.fit(TABLE, "seen")
