@@ -20,8 +20,9 @@ A latent model
     size, days               The name of the trials or exposures; a dynamic model's times
     kernel, notes            The kernel that was fitted, and the summary's notes
     beta_prior               Any normal prior on the coefficients
-    outcome                  The estimates and their errors; or the sampler, the priors, the
-                             criteria, and which draws' fields were `kept`
+    outcome                  The estimates and their errors, and of a fit by windows `betas`: the
+                             standardised coefficients, then a root of their covariance; or the
+                             sampler, the priors, the criteria, and which draws' fields were `kept`
     referenced, sampled      Whether it has a group `reference`; and groups `draws` and `fields`
 
     The last two columns of its `values` are the response's number and the time's. Any trials or

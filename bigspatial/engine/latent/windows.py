@@ -6,7 +6,7 @@ ratio of two Laplace approximations. For predictions a window has a margin on ev
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +17,14 @@ from dask.delayed import Delayed
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.partitions import Partitions, rows_of_keys
 from bigspatial.engine.scratch import Keeper, Parcels
-from bigspatial.engine.sizing import Budget, check_worker_holds, held_bytes, keeper_for
+from bigspatial.engine.sizing import (
+    Budget,
+    Costs,
+    check_worker_holds,
+    held_bytes,
+    keeper_for,
+    spills,
+)
 from bigspatial.engine.tasks import Persisted, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.density import Mode
@@ -44,6 +51,8 @@ _ONE_WINDOW = 25_000  # So few sites are not worth the margins.
 _FEWEST_NEAR, _MOST_NEAR = 8, 40  # Partitions that a margin is taken from.
 _NEAR = 0.1  # As a share of the window's diagonal.
 _ENTRY_BYTES = 80  # Of a task's memory, for each entry of a window's own part.
+_NODE_BYTES = 4 * (DEVIATIONS + 2)  # In the ensemble.
+_USUAL_NEIGHBORS = 30
 
 CAVITIES = -2  # The label of that parcel.
 
@@ -54,6 +63,30 @@ def given_window_size() -> float | None:
     if size is not None and not (isinstance(size, int | float) and size >= 1):
         raise DataError(f"bigspatial.window-size must be a number of sites, not {size!r}.")
     return size
+
+
+def _usual_size(sites: int, entries: int) -> float:
+    return min(_WINDOW_ENTRIES / entries, max(sites / _FEWEST_WINDOWS, _ONE_WINDOW))
+
+
+def _task_bytes(sites: float, entries: int, depth: int) -> float:
+    return sites * (_ENTRY_BYTES * entries + _NODE_BYTES * depth)
+
+
+def _as_variables(depth: int) -> int:
+    """The ensemble is the most that is kept, and takes the room of so many variables' graphs."""
+    return 1 + _NODE_BYTES * depth // held_bytes(_USUAL_NEIGHBORS)
+
+
+def with_window_costs(costs: Costs, sites: int, neighbors: int, fields: int) -> Costs:
+    """`costs` are those of the graph."""
+    entries = fields**2 * (neighbors + 1)
+    size = min(sites, given_window_size() or max(_usual_size(sites, entries), _ONE_WINDOW))
+    costs = replace(costs, task_bytes=max(costs.task_bytes, _task_bytes(size, entries, fields)))
+    kept = sites * (_NODE_BYTES * fields + held_bytes(neighbors))
+    if spills(sites * _as_variables(fields), _USUAL_NEIGHBORS, False):
+        return replace(costs, scratch_bytes=costs.scratch_bytes + kept)
+    return replace(costs, held_bytes=costs.held_bytes + kept)
 
 
 class Windows:
@@ -72,14 +105,12 @@ class Windows:
         """A site has so many `entries` in the pattern. A lone window is the `whole` piece."""
         self._partitions, self._graph, self._metric = partitions, graph, metric
         sizes = np.array([outline.sites for outline in partitions.outlines])
-        usual = min(_WINDOW_ENTRIES / entries, max(sizes.sum() / _FEWEST_WINDOWS, _ONE_WINDOW))
-        most = (given_window_size() or usual) if can_be_cut else np.inf
+        most = (given_window_size() or _usual_size(sizes.sum(), entries)) if can_be_cut else np.inf
         self._groups = _halved(range(len(sizes)), sizes, most)
         self._layout, self._whole = layout, whole if len(self._groups) == 1 else None
         largest = max(sizes[group].sum() for group in self._groups)
-        self._column_bytes = 4 * (1 + layout.by_time.size + DEVIATIONS) * layout.structure.depth
         check_worker_holds(
-            largest * (_ENTRY_BYTES * entries + self._column_bytes),
+            _task_bytes(largest, entries, layout.structure.depth),
             f"A window of {largest:,} sites of the latent model is solved",
             "Use fewer neighbors, fields or times"
             + (", or lower the Dask setting bigspatial.partition-size." if can_be_cut else "."),
@@ -87,8 +118,7 @@ class Windows:
 
     @cached_property
     def _keeper(self) -> Keeper:
-        """The ensemble is the most that is kept, and counts as so many variables would."""
-        variables = 1 + self._column_bytes // held_bytes(30)
+        variables = _as_variables(self._layout.structure.depth)
         return keeper_for(self._partitions.sites, Budget(variables=variables), "sites' fields")
 
     @cached_property

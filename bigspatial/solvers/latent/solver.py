@@ -12,6 +12,7 @@ from bigspatial.arrays import FloatArray
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.latent.pieces import DaskPieceRunner
 from bigspatial.engine.latent.prediction import kept_for_good, known_by_partition
+from bigspatial.engine.latent.windows import with_window_costs
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.sizing import conditional_costs
 from bigspatial.engine.tasks import compute, ordered_sum, persist, task
@@ -150,6 +151,8 @@ class LatentSolver(Solver):
     ) -> Workload:
         count, neighbors = round(more * sample.count), min(model.neighbors, MOST_NEIGHBORS)
         costs = conditional_costs(count, neighbors, checkpointed)
+        fields = len(sample.variables) * (1 + len(model.varying))
+        costs = with_window_costs(costs, count, neighbors, fields)
         is_rough = model.family != "gaussian" or any(v.labels.censored for v in sample.variables)
         return Workload(model, costs, more, is_rough)
 
