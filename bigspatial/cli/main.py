@@ -146,8 +146,9 @@ def predict(**flags: Any) -> None:
 def validate(**flags: Any) -> None:
     """Test a map on hidden values, and write a report.
 
-    The map is the one that `fill` writes with the same INPUT and flags. INPUT may also be a saved
-    fit. The report is one web page, which says how far to trust the map, and where.
+    The map is the one that `fill` writes with the same INPUT and the same flags for the data, the
+    model and the map. INPUT may also be a saved fit. The report is one web page, which says how far
+    to trust the map, and where.
 
     \b
       bigspatial validate scene.nc --value sst --out report.html

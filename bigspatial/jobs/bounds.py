@@ -205,8 +205,8 @@ class MapBounds:
         if len(strays) > _MOST_STRAYS * variable.values.size:
             return None
         self._say(
-            f"For {quantity.title}, {_OTHER_SURFACE[quantity.surface]} left empty, except where "
-            "it was observed. To fill those cells too, pass mask=None."
+            f"For {quantity.title}, {_OTHER_SURFACE[quantity.surface]} left empty, except in "
+            "cells with an observation. To fill those cells too, pass mask=None."
         )
         return over_cells(targets, _off_cells, bool, kept=as_task(np.unique(strays)), **how)
 

@@ -157,7 +157,8 @@ def fill(
     reach : length, "auto" or None
         How far from the nearest observation to map, such as ``"50km"``. Cells beyond are left
         empty. "auto" fills all the cells that you name, but on a grid that `fill` chose, only the
-        area that the data cover, with its gaps and a margin. None fills every cell.
+        area that the data cover, with its gaps and a margin. A CRS or a resolution alone names no
+        cells. None fills every cell.
     covariates, background
     outliers : "auto", float or None
         "auto" leaves out gross errors, with a warning: a few values that lie far beyond all the

@@ -102,6 +102,11 @@ class FillRequest:
             parse_length(own["reach"])
         if predicting["mask"] is not None and not is_auto(predicting["mask"]):
             predicting["mask"] = as_mask(predicting["mask"])
+        if "variable" in arguments:
+            raise DataError(
+                "fill needs a column for each variable, and takes no variable=. Pivot the table, "
+                "or use bs.GraphicalGP().fit(table, value, variable=...)."
+            )
         return FillRequest(
             data, value, **own, reading=arguments, fitting=fitting, predicting=predicting
         )

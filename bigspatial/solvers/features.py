@@ -19,10 +19,13 @@ class Feature(Enum):
         "{} maps one variable, so value must be the name of one variable. To map several jointly, "
         "use an NNGP or a GraphicalGP.",
     )
-    LONG_TABLE = "`variable=`", "{} takes no variable=. For a long table, use a GraphicalGP."
+    LONG_TABLE = (
+        "A long table (`variable=`)",
+        "{} takes no variable=. For a long table, use a GraphicalGP.",
+    )
     COUNTS = "Counts and other families", "{} takes no counts or other family. Use NNGP or BORAGP."
     CENSORED = (
-        '`censored="bound"`',
+        'Detection limits (`censored="bound"`)',
         "{} takes no bounds. Use a plain NNGP or BORAGP, or pass censored='half'.",
     )
     TIME = (
@@ -31,48 +34,66 @@ class Feature(Enum):
         "into one map, pass time=False.",
     )
     DEPTH = (
-        "`depth=`",
+        "A vertical coordinate (`depth=`)",
         "{} maps one level. Choose it with select=, or use NNGP, BORAGP or VisGP.",
     )
     WINDOW = (
-        "`window=`",
+        "Maps from a span of days (`window=`)",
         "{} takes no window=, which serves only the plain fit of a Gaussian response. Omit it.",
     )
-    SENSOR = "`sensor=`", f"{{}} takes no sensor=. {_USE_NNGP}"
-    SHARED_ERROR = "`shared_error=`", f"{{}} takes no shared_error=. {_USE_NNGP}"
-    AVERAGE = "`average=`", "{} takes no average=. Average the data first."
-    FOOTPRINT = "`footprint=`", "{} takes no footprints. Use model=bs.FGP()."
-    START = "`start=`", "{} takes no start=. To reuse a fit's covariance, fit its `model`."
+    SENSOR = "Each sensor's bias and noise (`sensor=`)", f"{{}} takes no sensor=. {_USE_NNGP}"
+    SHARED_ERROR = (
+        "Errors that a group shares (`shared_error=`)",
+        f"{{}} takes no shared_error=. {_USE_NNGP}",
+    )
+    AVERAGE = "Merging dense data (`average=`)", "{} takes no average=. Average the data first."
+    FOOTPRINT = (
+        "Values that are areal means (`footprint=`)",
+        "{} takes no footprints. Use model=bs.FGP().",
+    )
+    START = (
+        "Starting from an earlier fit (`start=`)",
+        "{} takes no start=. To reuse a fit's covariance, fit its `model`.",
+    )
     NEIGHBOR_GRAPH = (
-        "`neighbor_graph`",
+        "Reusing the neighbours (`neighbor_graph`)",
         "{} has no neighbor_graph that another fit could take. Use NNGP, BORAGP or VisGP.",
     )
     NEIGHBORS = (
-        "`predict(neighbors=)`",
+        "More neighbours in `predict` (`neighbors=`)",
         "{} predicts from all the data, exactly. Leave neighbors out.",
     )
-    SAMPLE = "`sample`", "{} has no sampler. Use fit."
-    CONJUGATE = "`sample(conjugate=)`", f"{{}} takes no conjugate=. {_USE_NNGP}"
+    SAMPLE = "Bayesian inference (`sample`)", "{} has no sampler. Use fit."
+    CONJUGATE = "Sampling without chains (`conjugate=`)", f"{{}} takes no conjugate=. {_USE_NNGP}"
     BETA_PRIOR = (
-        "`sample(beta_prior=)`",
+        "Priors on the coefficients (`beta_prior=`)",
         "{} takes no beta_prior=. Leave it out, or use an NNGP.",
     )
     SAMPLER = (
-        "`sample(sampler=)`",
+        "A choice of sampler (`sampler=`)",
         "{} takes no sampler=, which chooses among the latent model's. Leave it out, or give an "
         "NNGP or a BORAGP latent=True.",
     )
     LOCAL_PARAMETERS = (
-        "`local_parameters`",
+        "Maps of the variance (`local_parameters`)",
         "{} has no local_parameters. Its `params` hold everywhere.",
     )
     COEFFICIENTS = (
-        "`coefficients`",
+        "Maps of varying slopes (`coefficients`)",
         "{} has no maps of coefficients. Give an NNGP or a BORAGP varying=.",
     )
-    GRAPH = "`graph`", "{} has no graph of variables. Only a GraphicalGP has one."
-    FACTORS = "`factors`", "{} has no unmeasured factors. Use GraphicalGP(factors=1)."
-    HISTORY = "`history`", "{} keeps no history of its likelihood. Only an FGP does."
+    GRAPH = (
+        "Links among variables (`graph`)",
+        "{} has no graph of variables. Only a GraphicalGP has one.",
+    )
+    FACTORS = (
+        "Unmeasured common causes (`factors`)",
+        "{} has no unmeasured factors. Use GraphicalGP(factors=1).",
+    )
+    HISTORY = (
+        "The likelihood at each step (`history`)",
+        "{} keeps no history of its likelihood. Only an FGP does.",
+    )
 
     def __init__(self, label: str, refusal: str) -> None:
         self.label, self.refusal = label, refusal

@@ -2,8 +2,9 @@
 
 Coordinates are found by their CF attributes, and then by name in any letter case: ``lon``,
 ``long``, ``lng`` or ``longitude`` with ``lat`` or ``latitude``; or ``x`` or ``easting`` with ``y``
-or ``northing``. A table that has both kinds needs `coords` or `crs`. A grid that has both uses its
-own axes, if it declares their projection.
+or ``northing``. Other names, such as ``x_km``, count as coordinates only if `coords` gives them. A
+table that has both kinds needs `coords` or `crs`. A grid that has both uses its own axes, if it
+declares their projection.
 
 Of several possible pairs, the one along the value's dimensions is taken, and then the one that the
 value cites in its ``coordinates``. A cell's centre comes before its centroid, and ``x`` goes with

@@ -27,6 +27,11 @@ def test_a_table():
     ]
 
 
+def test_a_tables_text_columns_are_listed_but_not_its_dates_or_censored_numbers(tmp_path):
+    bs.samples.stations().assign(date="2024-05-01").to_csv(path := tmp_path / "a.csv", index=False)
+    assert re.search(r"^Text, .*:\n  instrument\n", describe(path).text + "\n", re.MULTILINE)
+
+
 def test_an_all_cloud_lattice():
     scene = xr.DataArray(np.full((2, 3), np.nan), {"y": [0, 1], "x": [0, 1, 2]}, name="t")
     text = describe(scene.assign_attrs(units="K"), crs=32633).text

@@ -20,6 +20,8 @@ def table():
 
 
 def test_what_cannot_be_joint_is_refused(table):
+    with pytest.raises(bs.DataError, match="Pivot the table"):
+        bs.fill(table.melt(["x", "y"], TWO), "value", variable="variable")
     with pytest.raises(bs.DataError, match="maps one variable"):
         bs.fill(table, TWO, model=bs.FGP())
     with pytest.raises(bs.DataError, match="maps one time"):

@@ -240,11 +240,10 @@ def _fill_note(census: Census, name: str, codes: Sequence[float]) -> CensusNote:
 def _explain(reason: Reason, count: int, first_row: int, census: Census) -> CensusNote:
     cause, name = reason
     rows, first = counted(count, "row"), f"(first: row {first_row})"
+    of_all = f"{count:,} of {counted(census.size, 'row')}"
     if cause == screening.GAP:
         what = f"no value of {name!r}" if name else "no value of any variable"
-        return CensusNote(
-            f"Left out {count:,} of {counted(census.size, 'row')} with {what}.", False
-        )
+        return CensusNote(f"Left out {of_all} with {what}.", False)
     if cause == screening.OUT_OF_RANGE:
         packing = census.plans[0].rules.packings[name]
         limits = f"{packing.low:.6g} to {packing.high:.6g}"
@@ -256,7 +255,7 @@ def _explain(reason: Reason, count: int, first_row: int, census: Census) -> Cens
     if cause == screening.UNSELECTED:
         return CensusNote(f"Left out {rows} whose {name!r} was not selected.", False)
     if cause == screening.OUTSIDE:
-        return CensusNote(f"Left out {rows} outside the region or period.", False)
+        return CensusNote(f"Left out {of_all} as outside the region or period.", False)
     if cause == screening.FLAGGED:
         advice = " To keep them, pass quality=False." if not census.kept else ""
         return CensusNote(f"Quality: left out {rows} {name}.{advice}", False)

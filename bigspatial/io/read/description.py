@@ -105,6 +105,8 @@ def describe(
     others = [*[*found.censuses][len(shown) :], *found.others]
     title = f"{counted(len(others), 'other variable')}, shown with --value"
     lines += section(title, [", ".join(others)])
+    texts = [] if value or not first.is_table else _text_columns(first, whole, found)
+    lines += section("Text, for classes, sensors or --select", [", ".join(texts)])
     lines += section("Flags", _flags(first.dataset, screened))
     unflagged = [text for text in _remarks(screened) if text not in _remarks(whole)]
     lines += section(f"Screening of {main}", _screening(screened, unflagged))
@@ -124,6 +126,12 @@ def _columns(items: Sequence[object], request: ReadRequest) -> _Inventory:
     ranked = sorted(ranked_values(columns, is_table=True), key=lambda n: not census.valid(n))
     repairs = [note.text for note in notes if note.is_repair]
     return _Inventory(dict.fromkeys(ranked, census), census, [], repairs)
+
+
+def _text_columns(first: Part, census: Census, found: _Inventory) -> list[str]:
+    taken = {*found.censuses, *census.plans[0].rules.layout.names, time_name(first.dataset, None)}
+    columns = first.dataset.variables.items()
+    return [str(name) for name, one in columns if name not in taken and one.dtype.kind in "OUS"]
 
 
 def _arrays(

@@ -6,6 +6,7 @@ determine to 1e-13 of its variance carries no information, and gets no weight.
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
@@ -200,7 +201,7 @@ class ResponseField(KrigedField):
         sections: list[Section] = [estimate_table(self.params, errors)]
         if candidates := report.candidates:
             best = candidates[0].bic
-            rows = [(f"{c.kernel}, {c.trend} trend", f"{c.bic - best:,.1f}") for c in candidates]
+            rows = [(_briefly(c.kernel, c.trend), f"{c.bic - best:,.1f}") for c in candidates]
             sections.append(Table(("Models compared", "BIC above best"), rows))
         return self._summary(outcome_line(errors, report), sections)
 
@@ -578,3 +579,9 @@ class LeftOut:
         settings = {"radii": radii, "days": self._sites.scales.step / 2, "count": self._count}
         pairs = zip(self._around, self._sites.partitions.tasks(), strict=True)
         return [task(left_out, around, part, rows, **settings) for around, part in pairs]
+
+
+def _briefly(kernel: str, trend: str) -> str:
+    """The parts of a default sum are all anisotropic or none is, so that is said once."""
+    plain = re.sub(r"(, )?anisotropic=True", "", kernel)
+    return f"{plain}{', anisotropic' * (plain != kernel)}, {trend} trend"

@@ -87,6 +87,7 @@ def test_default_finds_a_direction_and_a_slope_only_where_there_is_one():
     assert turned.params["angle"] == pytest.approx(60, abs=6)
     assert turned.params["beta"]["trend_x"] == pytest.approx(9, abs=1.5)
     assert "Models compared" in turned.summary()
+    assert "\nMatern(), anisotropic, " in turned.summary()
 
 
 def test_a_subsampled_start_still_ends_at_the_maximum():
