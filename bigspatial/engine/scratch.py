@@ -292,8 +292,10 @@ class Folder:
         if passing and self.lease is None:
             self.lease = _leases[place] = _Lease(place)
 
-    def __reduce__(self) -> tuple[type, tuple[Place]]:
-        return Folder, (self.place,)  # A worker's copy deletes nothing.
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker's copy deletes nothing. Nor may a copy keep a stage's files from being deleted:
+        # a scheduler in this process remembers its latest tasks.
+        return Folder, (self.place,), None if self._parent is None else {"lease": None}
 
     def __truediv__(self, name: int | str) -> Place:
         return self.place / str(name)

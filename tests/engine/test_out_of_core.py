@@ -1,6 +1,7 @@
 """A scratch, bins, clipped searches and halved blocks change no result."""
 
 import gc
+import pickle
 import shutil
 import tracemalloc
 
@@ -209,3 +210,11 @@ def test_what_must_be_held_in_one_place_is_refused_if_that_is_too_small():
             bs.FGP().fit(table, "z")
         with pytest.raises(bs.DataError, match=r"4 chains .* workers' memory.* fewer"):
             bs.NNGP(family="poisson").sample(table, "n")
+
+
+def test_a_schedulers_copy_does_not_keep_a_finished_stages_files(tmp_path):
+    stage = scratch.Folder(tmp_path / "stage", True, scratch.Folder(tmp_path)).create()
+    copy = pickle.loads(pickle.dumps(stage))
+    assert copy.place.is_dir()
+    del stage
+    assert not copy.place.exists()
