@@ -5,12 +5,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.kernels import is_fixed
 from bigspatial.covariance.multivariate import correlation_slope, marginal_slope
 from bigspatial.engine.checkpoints import Checkpoint, load_arrays, save_arrays
 from bigspatial.engine.stitching import CollapsedForm, ExactForm, Form
+from bigspatial.engine.tasks import compute
 from bigspatial.errors import DataError
 from bigspatial.graphs.colouring import Factor
 from bigspatial.inference.chains import Schedule
@@ -53,8 +55,8 @@ def is_latent(model: "GraphicalGP", problem: GraphicalProblem, form: Form) -> bo
 def _obstacle_to_latent(problem: GraphicalProblem, form: Form) -> str | None:
     if not isinstance(form, ExactForm):
         return (
-            "The latent sampler is exact, so it takes neither neighbors nor a domain. For many "
-            "sites, leave latent out."
+            "The latent sampler is exact, so it takes neither neighbors nor a domain, nor more "
+            "sites than the exact likelihood does. Leave latent out."
         )
     for name, given in zip(problem.measured.names, problem.marginals, strict=True):
         if any(is_fixed(given[kind]) and given[kind] == 0 for kind in problem.nuggets):
@@ -122,7 +124,7 @@ def start_chains(
                 marginals[i] = row
         moved = state.with_marginals(marginals)
         sound = log_density(moved) > lowest
-        fields = np.zeros((len(roots), sites))
+        fields = sampler.held(np.zeros((len(roots), sites)))
         chains.append(GraphicalChain(moved if sound else state, roots.copy(), sds.copy(), fields))
         if isinstance(sampler, LatentSampler):
             sampler.start_fields(chains[-1], random)
@@ -142,11 +144,11 @@ class GraphicalTransition:
         most = None if sampler.largest is None else (sampler.largest - 1) * sampler.problem.size
         self._slots = len(state.graph.edges) if most is None else most
         self._rows: list[FloatArray] = []
-        self._fields: dict[int, FloatArray] = {}  # By draw.
-        self._packed: dict[str, FloatArray] = {}  # The chains, as the last whole sweep left them.
+        self._fields: dict[int, Any] = {}  # By draw, then chain. See `_gathered`.
+        self._packed: dict[str, Any] = {}  # The chains, as the last whole sweep left them.
         stored = checkpoint and load_arrays(checkpoint, "chains")
         if stored and stored["sweeps"] <= schedule.steps:
-            self._chains, self.steps = _resumed(stored, state), int(stored["sweeps"])
+            self._chains, self.steps = _resumed(stored, state, sampler), int(stored["sweeps"])
             self._rows = list(stored["rows"])
             self._fields = dict(
                 zip(stored["field_draws"].tolist(), stored["kept_fields"], strict=True)
@@ -164,28 +166,54 @@ class GraphicalTransition:
             rows = [*rows, np.array([flattened(state, self._slots) for state in states])]
             # The spacing doubles as draws mount, so that a chain can be extended.
             every = 1 << (max(len(rows) * len(chains) // _FIELDS_KEPT, 1).bit_length() - 1)
-            fields = fields | {draw: np.array([chain.fields for chain in chains])}
+            fields = fields | {draw: [[*chain.fields] for chain in chains]}
             fields = {number: kept for number, kept in fields.items() if number % every == 0}
         packed = _packed(chains, self._slots) if self._checkpoint else {}
         self._rows, self._fields, self._packed, self.steps = rows, fields, packed, self.steps + 1
 
     def save(self, is_last: bool) -> None:
+        """Dask remembers how each field was drawn. Sent afresh, they cut that record short."""
+        self._fields = dict(zip(self._fields, _gathered([*self._fields.values()]), strict=True))
+        if not is_last:
+            (now,) = _gathered([[chain.fields for chain in self._chains]])
+            for chain, fields in zip(self._chains, now, strict=True):
+                chain.fields = self._sampler.held(fields)
         if self._checkpoint is not None and self._packed:
+            (self._packed["fields"],) = _gathered([self._packed["fields"]])
             kept = {"field_draws": [*self._fields], "kept_fields": [*self._fields.values()]}
             progress = {"sweeps": self.steps, "rows": self._rows}
             save_arrays(self._checkpoint, "chains", self._packed | kept | progress)
 
     def draws(self) -> GraphicalDraws:
-        fields = np.stack([*self._fields.values()], axis=1)
+        fields = np.stack(_gathered([*self._fields.values()]), axis=1)
         return GraphicalDraws(np.stack(self._rows, axis=1), np.array([*self._fields]), fields)
 
 
-def _packed(chains: Sequence[GraphicalChain], slots: int) -> dict[str, FloatArray]:
-    names = "variable_steps", "edge_steps", "fields"
+def _gathered(draws: list[Any]) -> list[FloatArray]:
+    """Each as (chains, variables, reference sites), from such an array or from chains' `fields`."""
+    lists = [draw for draw in draws if isinstance(draw, list)]
+    held = {f.key: f for draw in lists for chain in draw for f in chain if isinstance(f, Delayed)}
+    found = dict(zip(held, compute([*held.values()]) if held else (), strict=True))
+    return [
+        np.array([[found[f.key] if isinstance(f, Delayed) else f for f in chain] for chain in draw])
+        if isinstance(draw, list)
+        else draw
+        for draw in draws
+    ]
+
+
+def _packed(chains: Sequence[GraphicalChain], slots: int) -> dict[str, Any]:
+    names = "variable_steps", "edge_steps"
     arrays = {name: np.array([vars(chain)[name] for chain in chains]) for name in names}
-    return arrays | {"states": np.array([flattened(chain.state, slots) for chain in chains])}
+    states = np.array([flattened(chain.state, slots) for chain in chains])
+    return arrays | {"states": states, "fields": [[*chain.fields] for chain in chains]}
 
 
-def _resumed(stored: dict[str, Any], like: GraphicalState) -> list[GraphicalChain]:
+def _resumed(
+    stored: dict[str, Any], like: GraphicalState, sampler: Sampler
+) -> list[GraphicalChain]:
     arrays = (stored[name] for name in ("states", "variable_steps", "edge_steps", "fields"))
-    return [GraphicalChain(state_of(row, like), *rest) for row, *rest in zip(*arrays, strict=True)]
+    return [
+        GraphicalChain(state_of(row, like), of_variables, of_edges, sampler.held(fields))
+        for row, of_variables, of_edges, fields in zip(*arrays, strict=True)
+    ]

@@ -2,10 +2,12 @@
 
 A sweep updates the variables colour by colour, then the edges, then the graph. It is written for
 one chain, as a generator that yields what it needs evaluated. `advance` runs all the chains side
-by side, and hands each round's work to Dask as one batch.
+by side, and hands each round's work to Dask as one batch. A graph that is to be learnt gets two
+tries at a jump for each variable, in each sweep.
 """
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
@@ -18,17 +20,20 @@ import numpy as np
 from bigspatial.arrays import FloatArray
 from bigspatial.covariance.multivariate import CrossMatern
 from bigspatial.engine.stitching import Form, Job, dense_work, run_jobs
+from bigspatial.engine.tasks import as_task, inline, persist, task
 from bigspatial.gaussian.normal_prior import NormalPrior
 from bigspatial.gaussian.stitching.exact import VariableClique, field_density, update_field
-from bigspatial.gaussian.stitching.variables import Share, ShareRequest
+from bigspatial.gaussian.stitching.variables import Share, ShareRequest, Variable
 from bigspatial.graphs.colouring import Edge, Factor, VariableGraph, colour_classes, edge
-from bigspatial.linalg.dense import whiten
+from bigspatial.linalg.dense import one_blas_thread, whiten
 from bigspatial.solvers.graphical.graph_search import Room
 from bigspatial.solvers.graphical.priors import GraphPriors, own_beta_priors
 from bigspatial.solvers.graphical.state import GraphicalProblem, GraphicalState
 
 _ACCEPTANCE_OF_ONE, _ACCEPTANCE_OF_SEVERAL = 0.44, 0.28
 _JUMPS_PER_VARIABLE = 2
+# With fewer, the density of two fields is quicker to compute than to ask a worker for.
+_FEWEST_SITES_ON_WORKERS = 170
 
 Result = TypeVar("Result")
 Steps = Generator[list[Any], list[Any], Result]
@@ -40,7 +45,7 @@ class GraphicalChain:
     state: GraphicalState
     variable_steps: FloatArray  # (variables, k, k): roots of the proposals' covariances.
     edge_steps: FloatArray  # (variables, variables): their sds, in atanh(correlation).
-    fields: FloatArray  # (variables, reference sites), which are none but in the latent model.
+    fields: list[Any]  # Each variable's at the reference sites, as `Sampler.held` gives them.
     known: dict[Factor, Share] = field(default_factory=dict)  # Under the present state.
 
     def forget(self, *variables: int) -> None:
@@ -101,6 +106,10 @@ class Sampler(ABC):
 
     def _finish(self, chain: GraphicalChain, random: np.random.Generator) -> Steps[None]:
         yield from ()
+
+    def held(self, fields: FloatArray) -> list[Any]:
+        """(variables, reference sites) as a chain holds them. Only the latent model has any."""
+        return list(fields)
 
     def _plan(self, graph: VariableGraph) -> SweepSchedule:
         """The Graphical GP's two colourings (section 3.4): of the variables, and of the edges.
@@ -379,23 +388,58 @@ class ResponseSampler(Sampler):
 
 
 class LatentSampler(Sampler):
-    """A variable's parameters move with its field integrated out, and the field is then redrawn."""
+    """A variable's parameters move with its field integrated out, and the field is then redrawn.
+
+    A field stays on the worker that drew it, and goes straight to the tasks of its neighbours in
+    the graph. The client gets gains and coefficients. Only small fields are plain arrays here.
+    """
+
+    @property
+    def _on_workers(self) -> bool:
+        return len(self.problem.measured.reference.positions) >= _FEWEST_SITES_ON_WORKERS
+
+    def held(self, fields: FloatArray) -> list[Any]:
+        return persist([*map(as_task, fields)]) if self._on_workers else list(fields)
 
     @cached_property
     def _beta_priors(self) -> list[NormalPrior]:
         return own_beta_priors(self.problem)
 
     def evaluate(self, questions: list[Any]) -> list[Any]:
-        return run_jobs(self.form.variables, questions)
+        """The jobs that have a variable among their members draw its field."""
+        variables = self.form.variables
+        if not self._on_workers:
+            return run_jobs(variables, questions)
+        draws = {
+            k: task(_drawn, variables.whole()[job.members[0]], *job.others, run=job.run)
+            for k, job in enumerate(questions)
+            if job.members
+        }
+        draws = dict(zip(draws, persist([*draws.values()]), strict=True))
+        jobs = [
+            Job(_outcome, (), 0.0, [draws[k]]) if k in draws else job
+            for k, job in enumerate(questions)
+        ]
+        found = run_jobs(variables, jobs)
+        for k, drawn in draws.items():
+            found[k] = *found[k], inline(operator.getitem, drawn, -1)
+        return found
+
+    def _job(
+        self, run: Callable[..., Any], members: list[int], work: float, fields: list[Any]
+    ) -> Job:
+        if self._on_workers:
+            return Job(run, members, work, fields)
+        return Job(partial(_given_fields, run=run, fields=fields), members, work)
 
     def _densities(
         self, chain: GraphicalChain, asked: Sequence[tuple[Factor, CrossMatern]]
     ) -> Steps[list[Share]]:
         positions, jobs = self.problem.measured.reference.positions, []
         for (members, _, _), cross in asked:
-            fields = chain.fields[[*members]]
-            run = partial(_density, cross=cross.among(members), positions=positions, fields=fields)
-            jobs.append(Job(run, (), dense_work(fields.size)))
+            run = partial(_density, cross=cross.among(members), positions=positions)
+            work = dense_work(len(members) * len(positions))
+            jobs.append(self._job(run, [], work, [chain.fields[i] for i in members]))
         return (yield jobs)
 
     def _log_density(self, chain: GraphicalChain, factor: Factor, share: Share) -> float:
@@ -403,13 +447,11 @@ class LatentSampler(Sampler):
 
     def _cliques_of(
         self, chain: GraphicalChain, variable: int, cross: CrossMatern
-    ) -> list[VariableClique]:
+    ) -> list["_Clique"]:
         cliques = []
         for factor, power in self.plan(chain.state.graph).of_variable[variable]:
             others = [i for i in factor.members if i != variable]
-            cliques.append(
-                VariableClique(power, cross.among([*others, variable]), chain.fields[others])
-            )
+            cliques.append(_Clique(power, cross.among([*others, variable]), others))
         return cliques
 
     def _move_variables(
@@ -419,8 +461,10 @@ class LatentSampler(Sampler):
         for one in proposals:
             present = self._cliques_of(chain, one.variable, cross)
             unknowns = len(positions) + len(self.problem.coefficients([one.variable]))
+            around = sorted({i for clique in present for i in clique.others})
             run = partial(
-                update_field,
+                _updated,
+                around=around,
                 positions=positions,
                 rows=rows[one.variable],
                 present=present,
@@ -433,15 +477,17 @@ class LatentSampler(Sampler):
                 normals=random.normal(size=unknowns),
             )
             work = sum(3 * dense_work(len(clique.cross) * len(positions)) for clique in present)
-            jobs.append(Job(run, [one.variable], work))
+            fields = [chain.fields[i] for i in (one.variable, *around)]
+            jobs.append(self._job(run, [one.variable], work, fields))
         results = yield jobs
         beta = chain.state.beta.copy()
-        for one, (gain, drawn) in zip(proposals, results, strict=True):
+        for one, (gain, coefficients, drawn) in zip(proposals, results, strict=True):
             cross = _with_row(cross, one) if gain > one.threshold - one.prior_gain else cross
-            if drawn is not None:
-                chain.fields[one.variable], beta[self.problem.coefficients([one.variable])] = drawn
+            chain.fields[one.variable] = drawn
+            if coefficients is not None:
+                beta[self.problem.coefficients([one.variable])] = coefficients
         chain.state, chain.known = replace(chain.state, cross=cross, beta=beta), {}
-        return [gain for gain, _ in results]
+        return [gain for gain, *_ in results]
 
     def start_fields(self, chain: GraphicalChain, random: np.random.Generator) -> None:
         """From each variable's data alone, as if there were no graph."""
@@ -452,5 +498,46 @@ class LatentSampler(Sampler):
         chain.state = replace(chain.state, graph=state.graph)
 
 
-def _density(_: object, **arguments: Any) -> Share:
-    return Share.empty(1, 0, field_density(**arguments))
+class _Clique(NamedTuple):
+    """A `VariableClique`, with its other members' numbers in place of their fields."""
+
+    power: int
+    cross: CrossMatern
+    others: list[int]
+
+
+def _density(_: object, *fields: FloatArray, **arguments: Any) -> Share:
+    return Share.empty(1, 0, field_density(fields=np.array(fields), **arguments))
+
+
+def _updated(
+    variables: Sequence[Variable],
+    own: FloatArray,
+    *fields: FloatArray,
+    around: list[int],
+    present: list[_Clique],
+    proposed: list[_Clique] | None,
+    **arguments: Any,
+) -> tuple[float, FloatArray | None, FloatArray]:
+    """As `update_field`: the gain, any new coefficients, and the field. `fields` are `around`'s."""
+    table = np.reshape(fields, (len(around), len(own)))
+
+    def filled(cliques: list[_Clique]) -> list[VariableClique]:
+        return [VariableClique(p, c, table[[*map(around.index, of)]]) for p, c, of in cliques]
+
+    both = {"present": filled(present), "proposed": None if proposed is None else filled(proposed)}
+    gain, drawn = update_field(variables, **both, **arguments)
+    return (gain, None, own) if drawn is None else (gain, drawn[1], drawn[0])
+
+
+def _given_fields(variables: Sequence[Variable], run: Callable[..., Any], fields: list[Any]) -> Any:
+    return run(variables, *fields)
+
+
+@one_blas_thread()
+def _drawn(variable: Variable, *fields: FloatArray, run: Callable[..., Any]) -> Any:
+    return run([variable], *fields)
+
+
+def _outcome(_: object, drawn: tuple[Any, ...]) -> tuple[Any, ...]:
+    return drawn[:-1]

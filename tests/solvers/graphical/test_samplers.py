@@ -6,6 +6,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from dask.delayed import Delayed
+from distributed import Client
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp, softmax
@@ -277,6 +279,31 @@ def test_a_posterior_is_a_fit(settings, tmp_path):
     model.sample(table, THREE, draws=9, checkpoint=tmp_path / "work", **run)
     extended = model.sample(table, THREE, draws=16, checkpoint=tmp_path / "work", **run)
     assert extended.trace.identical(trace)
+
+
+def test_fields_on_the_workers_give_the_same_draws_and_outlive_one_of_them(tmp_path, monkeypatch):
+    table, run = survey(20, blank=0.15), {"draws": 8, "warmup": 2, "chains": 1, "seed": 4}
+    model, at = bs.GraphicalGP(bs.Matern(nu=0.5), latent=True), table.head(3).eval("x = 1 - x")
+    expected, kinds, advance = model.sample(table, THREE, **run), set(), LatentSampler.advance
+
+    def watched(sampler, chains, seed, sweep, tuning):
+        advance(sampler, chains, seed, sweep, tuning)
+        kinds.update(isinstance(field, Delayed) for field in chains[0].fields)
+        if sweep == 4:
+            held = client.has_what()
+            workers = client.cluster.workers
+            fullest = max(workers, key=lambda name: len(held[workers[name].address]))
+            client.sync(workers.pop(fullest).close)
+
+    monkeypatch.setattr(LatentSampler, "advance", watched)
+    monkeypatch.setattr("bigspatial.solvers.graphical.sampler._FEWEST_SITES_ON_WORKERS", 0)
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, **local) as client:
+        model.sample(table, THREE, checkpoint=tmp_path, **run | {"draws": 5})
+        found = model.sample(table, THREE, checkpoint=tmp_path, **run)
+    assert kinds == {True}
+    assert found.trace.identical(expected.trace)
+    assert found.predict(at).equals(expected.predict(at))
 
 
 @pytest.mark.parametrize("settings", [{}, {"latent": True}, {"reference": np.eye(3, 2)}])
