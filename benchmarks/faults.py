@@ -33,7 +33,7 @@ from bigspatial.io.write.output import Output
 JOBS = ("nngp", "boragp", "visgp", "fgp", "graphical", "chain", "presences")
 
 # The tasks that a second run should not repeat, unlike those that read and check the data.
-WORK = {"likelihood_sums", "eliminate", "run_group", "inner_moves", "window_sums", "write_block"}
+WORK = {"likelihood_sums", "eliminate", "run_group", "block_moves", "window_sums", "write_block"}
 # And those that it repeats only if the first kept its partitions and graph in memory.
 PREPARATION = {"make_sites", "draft", "settle", "inspect", "merge"}
 

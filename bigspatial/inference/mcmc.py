@@ -1,4 +1,12 @@
-"""Adaptive Metropolis in unbounded coordinates, and the chains' R-hat and effective size."""
+"""Adaptive Metropolis in unbounded coordinates, and the chains' R-hat and effective size.
+
+The chains start round the posterior's mode, with proposals shaped by the information matrix. Steps
+alternate between a random walk and an independent draw from a multivariate t. Both are fitted to
+all the chains at four points of the warm-up, and then frozen. Where most independent draws are
+accepted they are worth several steps of the walk, which then takes only one step in eight.
+
+R-hat and effective sizes are the rank-normalised ones of ArviZ.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +21,7 @@ _GOOD_ACCEPTANCE = 0.3
 _WINDOW_ENDS = (0.125, 0.25, 0.5, 1.0)  # As shares of the warm-up.
 _WEIGHT_OF_GUESS = 20  # In draws.
 _MOST_TRIES = 200
+_OFTEN, _SELDOM = 2, 8  # Steps from one of the walk's to the next.
 
 # For (chains, d) points: (chains, 1 + extras), the log-density and then whatever goes with it.
 Density = Callable[[FloatArray], FloatArray]
@@ -53,33 +62,44 @@ class Tuning:
     centre: FloatArray
     covariance: FloatArray
     step: float
+    period: int = _OFTEN
 
     @staticmethod
     def first(mode: FloatArray, covariance: FloatArray) -> "Tuning":
         return Tuning(mode, covariance, 2.38 / np.sqrt(max(len(mode), 1)))
 
+    def walks(self, step: int) -> bool:
+        """Otherwise that step's proposal does not depend on where the chain is."""
+        return step % self.period == 1
+
     def propose(
         self, step: int, points: FloatArray, generators: list[np.random.Generator]
-    ) -> tuple[FloatArray, FloatArray]:
-        """For each chain, a point and the log-ratio of the chances of going back and of going."""
+    ) -> FloatArray:
+        """A point for each chain."""
         moves = np.array([g.normal(size=len(self.centre)) for g in generators])
         moves = moves @ np.linalg.cholesky(self.covariance).T
-        if step % 2:
-            return points + self.step * moves, np.zeros(len(points))
+        if self.walks(step):
+            return points + self.step * moves
         spreads = [np.sqrt(_TAIL_DEGREES / g.chisquare(_TAIL_DEGREES)) for g in generators]
-        fresh = self.centre + np.array(spreads)[:, None] * moves
-        return fresh, self.log_density(points) - self.log_density(fresh)
+        return self.centre + np.array(spreads)[:, None] * moves
+
+    def correction(self, step: int, points: FloatArray, proposed: FloatArray) -> FloatArray:
+        """For each chain, the log-ratio of the chances of going back and of going."""
+        if self.walks(step):
+            return np.zeros(len(points))
+        return self.log_density(points) - self.log_density(proposed)
 
     def retuned(self, points: FloatArray, start: int) -> "Tuning":
         """From (steps, chains, d) points, from step `start` on. This guess steadies a few."""
-        walks = (start + np.arange(1, len(points))) % 2 == 1
-        acceptance = np.mean(np.diff(points, axis=0)[walks].any(axis=2))
+        walks = np.array([self.walks(start + step) for step in range(1, len(points))])
+        moved = np.diff(points, axis=0).any(axis=2)
         draws = np.concatenate(points[1:])
         total = len(draws) + _WEIGHT_OF_GUESS
         centre = (draws.sum(axis=0) + _WEIGHT_OF_GUESS * self.centre) / total
         scatter = (draws - centre).T @ (draws - centre) + _WEIGHT_OF_GUESS * self.covariance
-        step = np.clip(self.step * np.exp(2 * (acceptance - _GOOD_ACCEPTANCE)), 0.05, 3.0)
-        return Tuning(centre, scatter / total, float(step))
+        step = np.clip(self.step * np.exp(2 * (moved[walks].mean() - _GOOD_ACCEPTANCE)), 0.05, 3.0)
+        period = _SELDOM if moved[~walks].mean() > 0.5 else _OFTEN
+        return Tuning(centre, scatter / total, float(step), period)
 
     def log_density(self, points: FloatArray) -> FloatArray:
         """Of the independent proposal, but for a constant."""
@@ -138,7 +158,8 @@ class Metropolis:
             window = np.array(self.history[start : self._windows[0] + 1])[:, :, :size]
             self._tuning = self._tuning.retuned(window, start)
         generators = self._generators(step)
-        points, correction = self._tuning.propose(step, now[:, :size], generators)
+        points = self._tuning.propose(step, now[:, :size], generators)
+        correction = self._tuning.correction(step, now[:, :size], points)
         trials = self._states(points)
         exponentials = np.array([generator.exponential() for generator in generators])
         accepted = trials[:, size] - now[:, size] + correction > -exponentials

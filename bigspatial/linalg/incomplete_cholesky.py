@@ -36,7 +36,13 @@ class Triangle(HoldsArrays):
         return np.log(diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
 
     def updated(
-        self, addition: FloatArray, free: BoolArray, full: bool, lag: int, fields: int
+        self,
+        addition: FloatArray,
+        free: BoolArray,
+        full: bool,
+        lag: int,
+        fields: int,
+        first: int = 0,
     ) -> "Triangle":
         """An M on this pattern for which M'M is nearly T'T + A, among the `free` rows.
 
@@ -46,9 +52,11 @@ class Triangle(HoldsArrays):
         With a `lag`, T's rows are those of steps in time. A row's slots are then so many
         neighbours' nodes one time earlier, the same now, its site's `fields` earlier, and those
         now. A site's times are consecutive runs of so many rows.
+
+        The rows before `first` are left as A's, with what the later rows have passed on to them.
         """
         most = math.inf if full else 1.0
-        _eliminate(self.parents, self.entries, addition, free, most, lag, fields)
+        _eliminate(self.parents, self.entries, addition, free, most, lag, fields, first)
         return Triangle(self.parents, addition)
 
 
@@ -104,11 +112,12 @@ def _eliminate(
     most: float,
     lag: int,
     fields: int,
+    first_row: int,
 ) -> None:
     """Last row first. What a row of T says beyond its row of M passes on to its parents."""
     last, spread = parents.shape[1] - 1, np.zeros((len(parents), 2))
     first, end = (lag, 2 * lag) if lag else (0, last)  # The slots of the row's own time.
-    for i in range(len(parents) - 1, -1, -1):
+    for i in range(len(parents) - 1, first_row - 1, -1):
         # Dropped fill can make the addition indefinite, which the exact one never is. So its
         # diagonal is held above zero, and the rest to Cauchy and Schwarz's bound.
         own, gained = old[i, last], max(new[i, last], 0.0)

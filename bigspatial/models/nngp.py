@@ -21,7 +21,7 @@ Where the paper's results are computed:
     Equation 11: the precision for the field's block update
         gaussian.latent.laplace.MoralGraph.__call__
     Section 4.2: the field integrated out, by `sampler="collapsed"`
-        gaussian.latent.density.Frame
+        gaussian.latent.frames.Frame
     Section 4.3: counts and other families
         gaussian.latent.families.Family
     Equation 12: the dynamic model

@@ -10,6 +10,8 @@ windows      The overlapping parts of a large fit
 iterative    Both methods on one window, with no exact factor
 whitened     Determinants and variances from the incomplete factor and some `probes`
 gibbs        The node-by-node Gibbs sweep (section 3.2)
-moves        A chain's moves on one piece
+blocks       The tree of blocks on which a chain runs
+frames       Coordinates in which the nodes' posterior is nearly standard normal
+moves        A chain's moves on one block
 prediction   Predictions from draws of the fields, or from their mode
 """

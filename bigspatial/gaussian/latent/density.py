@@ -1,8 +1,7 @@
-"""A piece's joint density, its mode, and coordinates in which it is nearly normal."""
+"""A piece's joint density, and its mode."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -91,11 +90,15 @@ class Density:
         return total
 
     def incomplete_root(self, precisions: FloatArray) -> Triangle:
+        return self.eliminated(self.information(precisions))
+
+    def eliminated(self, information: FloatArray, first: int = 0) -> Triangle:
+        """As `Triangle.updated`, of the prior."""
         piece, graph = self.piece, self.piece.graph
         fields = piece.structure.width if isinstance(piece.structure, Dynamic) else 0
         lag = graph.neighbors.shape[1] * fields
         full = graph.complete and not lag  # Fill reaches later times, which no pattern holds.
-        return self.prior.updated(self.information(precisions), piece.free, full, lag, fields)
+        return self.prior.updated(information, piece.free, full, lag, fields, first)
 
 
 @compiled
@@ -176,20 +179,15 @@ class Curvature:
         errors = [self.root.transpose_solve(self._times(self.root.solve(z))) - z for z in probes]
         return float(np.square(errors * self.density.piece.free).sum() / len(probes))
 
-    def shifts(self, start: FloatArray | None = None, share: float | None = None) -> FloatArray:
+    def shifts(self, share: float | None = None) -> FloatArray:
         """(coefficients, nodes): how far the nodes fall as each coefficient rises by one.
 
         Without a `share` of the error to leave, they are only as good as the root.
         """
         density, columns = self.density, self.density.piece.data.design.mean.T
-        shifts = (
-            np.zeros((len(columns), len(density.piece.free))) if start is None else start.copy()
-        )
+        shifts = np.zeros((len(columns), len(density.piece.free)))
         for shift, column in zip(shifts, columns, strict=True):
-            if start is None:
-                right = density.passed_back(self.precisions * column)
-            else:
-                right = density.gradient(shift, self.precisions * (column - density.seen(shift)))
+            right = density.passed_back(self.precisions * column)
             if share is None:
                 shift += self.nearly_solve(right)
             else:
@@ -304,74 +302,3 @@ def newton_step(
     right[count:] += prior.target @ prior.root
     step, solved = conjugate_gradients(times, precondition, right, share)
     return step[:count], step[count:], float(step @ right) / 2, solved
-
-
-@dataclass(frozen=True, eq=False)
-class Guide(HoldsArrays):
-    """A typical state. It changes during the warm-up only."""
-
-    nodes: FloatArray
-    beta: FloatArray
-    shifts: FloatArray  # See `Curvature.shifts`.
-    precisions: FloatArray  # Of Gaussian stand-ins at `targets`, in the family's `precision_unit`.
-    targets: FloatArray
-
-
-@dataclass(frozen=True, eq=False)
-class Method:
-    """Which moves take the exact root: that of the nodes (block), or of the parameters too."""
-
-    factorize: Factorize | None = None
-    collapsed: bool = False
-
-
-class Frame:
-    def __init__(self, density: Density, guide: Guide, method: Method) -> None:
-        self.density, self.guide, self.method, family = density, guide, method, density.family
-        shares = guide.precisions if family.code else np.ones(len(family.values))
-        self.precisions: FloatArray = shares * family.precision_unit
-        self.targets = guide.targets if family.code else family.values
-        self.root = self.best_root if method.collapsed else density.incomplete_root(self.precisions)
-
-    def __sizeof__(self) -> int:
-        return 2 * self.density.__sizeof__()
-
-    @cached_property
-    def best_root(self) -> Root:
-        if (factorize := self.method.factorize) is None:
-            return self.root
-        try:
-            return factorize(self.density, self.precisions)
-        except np.linalg.LinAlgError:  # Every move is corrected, so any root will do.
-            return self.density.incomplete_root(self.precisions)
-
-    @cached_property
-    def ridge(self) -> Ridge:
-        return Ridge(self.density, self.precisions, self.guide.shifts)
-
-    @cached_property
-    def log_volume(self) -> float:
-        """The prior's normalising constant, and the Jacobian of `whiten`'s inverse."""
-        return float(self.density.prior.log_diagonal().sum() - self.root.log_diagonal().sum())
-
-    def whiten(self, root: Root, nodes: FloatArray, beta: FloatArray) -> FloatArray:
-        near, offset = self._centre(root, nodes, beta)
-        return root.times(nodes - near) - offset
-
-    def colour(self, white: FloatArray, nodes: FloatArray, beta: FloatArray) -> FloatArray:
-        """The inverse of `whiten` under `root`. Only the shared ones of `nodes` are used."""
-        near, offset = self._centre(self.root, nodes, beta)
-        return near + self.root.solve(white + offset)
-
-    def _centre(
-        self, root: Root, nodes: FloatArray, beta: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """A point near the mean, and a Newton step from it, whitened."""
-        guide, density = self.guide, self.density
-        near = np.where(density.piece.free, guide.nodes - (beta - guide.beta) @ guide.shifts, nodes)
-        slopes = self.precisions * (self.targets - density.predictor(near, beta))
-        return near, root.transpose_solve(density.gradient(near, slopes))
-
-    def better_shifts(self) -> FloatArray:
-        curvature = Curvature(self.density, self.precisions, self.root)
-        return curvature.shifts(self.guide.shifts, share=1e-3)

@@ -1,7 +1,8 @@
-"""Gibbs sweeps, node by node (NNGP's section 3.2), over two colours of the graph.
+"""Gibbs sweeps, node by node (NNGP's section 3.2), up a tree of blocks.
 
-A piece's inner nodes appear in no other piece's conditionals, so they share no moral edge with
-those pieces' inner nodes. The rest form the seam, which is swept from what the pieces send it.
+A block's nodes appear in its own conditionals, and in those of blocks below it. So each block is
+swept from its own terms and those that the blocks just below send it, and then sends on the terms
+in which its front appears.
 """
 
 import math
@@ -34,7 +35,7 @@ class Terms(NamedTuple):
     innovations: FloatArray
     loadings: FloatArray
     predictor: FloatArray
-    precisions: FloatArray  # Of the data, or of their Gaussian stand-ins.
+    precisions: FloatArray  # Of the data, or of their Gaussian approximations.
     targets: FloatArray
     values: FloatArray
     sizes: FloatArray
@@ -42,25 +43,68 @@ class Terms(NamedTuple):
     shapes: FloatArray
 
 
+class _Entries(NamedTuple):
+    """Those of the prior's that can be other than zero."""
+
+    nodes: IntArray
+    conditionals: IntArray
+    places: IntArray
+
+    @staticmethod
+    def of(piece: LatentPiece) -> "_Entries":
+        graph, structure = piece.graph, piece.structure
+        used = (graph.neighbors >= 0).astype(float), np.where(graph.own, 1.0, np.inf)
+        prior = piece.prior([used] * structure.covariances, np.tri(structure.width))
+        places = np.flatnonzero(prior.entries)
+        nodes = piece.parents.ravel()[places].astype(np.int64)
+        return _Entries(nodes, places // piece.parents.shape[1], places)
+
+    def columns(self, piece: LatentPiece, chosen: BoolArray) -> Columns:
+        ours, conditionals, places = (column[chosen[self.nodes]] for column in self)
+        shape = conditionals.max(initial=0) + 1, len(chosen)
+        by_node = sparse.csc_array((places + 1, (conditionals, ours)), shape=shape)
+        nodes = np.flatnonzero(chosen)
+        loading = nodes % piece.structure.width
+        first = np.searchsorted(piece.data.nodes, nodes - loading, "left")
+        last = np.searchsorted(piece.data.nodes, nodes - loading, "right")
+        return Columns(
+            np.append(by_node.indptr[nodes], len(places)).astype(np.int64),
+            by_node.indices.astype(np.int32),
+            (by_node.data - 1).astype(np.int32),
+            np.column_stack([first, last, loading]),
+        )
+
+
 def columns_of(piece: LatentPiece, chosen: BoolArray) -> Columns:
-    graph, structure, (count, width) = piece.graph, piece.structure, piece.parents.shape
-    used = (graph.neighbors >= 0).astype(float), np.where(graph.own, 1.0, np.inf)
-    entries = np.flatnonzero(
-        piece.prior([used] * structure.covariances, np.tri(structure.width)).entries
-    )
-    entries = entries[chosen[piece.parents.ravel()[entries]]]
-    places = entries // width, piece.parents.ravel()[entries]
-    by_node = sparse.csc_array((entries + 1, places), shape=(count, count))
-    nodes = np.flatnonzero(chosen)
-    loading = nodes % structure.width
-    first = np.searchsorted(piece.data.nodes, nodes - loading, "left")
-    last = np.searchsorted(piece.data.nodes, nodes - loading, "right")
-    return Columns(
-        np.append(by_node.indptr[nodes], len(entries)).astype(np.int64),
-        by_node.indices.astype(np.int32),
-        (by_node.data - 1).astype(np.int32),
-        np.column_stack([first, last, loading]),
-    )
+    return _Entries.of(piece).columns(piece, chosen)
+
+
+class Border(NamedTuple):
+    """For each entry that a block sends up: its node in the front, and its innovation's place."""
+
+    nodes: IntArray
+    conditionals: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class SweepPlan(HoldsArrays):
+    """It numbers a block's own terms first, and then those from each block below."""
+
+    columns: Columns
+    border: Border
+    sent_entries: IntArray
+    sent_innovations: IntArray
+
+    @staticmethod
+    def of(piece: LatentPiece, links: Sequence[IntArray], below: Sequence[Border]) -> "SweepPlan":
+        parts, rows, size = [_Entries.of(piece)], len(piece.parents), piece.parents.size
+        for link, (nodes, conditionals) in zip(links, below, strict=True):
+            parts.append(_Entries(link[nodes], conditionals + rows, size + np.arange(len(nodes))))
+            rows, size = rows + conditionals.max(initial=-1) + 1, size + len(nodes)
+        every = _Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        nodes, conditionals, places = (column[~piece.free[every.nodes]] for column in every)
+        sent, renumbered = np.unique(conditionals, return_inverse=True)
+        return SweepPlan(every.columns(piece, piece.free), Border(nodes, renumbered), places, sent)
 
 
 def sweep(columns: Columns, terms: Terms, family: int, random: np.random.Generator) -> FloatArray:
@@ -75,7 +119,8 @@ def sweep(columns: Columns, terms: Terms, family: int, random: np.random.Generat
     In `_sweep`, `precision` is 1 / V and `gradient` is mu - w_i / V.
 
     The paper draws all of a site's fields together; here a node is one field at one site, and it
-    may have several observations. Under another family, stand-ins propose and Metropolis decides.
+    may have several observations. Under another family, a Gaussian approximation proposes and
+    Metropolis decides.
     """
     count = len(columns.spans)
     changes = random.standard_normal(count)
@@ -117,52 +162,3 @@ def _sweep(
             innovations[conditionals[k]] += entries[places[k]] * change
         for row in range(first, last):
             predictor[row] += loadings[row, loading] * change
-
-
-@dataclass(frozen=True, eq=False)
-class Border(HoldsArrays):
-    """A piece's share of the seam."""
-
-    nodes: IntArray  # In the piece.
-    places: IntArray  # In the seam.
-    own: BoolArray
-    columns: Columns  # Numbered as in a `message`.
-    conditionals: IntArray
-    entries: IntArray
-    rows: IntArray
-
-    @staticmethod
-    def of(piece: LatentPiece, seam_keys: IntArray) -> "Border":
-        depth, whole = piece.structure.depth, columns_of(piece, ~piece.free)
-        nodes = np.flatnonzero(~piece.free)
-        places = (
-            np.searchsorted(seam_keys, piece.graph.keys[nodes // depth]) * depth + nodes % depth
-        )
-        conditionals, renumbered = np.unique(whole.conditionals, return_inverse=True)
-        rows = np.flatnonzero(~piece.free[piece.data.nodes])
-        spans = np.column_stack([np.searchsorted(rows, whole.spans[:, :2]), whole.spans[:, 2]])
-        columns = Columns(whole.starts, renumbered, np.arange(len(renumbered)), spans)
-        own = piece.graph.own[nodes // depth]
-        return Border(nodes, places, own, columns, conditionals, whole.entries, rows)
-
-    def message(self, terms: Terms) -> Terms:
-        by_row = (column[self.rows] for column in terms[2:])
-        return Terms(terms.entries[self.entries], terms.innovations[self.conditionals], *by_row)
-
-
-def seam_columns(borders: Sequence[Border]) -> Columns:
-    """For the borders' messages, laid end to end."""
-    count = max(border.places.max(initial=-1) for border in borders) + 1
-    spans, places, conditionals = np.zeros((count, 3), dtype=np.int64), [], []
-    rows_before = conditionals_before = 0
-    for border in borders:
-        offsets = np.array([rows_before, rows_before, 0])
-        spans[border.places[border.own]] = border.columns.spans[border.own] + offsets
-        places.append(np.repeat(border.places, np.diff(border.columns.starts)))
-        conditionals.append(border.columns.conditionals + conditionals_before)
-        rows_before += len(border.rows)
-        conditionals_before += len(border.conditionals)
-    nodes = np.concatenate(places)
-    order = np.argsort(nodes, kind="stable").astype(np.int32)
-    starts = np.searchsorted(nodes[order], np.arange(count + 1))
-    return Columns(starts, np.concatenate(conditionals)[order].astype(np.int32), order, spans)

@@ -1,23 +1,22 @@
-"""A chain's moves on one piece, and the running sums of its draws.
+"""A chain's moves on one block, and the running sums of its draws.
 
-Every move returns a new state, so a task can be run again.
+No move changes what it is given, so a task can be run again. A step up the tree takes what the
+blocks below sent, and returns its result and what it sends on. A step down takes the values of the
+front, if there is one, and returns its result and the values of each front below.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.gaussian.latent.density import Density, Frame, Guide
+from bigspatial.gaussian.latent.blocks import Block
 from bigspatial.gaussian.latent.families import Family
-from bigspatial.gaussian.latent.gibbs import Columns, Terms, sweep
-from bigspatial.gaussian.latent.pieces import LatentSetting
-
-_QUARTER_TURN = math.pi / 2  # In which the flow takes a normal to an independent one.
-_MOST_LEAPS = 12
-_GOOD_ACCEPTANCE = 0.75
+from bigspatial.gaussian.latent.frames import Frame, Guide, solved, transpose_solved
+from bigspatial.gaussian.latent.gibbs import Terms, sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +65,10 @@ def stand_ins(
 
 
 @dataclass(frozen=True, eq=False)
-class PieceState(HoldsArrays):
+class BlockState(HoldsArrays):
     frame: Frame
     nodes: FloatArray
     beta: FloatArray
-    leap: float = _QUARTER_TURN / 4
     tally: RunningSums | None = None
 
     def log_density(self) -> float:
@@ -92,86 +90,133 @@ class PieceState(HoldsArrays):
         )
 
 
-def at_parameters(state: PieceState, setting: LatentSetting) -> PieceState:
-    """At other parameters, with the same coordinates in the frame."""
-    old = state.frame
-    frame = Frame(Density(old.density.piece, setting), old.guide, old.method)
-    white = old.whiten(old.root, state.nodes, state.beta)
-    return replace(state, frame=frame, nodes=frame.colour(white, state.nodes, state.beta))
+def _random(block: Block, seed: Sequence[int]) -> np.random.Generator:
+    return np.random.default_rng([*seed, block.number])
 
 
-def log_ratio(new: PieceState, old: PieceState) -> float:
-    """This piece's share of the odds of accepting what `at_parameters` proposed."""
-    return new.log_density() + new.frame.log_volume - old.log_density() - old.frame.log_volume
+def drawn(
+    block: Block, frame: Frame, front: FloatArray | None = None, *, seed: Sequence[int]
+) -> tuple[Any, ...]:
+    """Down: a state whose coordinates in the frame are independent normals."""
+    white, beta = _random(block, seed).normal(size=len(frame.guide.nodes)), frame.guide.beta
+    nodes, *below = frame.coloured(block, white, beta, front)
+    return BlockState(frame, nodes, beta), *below
 
 
-def hamiltonian_move(state: PieceState, random: np.random.Generator, learning: float) -> PieceState:
-    """Hamiltonian Monte Carlo on the free nodes, which a sweep moves slowly where data are weak.
-
-    The flow of a standard normal is followed exactly, and only the rest of the force gives kicks.
-    With Gaussian data and an exact root there is no such rest, and this is an independent draw.
-    """
-    frame, nodes, beta = state.frame, state.nodes, state.beta
-    density, root = frame.density, frame.best_root
-    exact = frame.method.factorize is not None and not density.family.code
-    leaps = 1 if exact else min(math.ceil(_QUARTER_TURN / state.leap), _MOST_LEAPS)
-    angle = min(_QUARTER_TURN / leaps, state.leap * random.uniform(0.7, 1.3))
-    angle = _QUARTER_TURN if exact else angle
-
-    def force(nodes: FloatArray, white: FloatArray) -> FloatArray:
-        slopes = density.family.derivatives(density.predictor(nodes, beta))[0]
-        return root.transpose_solve(density.gradient(nodes, slopes)) + white
-
-    white = frame.whiten(root, nodes, beta)
-    momentum = random.standard_normal(len(nodes)) * density.piece.free
-    gain = momentum @ momentum / 2 - state.log_density()
-    momentum += angle / 2 * force(nodes, white)
-    cos, sin = math.cos(angle), math.sin(angle)
-    for leap in range(leaps, 0, -1):
-        step = (cos - 1) * white + sin * momentum
-        momentum = cos * momentum - sin * white
-        nodes, white = nodes + root.solve(step), white + step
-        momentum += (angle if leap > 1 else angle / 2) * force(nodes, white)
-    gain += density.log_density(nodes, beta) - momentum @ momentum / 2
-    chance = math.exp(min(float(gain), 0.0)) if np.isfinite(gain) else 0.0
-    tuned = min(state.leap * math.exp(learning * (chance - _GOOD_ACCEPTANCE)), 2 * _QUARTER_TURN)
-    return replace(state, nodes=nodes if random.uniform() < chance else state.nodes, leap=tuned)
+def carried(
+    block: Block, state: BlockState, frame: Frame, front: FloatArray | None = None
+) -> tuple[Any, ...]:
+    """Down: the state at the same coordinates in the frame of other parameters."""
+    white = state.frame.whiten(state.frame.root, state.nodes, state.beta)
+    nodes, *below = frame.coloured(block, white, state.beta, front)
+    return replace(state, frame=frame, nodes=nodes), *below
 
 
-def gibbs_move(state: PieceState, inner: Columns, random: np.random.Generator) -> PieceState:
-    density, nodes = state.frame.density, state.nodes.copy()
-    nodes[density.piece.free] += sweep(inner, state.terms(), density.family.code, random)
-    return replace(state, nodes=nodes)
-
-
-def along_ridge(state: PieceState) -> FloatArray:
-    """The log-density, its gradient along the ridge, and the information there, in one row."""
+def along_ridge(state: BlockState) -> FloatArray:
+    """In one row: the log-density of the coordinates in the frame, its gradient along the ridge,
+    and the information there."""
     density, ridge = state.frame.density, state.frame.ridge
     eta, innovations = density.predictor(state.nodes, state.beta), density.prior.times(state.nodes)
     log_density = density.family.log_kernel(eta).sum() - innovations @ innovations / 2
-    gradient = ridge.predictor @ density.family.derivatives(eta)[0]
-    return np.hstack(
-        [log_density, gradient - ridge.innovations @ innovations, ridge.information.ravel()]
+    gradient = (
+        ridge.predictor @ density.family.derivatives(eta)[0] - ridge.innovations @ innovations
+    )
+    return np.concatenate(
+        [[log_density + state.frame.log_volume], gradient, ridge.information.ravel()]
     )
 
 
-def with_beta(state: PieceState, beta: FloatArray) -> PieceState:
+def with_beta(state: BlockState, beta: FloatArray) -> BlockState:
     """Moved along the ridge."""
     nodes = state.nodes - (beta - state.beta) @ state.frame.guide.shifts
     return replace(state, nodes=nodes, beta=beta)
 
 
-def tallied(state: PieceState) -> PieceState:
+def with_nodes(state: BlockState, nodes: FloatArray) -> BlockState:
+    return replace(state, nodes=nodes)
+
+
+def swept(
+    block: Block, state: BlockState, *below: tuple[FloatArray, FloatArray], seed: Sequence[int]
+) -> tuple[FloatArray, tuple[FloatArray, FloatArray]]:
+    """Up: the nodes after a Gibbs sweep. Those of the front are yet to be drawn."""
+    terms, nodes, plan = state.terms(), state.nodes.copy(), block.plan
+    if below:
+        entries, innovations = map(np.concatenate, zip(terms[:2], *below, strict=True))
+        terms = terms._replace(entries=entries, innovations=innovations)
+    family = state.frame.density.family.code
+    nodes[block.front :] += sweep(plan.columns, terms, family, _random(block, seed))
+    return nodes, (terms.entries[plan.sent_entries], terms.innovations[plan.sent_innovations])
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory(HoldsArrays):
+    """Hamiltonian Monte Carlo in the frame's coordinates.
+
+    The flow of a standard normal is followed exactly, and only the rest of the force gives kicks.
+    With Gaussian data and an exact root there is no such rest, and a quarter turn is an
+    independent draw.
+    """
+
+    nodes: FloatArray
+    white: FloatArray
+    momentum: FloatArray
+    first_energy: float
+
+    @staticmethod
+    def of(block: Block, state: BlockState, seed: Sequence[int]) -> "Trajectory":
+        white = state.frame.whiten(state.frame.best_root, state.nodes, state.beta)
+        momentum = _random(block, seed).standard_normal(len(white)) * block.piece.free
+        return Trajectory(
+            state.nodes, white, momentum, momentum @ momentum / 2 - state.log_density()
+        )
+
+    def gain(self, state: BlockState) -> float:
+        """This block's share of the log-odds of accepting its end."""
+        log_density = state.frame.density.log_density(self.nodes, state.beta)
+        return float(self.first_energy + log_density - self.momentum @ self.momentum / 2)
+
+
+def kicked(
+    block: Block, state: BlockState, path: Trajectory, *below: FloatArray, length: float
+) -> tuple[Trajectory, FloatArray]:
+    """Up."""
+    density = state.frame.density
+    slopes = density.family.derivatives(density.predictor(path.nodes, state.beta))[0]
+    gradient = density.gradient(path.nodes, slopes)
+    force, sent = transpose_solved(block, state.frame.best_root, gradient, *below)
+    return replace(path, momentum=path.momentum + length * (force + path.white)), sent
+
+
+def turned(
+    block: Block,
+    state: BlockState,
+    path: Trajectory,
+    front: FloatArray | None = None,
+    *,
+    angle: float,
+) -> tuple[Any, ...]:
+    """Down."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    step = (cos - 1) * path.white + sin * path.momentum
+    change, *below = solved(block, state.frame.best_root, step, front)
+    momentum = cos * path.momentum - sin * path.white
+    return Trajectory(path.nodes + change, path.white + step, momentum, path.first_energy), *below
+
+
+def landed(state: BlockState, path: Trajectory, is_accepted: bool) -> BlockState:
+    return replace(state, nodes=path.nodes) if is_accepted else state
+
+
+def tallied(state: BlockState) -> BlockState:
     density = state.frame.density
     eta = density.predictor(state.nodes, state.beta)
     draw = RunningSums.of_draw(density.family, eta, state.nodes, state.beta)
     return replace(state, tally=draw if state.tally is None else state.tally + draw)
 
 
-def with_new_guide(state: PieceState) -> PieceState:
-    """Guided by the mean of the draws tallied, which are then forgotten."""
-    frame, tally = state.frame, state.tally
+def mean_guide(state: BlockState) -> Guide:
+    """That of the draws tallied, with the shifts as they were."""
+    tally, shifts = state.tally, state.frame.guide.shifts
     assert tally is not None
-    means = tally.nodes / tally.count, tally.beta / tally.count
-    guide = Guide(*means, frame.better_shifts(), *tally.stand_ins())
-    return replace(state, frame=Frame(frame.density, guide, frame.method), tally=None)
+    return Guide(tally.nodes / tally.count, tally.beta / tally.count, shifts, *tally.stand_ins())

@@ -204,9 +204,15 @@ class ParentGraph(HoldsArrays):
             contrasts = solve_triangular(root, np.eye(len(root)), lower=True)
             sds = root.diagonal()
             return -np.tril(contrasts * sds[:, None], -1)[:, :-1], sds**2
+        first = int(self.own.argmax())  # A block's front, which leads it, needs no weights.
         weights, variances = kriging_weights(
-            positions, positions, noise, self.neighbors, covariance
+            positions[first:], positions, noise, self.neighbors[first:], covariance
         )
+        if first:
+            weights, variances = (
+                np.pad(weights, ((first, 0), (0, 0))),
+                np.pad(variances, (first, 0)),
+            )
         return weights, np.where(self.own, variances + jitter, np.inf)
 
 
@@ -234,7 +240,7 @@ class LatentPiece(HoldsArrays):
     structure: NodeStructure
     graph: ParentGraph
     data: Data
-    shared: BoolArray  # Sites that are in another piece too.
+    shared: BoolArray  # Sites that are held still, since they are another piece's.
     parents: IntArray  # As in a `Triangle`.
 
     @staticmethod
@@ -248,7 +254,7 @@ class LatentPiece(HoldsArrays):
 
     @cached_property
     def free(self) -> BoolArray:
-        """The nodes whose whole conditional distribution is here."""
+        """The nodes that are not `shared`."""
         return self.by_node(~self.shared)
 
     def by_node(self, by_site: np.ndarray) -> np.ndarray:

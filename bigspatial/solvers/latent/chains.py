@@ -1,39 +1,34 @@
-"""The latent chains side by side, the fields that they keep, and their files."""
+"""The latent chains side by side, and the fields that they keep."""
 
 import time
-import zipfile
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from fnmatch import fnmatch
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.engine.latent.pieces import PieceRunner, SweepPlan
-from bigspatial.engine.sizing import spare_folder
-from bigspatial.engine.tasks import compute, persist, task
-from bigspatial.errors import DataError, warn
+from bigspatial.arrays import FloatArray
+from bigspatial.engine.latent.runners import BlockRunner, DaskBlockRunner
+from bigspatial.engine.sizing import capacity, spare_folder
+from bigspatial.errors import warn
 from bigspatial.gaussian.latent import moves
-from bigspatial.gaussian.latent.density import Density, Frame, Guide, Method
-from bigspatial.gaussian.latent.moves import PieceState, RunningSums
-from bigspatial.gaussian.latent.pieces import LatentSetting
+from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.frames import Frame, Method
+from bigspatial.gaussian.latent.moves import BlockState
 from bigspatial.inference.mcmc import window_ends
-from bigspatial.io.storage import ObjectStoreError, Place, StorageError, read_arrays, write_arrays
-from bigspatial.solvers.latent.parameters import LatentPriors
-from bigspatial.solvers.latent.sampler import ChainStart, LatentChain, Stepper
+from bigspatial.io.storage import StorageError
+from bigspatial.solvers.latent.guides import with_better_shifts
+from bigspatial.solvers.latent.sampler import LatentChain, Position, Stepper, Walk
+from bigspatial.solvers.latent.saved_runs import Run, SavedRun, Snapshots, record
+from bigspatial.solvers.latent.start import ChainSetup, ChainStart
 from bigspatial.workers import current_client
 
 _BATCH_SECONDS = 2.0
-
-# For each piece, its nodes at one draw, by (chain, draw).
-Snapshots = dict[tuple[int, int], list[Any]]
-
-_INDEX = "latent.npz"
+_LONGER_IF_SHARED = 3  # The workers of a chain that is shared out run dry at the end of each batch.
+_FIRST_STEPS = 3  # They start on these while the rest of it is recorded.
 
 
 def stride(draws: int, most: int) -> int:
@@ -42,20 +37,7 @@ def stride(draws: int, most: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """The chains after so many steps. A step makes a new one, so an interrupt spoils nothing."""
-
-    chains: list[LatentChain]
-    history: list[FloatArray]  # From step 0: each chain's point, then its beta.
-    snapshots: Snapshots
-
-    @property
-    def steps(self) -> int:
-        return len(self.history) - 1
-
-
-@dataclass(frozen=True, eq=False)
-class _Stretch(HoldsArrays):
+class _Stretch:
     """Some steps of one chain."""
 
     chain: LatentChain
@@ -63,14 +45,22 @@ class _Stretch(HoldsArrays):
     snapshots: Snapshots
 
 
-def record(chain: LatentChain) -> FloatArray:
-    return np.concatenate([chain.point, chain.beta])
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    stepper: Stepper
+    steps: range
+    every: int  # So many draws from one snapshot to the next.
+
+    def kept_draw(self, step: int) -> int | None:
+        draw = step - self.stepper.warmup - 1
+        return draw if draw >= 0 and draw % self.every == 0 else None
 
 
-class Runner:
-    def __init__(self, team: PieceRunner, stepper: Stepper, most_snapshots: int) -> None:
+class Batches:
+    def __init__(self, setup: ChainSetup, stepper: Stepper, most_snapshots: int) -> None:
         """`stepper` has the first tuning. `most_snapshots` is for each chain."""
-        self._team, self._stepper, self._most, self._batch = team, stepper, most_snapshots, 2
+        self._setup, self._stepper = setup, stepper
+        self._most, self._length = most_snapshots, 2
         self._windows = [0, *window_ends(stepper.warmup)]
 
     def advanced(self, run: Run, last: int) -> Run:
@@ -82,12 +72,19 @@ class Runner:
             self._stepper = replace(
                 self._stepper, tuning=self._stepper.tuning.retuned(window, start)
             )
-        end, began = min(last, run.steps + self._batch, *self._windows[1:]), time.monotonic()
-        steps, every = range(run.steps + 1, end + 1), stride(end - warmup, self._most)
-        stretches = self._stretches(run.chains, steps, every)
-        pace = (time.monotonic() - began) / len(steps)
-        self._batch = int(np.clip(_BATCH_SECONDS / pace, 1, 4 * self._batch))
-        kept = {key: parts for key, parts in run.snapshots.items() if key[1] % every == 0}
+        end, began = min(last, run.steps + self._length, *self._windows[1:]), time.monotonic()
+        batch = _Batch(
+            self._stepper, range(run.steps + 1, end + 1), stride(end - warmup, self._most)
+        )
+        runners = self._setup.runners()
+        at_once = len(run.chains) if current_client() else capacity().threads
+        with ThreadPoolExecutor(at_once) as threads:
+            stretch = partial(_on_workers, method=self._setup.method, batch=batch)
+            stretches = list(threads.map(stretch, runners, run.chains))
+        pace = (time.monotonic() - began) / len(batch.steps)
+        seconds = _BATCH_SECONDS * (1 if runners[0].is_one_task else _LONGER_IF_SHARED)
+        self._length = int(np.clip(seconds / pace, 1, 4 * self._length))
+        kept = {key: parts for key, parts in run.snapshots.items() if key[1] % batch.every == 0}
         return Run(
             [stretch.chain for stretch in stretches],
             [*run.history, *np.stack([stretch.records for stretch in stretches], axis=1)],
@@ -95,175 +92,89 @@ class Runner:
             | {key: parts for stretch in stretches for key, parts in stretch.snapshots.items()},
         )
 
-    def _stretches(self, chains: list[LatentChain], steps: range, every: int) -> list[_Stretch]:
-        team, plan = self._team, {"stepper": self._stepper, "steps": steps, "every": every}
-        if team.seam is not None:
-            with ThreadPoolExecutor(len(chains)) as threads:
-                return list(threads.map(lambda chain: _stretch(team, chain, **plan), chains))  # type: ignore[arg-type]
-        # One piece needs no round trip to the scheduler, which would cost more than a small step.
-        whole = persist(
-            [
-                team.call(
-                    _stretch_alone, team.plans[0], *c.states, chain=replace(c, states=[]), **plan
-                )
-                for c in chains
-            ]
-        )
-        outlines = compute([task(_outline, stretch) for stretch in whole])
-        return [_with_handles(*pair) for pair in zip(outlines, whole, strict=True)]
 
-
-def _stretch(
-    team: PieceRunner, chain: LatentChain, stepper: Stepper, steps: range, every: int
+def _on_workers(
+    runner: DaskBlockRunner, chain: LatentChain, method: Delayed, batch: _Batch
 ) -> _Stretch:
-    records, snapshots, windows = [], {}, window_ends(stepper.warmup)
-    for step in steps:
-        chain = stepper.step(team, chain, step)
-        if step in windows or step == stepper.warmup:
-            tidy = moves.with_new_guide if step in windows else _untallied
-            chain = replace(chain, states=team.keep(team.each(tidy, chain.states)))
-        if (draw := step - stepper.warmup - 1) >= 0 and draw % every == 0:
-            snapshots[chain.number, draw] = team.keep(team.each(_snapshot, chain.states))
-        records.append(record(chain))
-    return _Stretch(chain, np.array(records), snapshots)
+    count = len(runner.blocks)
+    draws = [draw for step in batch.steps if (draw := batch.kept_draw(step)) is not None]
+    if (
+        runner.is_one_task
+    ):  # Its steps then need no recording, which would cost more than small ones.
+        inputs = method, *runner.blocks, *chain.guides, *chain.states
+        bare = {
+            "chain": replace(chain, guides=[], states=[]),
+            "above": runner.above,
+            "batch": batch,
+        }
+        outline, *held = runner.once(
+            _in_one_task, *inputs, results=1 + count * (2 + len(draws)), **bare
+        )
+    else:
+        outline, *held = _flattened(runner, chain, method, batch)
+    guides, states, *fields = _split(runner.keep(held), count)
+    position, leap, records = runner.fetch(outline)
+    snapshots = {(chain.number, draw): parts for draw, parts in zip(draws, fields, strict=True)}
+    return _Stretch(LatentChain(chain.number, position, leap, guides, states), records, snapshots)
 
 
-def _untallied(state: PieceState) -> PieceState:
+def _in_one_task(
+    method: Method, *parts: Any, chain: LatentChain, above: list[int | None], batch: _Batch
+) -> list[Any]:
+    blocks, guides, states = _split([*parts], len(above))
+    chain = replace(chain, guides=guides, states=states)
+    return _flattened(BlockRunner(blocks, above), chain, method, batch)
+
+
+def _split(items: list[Any], count: int) -> list[list[Any]]:
+    return [items[first : first + count] for first in range(0, len(items), count)]
+
+
+def _flattened(runner: BlockRunner, chain: LatentChain, method: Any, batch: _Batch) -> list[Any]:
+    """The batch's outline, and then block by block: the guides, the states, and each snapshot."""
+    walk, warmup = Walk(runner, batch.stepper, method, batch.steps[-1]), batch.stepper.warmup
+    positions, snapshots, windows = [], [], window_ends(warmup)
+    for step in batch.steps:
+        chain = walk.step(chain, step)
+        if step in windows:  # A batch ends with a window.
+            chain = _with_new_guides(runner, chain, method)
+        if step in windows or step == warmup:
+            chain = replace(chain, states=runner.each(_untallied, chain.states))
+        if batch.kept_draw(step) is not None:
+            snapshots += runner.each(_snapshot, runner.blocks, chain.states)
+        positions.append(chain.position)
+        if len(positions) == _FIRST_STEPS < len(batch.steps) / 2:
+            runner.keep([])
+    return [runner.once(_outline, chain.leap, *positions), *chain.guides, *chain.states, *snapshots]
+
+
+def _with_new_guides(runner: BlockRunner, chain: LatentChain, method: Any) -> LatentChain:
+    """Those of the draws tallied."""
+    old, guides = (
+        runner.each(getattr, chain.states, "frame"),
+        runner.each(moves.mean_guide, chain.states),
+    )
+    if runner.fetch(chain.position).beta.size:
+        guides = with_better_shifts(runner, old, guides)
+    frames = runner.up(Frame.of, runner.each(getattr, old, "density"), guides, method)
+    return replace(chain, guides=guides, states=runner.each(_in_frame, chain.states, frames))
+
+
+def _in_frame(state: BlockState, frame: Frame) -> BlockState:
+    return replace(state, frame=frame)
+
+
+def _untallied(state: BlockState) -> BlockState:
     return replace(state, tally=None)
 
 
-def _snapshot(state: PieceState) -> np.ndarray:
-    return state.nodes.astype(np.float32)
+def _snapshot(block: Block, state: BlockState) -> np.ndarray:
+    return state.nodes[block.front :].astype(np.float32)
 
 
-def _stretch_alone(
-    plan: SweepPlan, state: PieceState, chain: LatentChain, **settings: Any
-) -> _Stretch:
-    return _stretch(PieceRunner([plan], None), replace(chain, states=[state]), **settings)
-
-
-def _outline(stretch: _Stretch) -> _Stretch:
-    """What the client needs of it."""
-    keys: Snapshots = {key: [] for key in stretch.snapshots}
-    return _Stretch(replace(stretch.chain, states=[]), stretch.records, keys)
-
-
-def _with_handles(outline: _Stretch, whole: Delayed) -> _Stretch:
-    state, *fields = persist([task(_part, whole, key=key) for key in (None, *outline.snapshots)])
-    snapshots = {key: [field] for key, field in zip(outline.snapshots, fields, strict=True)}
-    return _Stretch(replace(outline.chain, states=[state]), outline.records, snapshots)
-
-
-def _part(stretch: _Stretch, key: tuple[int, int] | None) -> Any:
-    return stretch.chain.states[0] if key is None else stretch.snapshots[key][0]
-
-
-class SavedRun:
-    """The index is replaced last, so a kill at any moment leaves a whole run."""
-
-    def __init__(self, folder: Place) -> None:
-        self._folder = folder.resolve()
-        self._written: set[tuple[int, int]] = set()
-
-    def start(self) -> ChainStart | None:
-        if not (self._folder / _INDEX).exists():
-            return None
-        index = _read(self._folder / _INDEX)
-        return ChainStart(
-            int(index["kernel"]), index["mode"], index["covariance"], str(index["sampler"])
-        )
-
-    def save(self, run: Run, start: ChainStart) -> None:
-        states = {
-            self._path("state", chain.number, run.steps, piece): state
-            for chain in run.chains
-            for piece, state in enumerate(chain.states)
-        }
-        fields = {
-            self._path("field", *key, piece): (key, part)
-            for key, parts in run.snapshots.items()
-            for piece, part in enumerate(parts)
-        }
-        writes = [task(_write_state, state, path=path) for path, state in states.items()]
-        writes += [
-            task(_write_field, part, path=path)
-            for path, (key, part) in fields.items()
-            if key not in self._written
-        ]
-        compute(writes)
-        kept = np.reshape([*run.snapshots], (-1, 2))
-        _write(self._folder / _INDEX, history=np.array(run.history), kept=kept, **vars(start))
-        self._written = {*run.snapshots}
-        for path in {*self._folder.iterdir()} - {*states, *fields}:
-            if fnmatch(path.name, "*-*-*-*.npz"):
-                path.unlink()
-
-    def load(self, team: PieceRunner, priors: LatentPriors, method: Delayed) -> Run:
-        """The result depends on no earlier task, which keeps Dask's record of the run short."""
-        index, size, chains = _read(self._folder / _INDEX), len(priors.unknowns.free), []
-        history, pieces = list(index["history"]), range(len(team.plans))
-        for number, last in enumerate(history[-1]):
-            point, beta = last[:size], last[size:]
-            setting = priors.unknowns.setting(priors.values(point))
-            paths = [self._path("state", number, len(history) - 1, piece) for piece in pieces]
-            states = [
-                team.call(_read_state, plan, method, path=path, setting=setting)
-                for plan, path in zip(team.plans, paths, strict=True)
-            ]
-            log_prior = priors.log_density(point[None])[0]
-            chains.append(LatentChain(number, point, log_prior, beta, team.keep(states)))
-        snapshots = {
-            (chain, draw): [
-                task(_read_field, path=self._path("field", chain, draw, p)) for p in pieces
-            ]
-            for chain, draw in index["kept"].tolist()
-        }
-        self._written = {*snapshots}
-        return Run(chains, history, snapshots)
-
-    def _path(self, kind: str, chain: int, step: int, piece: int) -> Place:
-        return self._folder / f"{kind}-{chain}-{step}-{piece}.npz"
-
-
-def _write(path: Place, **arrays: Any) -> None:
-    write_arrays(path, arrays)
-
-
-def _read(path: Place) -> dict[str, np.ndarray]:
-    try:
-        return read_arrays(path)
-    except ObjectStoreError:
-        raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise DataError(
-            f"The checkpoint's file {path} is missing or damaged ({error}). Every worker must "
-            "reach the folder. To start afresh, delete it."
-        ) from error
-
-
-def _write_field(nodes: np.ndarray, path: Place) -> None:
-    _write(path, nodes=nodes)
-
-
-def _read_field(path: Place) -> np.ndarray:
-    return _read(path)["nodes"]
-
-
-def _write_state(state: PieceState, path: Place) -> None:
-    parts = {"guide": state.frame.guide} | ({"tally": state.tally} if state.tally else {})
-    named = {f"{part}.{k}": v for part, held in parts.items() for k, v in vars(held).items()}
-    _write(path, nodes=state.nodes, beta=state.beta, leap=state.leap, **named)
-
-
-def _read_state(plan: SweepPlan, method: Method, path: Place, setting: LatentSetting) -> PieceState:
-    arrays = _read(path)
-    guide, tally = (
-        {k.removeprefix(part): v for k, v in arrays.items() if k.startswith(part)}
-        for part in ("guide.", "tally.")
-    )
-    frame = Frame(Density(plan.piece, setting), Guide(**guide), method)
-    state = PieceState(frame, arrays["nodes"], arrays["beta"], float(arrays["leap"]))
-    return replace(state, tally=RunningSums(**tally)) if tally else state
+def _outline(leap: float, *positions: Position) -> tuple[Position, float, FloatArray]:
+    """What the client needs of a batch."""
+    return positions[-1], leap, np.array([*map(record, positions)])
 
 
 class LatentTransition:
@@ -277,14 +188,14 @@ class LatentTransition:
     def __init__(
         self,
         run: Run,
-        runner: Runner,
+        batches: Batches,
         checkpoint: SavedRun | None,
         start: ChainStart,
-        load: Callable[[SavedRun], Run],
+        setup: ChainSetup,
         size: int,
     ) -> None:
-        self.run, self._runner, self._checkpoint = run, runner, checkpoint
-        self._start, self._load, self._size = start, load, size
+        self.run, self._batches, self._checkpoint = run, batches, checkpoint
+        self._start, self._setup, self._size = start, setup, size
         self._has_no_scratch = False
 
     @property
@@ -292,7 +203,7 @@ class LatentTransition:
         return self.run.steps
 
     def advance(self, last: int) -> None:
-        self.run = self._runner.advanced(self.run, last)
+        self.run = self._batches.advanced(self.run, last)
 
     def save(self, is_last: bool) -> None:
         if self._checkpoint is not None:
@@ -301,8 +212,8 @@ class LatentTransition:
             self._through_scratch()
 
     def _through(self, saved: SavedRun) -> None:
-        saved.save(self.run, self._start)
-        self.run = self._load(saved)
+        saved.save(self.run, self._start, self._setup)
+        self.run = saved.load(self._setup)
 
     def _through_scratch(self) -> None:
         """The run does not need it, and so goes on if it fails."""

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from bigspatial.arrays import FloatArray, widened
 from bigspatial.covariance.kernels import Kernel, Matern, joined
 from bigspatial.covariance.parameters import Parameters, Scales, Values
+from bigspatial.engine.latent.blocks import BlockTree, dissect, leaves_of
 from bigspatial.engine.latent.pieces import groups_of, referenced_piece, split_pieces
 from bigspatial.engine.latent.prediction import bare_partitions
 from bigspatial.engine.latent.windows import Windows, given_window_size
@@ -129,6 +130,19 @@ class LatentProblem:
 
     def pieces(self) -> list[Delayed]:
         return self._split.tasks() if len(self.groups) > 1 else [self.whole()]
+
+    def blocks(self) -> BlockTree:
+        """For chains. A model that is small, complete or on reference sites is one block."""
+        partitions = self.conditioning.partitions
+        leaves = leaves_of(partitions, self._entries_a_site, _USUAL_ENTRIES / self._entries_a_site)
+        if len(leaves) == 1 or self.reference is not None or self._neighbors >= self.sites - 1:
+            return BlockTree.whole(self.whole(), partitions)
+        return dissect(partitions, self.conditioning.graph().tasks(), leaves, self.layout)
+
+    @property
+    def entries(self) -> int:
+        """Of the prior's sparse root."""
+        return self.sites * self._entries_a_site
 
     def whole(self) -> Delayed:
         """The model in one piece."""

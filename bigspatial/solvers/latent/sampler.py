@@ -1,43 +1,84 @@
-"""One latent chain: where it starts, and its step."""
+"""A latent chain's step, written once for any `BlockRunner`.
 
+1. **The field at once,** by Hamiltonian Monte Carlo in the `Frame`'s coordinates, since sweeps are
+   slow where data are weak.
+2. **A chromatic Gibbs sweep,** whose colours are the levels of the tree of blocks.
+3. **The parameters,** by Metropolis. The field is carried along at fixed coordinates in the frame.
+   Were that exact, this would integrate the field out. Parameters at which nothing can be factored
+   are rejected like any others.
+4. **The coefficients,** along the directions in which the field makes up for them.
+
+In several blocks the first two cost exchanges between tasks, so they take turns. If two leaps are
+enough for a trajectory, the frame is so nearly exact that the field hardly holds the parameters
+back, and each of the two then comes once in four steps.
+
+The "block" sampler takes the exact factor for the first move, which with Gaussian data draws the
+field whole. The "collapsed" one takes it for the third too. Both need the model in one block.
+
+On a cluster the results of calls are not known when the next are made. So each choice between two
+states is itself a call, and the calls of a step depend on nothing that it draws.
+"""
+
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 
-from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.engine.latent.pieces import PieceRunner, SweepPlan
-from bigspatial.engine.tasks import persist, task
+from bigspatial.arrays import FloatArray
+from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.gaussian.latent import moves
-from bigspatial.gaussian.latent.density import Curvature, Density, Frame, Guide, Method, Mode, Ridge
-from bigspatial.gaussian.latent.moves import PieceState, stand_ins
-from bigspatial.gaussian.latent.pieces import LatentPiece, LatentSetting
-from bigspatial.gaussian.latent.propagation import approximated
+from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.density import Density
+from bigspatial.gaussian.latent.frames import Frame
+from bigspatial.gaussian.latent.pieces import LatentSetting
 from bigspatial.gaussian.normal_prior import NormalPrior
 from bigspatial.inference.mcmc import Tuning
-from bigspatial.linalg.dense import floored_inverse
-from bigspatial.solvers.latent.laplace import LaplaceOptimizer
 from bigspatial.solvers.latent.parameters import LatentPriors
-from bigspatial.solvers.latent.problem import LatentProblem
 
-# A covariate that separates successes from failures would have no posterior under a flat prior.
-COUNT_BETA_SD = 10.0
+_QUARTER_TURN = math.pi / 2  # In which the flow takes a normal to an independent one.
+_MOST_LEAPS = 12
+_GOOD_ACCEPTANCE = 0.75
+_NEARLY_EXACT = _QUARTER_TURN / 2  # A frame in which leaps can be this long.
 
-_TOLERANCE = 0.05
-_LEAST_BEND = 0.1
-_DISPERSION = 1.5
-_WORST_MISFIT = 10.0  # Beyond it the chromatic sampler's parameters mix several times slower.
+FIRST_LEAP = _QUARTER_TURN / 4
+
+# Each move has its own stream of random numbers.
+_PROPOSAL, _VERDICT, _BETA, _BETA_VERDICT, _PATH, _MOMENTUM, _SWEEP = range(1, 8)
 
 
-@dataclass(frozen=True, eq=False)
-class LatentChain(HoldsArrays):
-    number: int
+class Position(NamedTuple):
     point: FloatArray  # In the priors' coordinates.
     log_prior: float
     beta: FloatArray
-    states: list[Any]  # One for each piece.
+
+
+@dataclass(frozen=True, eq=False)
+class LatentChain:
+    """But for its number, each item is a value or a runner's handle on one."""
+
+    number: int
+    position: Any
+    leap: Any  # The angle of one leap of a trajectory.
+    guides: list[Any]
+    states: list[Any]
+
+
+class Trial(NamedTuple):
+    """Proposed parameters, with their frame on each block."""
+
+    position: Any
+    frames: list[Any]
+
+
+def frames_at(runner: BlockRunner, setting: Any, guides: list[Any], method: Any) -> list[Any]:
+    densities = runner.each(_density, runner.blocks, setting)
+    return runner.up(Frame.of, densities, guides, method)
+
+
+def _density(block: Block, setting: LatentSetting) -> Density:
+    return Density(block.piece, setting)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,66 +87,86 @@ class Stepper:
     tuning: Tuning  # For all the coordinates but the drifts'.
     seed: int
     warmup: int
+    is_exact: bool = False  # Whether the frame's best root makes the nodes exactly normal.
 
-    def step(self, team: PieceRunner, chain: LatentChain, step: int) -> LatentChain:
-        seed = self.seed, chain.number, step
-        random = np.random.default_rng([*seed, 0])
-        if len(self.tuning.centre):
-            chain = self._new_parameters(team, chain, step, random)
-        learning = (step <= self.warmup) / (1 + step / 10) ** 0.5
-        chain = replace(chain, states=team.keep(team.refreshed(chain.states, seed, learning)))
-        if len(chain.beta):
-            with suppress(np.linalg.LinAlgError):  # Rejected, as the move back would be.
-                chain = self._new_beta(team, chain, random)
-        return replace(chain, states=team.keep(team.each(moves.tallied, chain.states)))
+    def seed_of(self, chain: int, step: int, stream: int) -> tuple[int, ...]:
+        return self.seed, chain, step, stream
 
-    def _new_parameters(
-        self, team: PieceRunner, chain: LatentChain, step: int, random: np.random.Generator
-    ) -> LatentChain:
-        point, size = chain.point.copy(), len(self.tuning.centre)
-        (point[:size],), (correction,) = self.tuning.propose(step, point[None, :size], [random])
-        log_prior = self.priors.log_density(point[None])[0]
-        if not np.isfinite(log_prior):
-            return chain
-        setting = self.priors.unknowns.setting(self.priors.values(point))
-        trials = team.keep(team.each(_carried, chain.states, setting=setting))
-        gain = team.total(team.each(_log_ratio, trials, chain.states))
-        if gain + log_prior - chain.log_prior + correction > -random.exponential():
-            return replace(chain, point=point, log_prior=log_prior, states=trials)
-        return chain
+    def random(self, chain: int, step: int, stream: int) -> np.random.Generator:
+        return np.random.default_rng(self.seed_of(chain, step, stream))
 
-    def _new_beta(
-        self, team: PieceRunner, chain: LatentChain, random: np.random.Generator
-    ) -> LatentChain:
+    def proposed(self, here: Position, chain: int, step: int) -> tuple[Position, LatentSetting]:
+        point, size, priors = here.point.copy(), len(self.tuning.centre), self.priors
+        random = self.random(chain, step, _PROPOSAL)
+        point[:size] = self.tuning.propose(step, point[None, :size], [random])[0]
+        log_prior = priors.log_density(point[None])[0]
+        usable = point if np.isfinite(log_prior) else here.point  # It will be rejected anyway.
+        return Position(point, log_prior, here.beta), priors.unknowns.setting(priors.values(usable))
+
+    def judged(
+        self,
+        here: Position,
+        sums: FloatArray,
+        there: Position,
+        new_sums: FloatArray,
+        chain: int,
+        step: int,
+    ) -> tuple[Position, FloatArray, bool]:
+        """The sums are `along_ridge`'s. `there` may have been proposed some steps ago."""
+        size, log_prior = len(self.tuning.centre), there.log_prior
+        point = np.concatenate([there.point[:size], here.point[size:]])
+        if size < len(point):
+            log_prior = self.priors.log_density(point[None])[0]
+        gain = float(new_sums[0]) - float(sums[0]) + float(log_prior) - here.log_prior
+        gain += self.tuning.correction(step, here.point[None, :size], point[None, :size])[0]
+        if _is_taken(gain, -self.random(chain, step, _VERDICT).exponential()):
+            return Position(point, log_prior, here.beta), new_sums, True
+        return here, sums, False
+
+    def proposed_beta(self, here: Position, sums: FloatArray, chain: int, step: int) -> Position:
         """Along the ridge, on which a Gaussian model's conditional is drawn exactly.
 
         Drifts change in the same move, so that beta is as good as integrated out for them.
         """
-        unknowns, point, log_prior = self.priors.unknowns, chain.point.copy(), chain.log_prior
+        unknowns, random = self.priors.unknowns, self.random(chain, step, _BETA)
+        point, log_prior = here.point.copy(), here.log_prior
         if drifts := len(point[unknowns.drift_slice]):
             stride = random.uniform(1, 6) / (drifts * unknowns.layout.times) ** 0.5
             point[unknowns.drift_slice] += stride * random.normal(size=drifts)
             log_prior = self.priors.log_density(point[None])[0]
-        here = self._line(team, chain)
-        prior = unknowns.prior_of_beta(self.priors.values(point) if drifts else {})
-        mean, root = here.proposal(prior)
+        try:
+            mean, root = self._line(here, sums).proposal(self._beta_prior(point))
+        except np.linalg.LinAlgError:  # Rejected, as the move back would be.
+            return here
         beta = mean + np.linalg.solve(root.T, random.normal(size=len(mean)))
-        states = team.each(moves.with_beta, chain.states, beta=beta)
-        trial = LatentChain(chain.number, point, log_prior, beta, states)
-        if not unknowns.layout.kind.code and not drifts:
-            return trial
-        there = self._line(team, trial)
-        gain = there.log_posterior + there.log_proposal_density(chain.beta, here.prior)
-        gain -= here.log_posterior + here.log_proposal_density(beta, prior)
-        return trial if gain > -random.exponential() else chain
+        return Position(point, log_prior, beta)
 
-    def _line(self, team: PieceRunner, chain: LatentChain) -> "_Line":
-        unknowns, size = self.priors.unknowns, len(chain.beta)
-        sums = team.total(team.each(moves.along_ridge, chain.states))
-        prior = unknowns.prior_of_beta(self.priors.values(chain.point) if unknowns.drifts else {})
-        of_beta = prior.log_volume - prior.penalty(chain.beta)
+    def judged_beta(
+        self,
+        here: Position,
+        sums: FloatArray,
+        there: Position,
+        new_sums: FloatArray,
+        chain: int,
+        step: int,
+    ) -> tuple[Position, bool]:
+        old, new = self._line(here, sums), self._line(there, new_sums)
+        with suppress(np.linalg.LinAlgError):
+            gain = new.log_posterior + new.log_proposal_density(here.beta, old.prior)
+            gain -= old.log_posterior + old.log_proposal_density(there.beta, new.prior)
+            if gain > -self.random(chain, step, _BETA_VERDICT).exponential():
+                return there, True
+        return here, False
+
+    def _beta_prior(self, point: FloatArray) -> NormalPrior:
+        unknowns = self.priors.unknowns
+        return unknowns.prior_of_beta(self.priors.values(point) if unknowns.drifts else {})
+
+    def _line(self, at: Position, sums: FloatArray) -> "_Line":
+        prior, size = self._beta_prior(at.point), len(at.beta)
+        of_beta = prior.log_volume - prior.penalty(at.beta)
         slopes = sums[1 : size + 1], sums[size + 1 :].reshape(size, size)
-        return _Line(chain.beta, prior, sums[0] + of_beta + chain.log_prior, *slopes)
+        return _Line(at.beta, prior, sums[0] + of_beta + at.log_prior, *slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,155 +188,113 @@ class _Line:
         return float(np.log(root.diagonal()).sum() - np.square((beta - mean) @ root).sum() / 2)
 
 
-def _carried(state: PieceState, setting: LatentSetting) -> PieceState | None:
-    """None where the parameters are so extreme that nothing can be factored."""
-    try:
-        return moves.at_parameters(state, setting)
-    except np.linalg.LinAlgError:
-        return None
+class Walk:
+    """Some consecutive steps of one chain, up to the `last`, under one tuning and guide."""
 
+    def __init__(self, runner: BlockRunner, stepper: Stepper, method: Any, last: int) -> None:
+        self._runner, self._stepper, self._method, self._last = runner, stepper, method, last
+        self._held = runner.once(_same, stepper)  # It travels once, and not with each call.
+        self._trials: dict[int, Trial | None] = {}
 
-def _log_ratio(new: PieceState | None, old: PieceState) -> float:
-    return -np.inf if new is None else moves.log_ratio(new, old)
+    def step(self, chain: LatentChain, step: int) -> LatentChain:
+        runner, tuning = self._runner, self._stepper.tuning
+        # Frames are most of the work. Those of later steps fill the waits within this one.
+        for later in range(step, min(step + runner.steps_ahead, self._last) + 1):
+            if later not in self._trials and (later == step or not tuning.walks(later)):
+                self._trials[later] = self._trial(chain, later)
+        trial = self._trials.pop(step)
+        chain = replace(chain, leap=runner.fetch(chain.leap))
+        cycle = 1 if len(runner.blocks) == 1 else 4 if chain.leap > _NEARLY_EXACT else 2
+        if step % cycle == 0:
+            chain = self._after_trajectory(chain, step)
+        if step % cycle == cycle // 2:
+            chain = self._after_sweep(chain, step)
+        sums = runner.total(runner.each(moves.along_ridge, chain.states))
+        if trial is not None:
+            chain, sums = self._after_trial(chain, sums, trial, step)
+        if self._stepper.priors.unknowns.layout.by_time.size:
+            chain = self._after_beta(chain, sums, step)
+        return replace(chain, states=runner.each(moves.tallied, chain.states))
 
-
-@dataclass(frozen=True, eq=False)
-class ChainStart:
-    kernel: int  # Among the problem's.
-    mode: FloatArray
-    covariance: FloatArray
-    sampler: str
-
-    def tuning(self, priors: LatentPriors) -> Tuning:
-        kept = slice(priors.unknowns.drift_slice.start)
-        return Tuning.first(self.mode[kept], self.covariance[kept, kept])
-
-
-def priors_of(problem: LatentProblem, kernel: int, given: object) -> LatentPriors:
-    """`given` is the user's prior on beta."""
-    precision = 0.0 if problem.layout.kind.link == "identity" else COUNT_BETA_SD**-2
-    return LatentPriors(
-        problem.unknowns(problem.kernels()[kernel], problem.beta_prior(precision, given))
-    )
-
-
-def find_start(
-    problem: LatentProblem, pieces: list[Delayed], sampler: str, beta_prior: object
-) -> tuple[ChainStart, LaplaceOptimizer]:
-    alone, tried = persist([task(LatentPiece.alone, piece) for piece in pieces]), []
-    for kernel in range(len(problem.kernels())):
-        priors = priors_of(problem, kernel, beta_prior)
-        surface = LaplaceOptimizer(alone, priors.unknowns, priors)
-        first = surface.best_start(problem.start and problem.start.values)
-        top, chosen = surface.maximize(first, _TOLERANCE), sampler
-        if sampler == "auto":
-            rough = problem.small and surface.misfit(top.point) > _WORST_MISFIT
-            chosen = "collapsed" if rough else "chromatic"
-        if chosen != "chromatic":
-            surface.moral = problem.moral()
-            top = surface.maximize(top.point, _TOLERANCE)
-        tried.append((top, kernel, chosen, surface))
-    top, kernel, sampler, surface = max(tried, key=lambda one: one[0].evaluation.log_likelihood)
-    covariance = floored_inverse(surface.curvature(top.point), _LEAST_BEND)
-    return ChainStart(kernel, top.point, covariance, sampler), surface
-
-
-def first_chains(
-    team: PieceRunner,
-    start: ChainStart,
-    surface: LaplaceOptimizer,
-    method: Delayed,
-    chains: int,
-    seed: int,
-) -> list[LatentChain]:
-    """Spread wider than the posterior, so that R-hat means something."""
-    priors = surface.priors
-    assert priors is not None
-    setting = priors.unknowns.setting(priors.values(start.mode))
-    local = team.keep(team.each(_local_guide, surface.pieces, surface.modes, setting=setting))
-    pooled = team.total(team.each(_weighted_beta, local))
-    beta = np.linalg.lstsq(pooled[:, :-1], pooled[:, -1])[0] if len(pooled) else np.empty(0)
-    tables = team.agreed(team.each(_table, local, beta=beta))
-    guides = team.keep(team.each(_guide, local, tables, beta=beta))
-
-    def chain_at(number: int, point: FloatArray) -> tuple[LatentChain, float]:
-        """And its log-density, in the frame's coordinates."""
-        setting = priors.unknowns.setting(priors.values(point))
-        states = team.keep(
-            [
-                team.call(
-                    _first_state,
-                    plan,
-                    guide,
-                    method,
-                    setting=setting,
-                    seed=[seed, number, 0, 2 + i],
-                )
-                for i, (plan, guide) in enumerate(zip(team.plans, guides, strict=True))
-            ]
+    def _trial(self, chain: LatentChain, step: int) -> Trial | None:
+        runner, when = self._runner, {"chain": chain.number, "step": step}
+        if not len(self._stepper.tuning.centre):
+            return None
+        there, setting = runner.once(
+            Stepper.proposed, self._held, chain.position, results=2, **when
         )
-        chain = LatentChain(number, point, priors.log_density(point[None])[0], beta, states)
-        return chain, team.total(team.each(_log_density, states))
+        try:
+            return Trial(there, frames_at(runner.aside(step), setting, chain.guides, self._method))
+        except np.linalg.LinAlgError:  # Only a complete graph's dense factor, in one block, fails.
+            return None
 
-    at_mode, nodes = chain_at(0, start.mode)[1], team.total(team.each(_node_count, guides))
-    made, root = [], np.linalg.cholesky(start.covariance)
-    for number in range(chains):
-        normals = np.random.default_rng([seed, number, 0, 0]).normal(size=len(root))
-        step = np.clip(_DISPERSION * root @ normals, -2, 2)
-        step *= np.isfinite(priors.log_density((start.mode + step)[None])[0])
-        # Where the incomplete root fits badly, the first field is so far out that no move returns.
-        for share in (1.0, 0.5, 0.25, 0.125, 0.0):
-            chain, log_density = chain_at(number, start.mode + share * step)
-            if log_density > at_mode - nodes:
-                break
-        made.append(chain)
-    return made
+    def _after_trial(
+        self, chain: LatentChain, sums: Any, trial: Trial, step: int
+    ) -> tuple[LatentChain, Any]:
+        runner, when = self._runner, {"chain": chain.number, "step": step}
+        states = runner.down(moves.carried, chain.states, trial.frames)
+        both = (
+            chain.position,
+            sums,
+            trial.position,
+            runner.total(runner.each(moves.along_ridge, states)),
+        )
+        position, sums, is_taken = runner.once(Stepper.judged, self._held, *both, results=3, **when)
+        states = runner.each(_either, is_taken, states, chain.states)
+        return replace(chain, position=position, states=states), sums
 
+    def _after_beta(self, chain: LatentChain, sums: Any, step: int) -> LatentChain:
+        runner, when = self._runner, {"chain": chain.number, "step": step}
+        there = runner.once(Stepper.proposed_beta, self._held, chain.position, sums, **when)
+        states = runner.each(_with_beta, chain.states, there)
+        unknowns = self._stepper.priors.unknowns
+        if unknowns.layout.kind.code or unknowns.drifts:
+            both = chain.position, sums, there, runner.total(runner.each(moves.along_ridge, states))
+            there, is_taken = runner.once(Stepper.judged_beta, self._held, *both, results=2, **when)
+            states = runner.each(_either, is_taken, states, chain.states)
+        return replace(chain, position=there, states=states)
 
-def _log_density(state: PieceState) -> float:
-    return state.log_density() + state.frame.log_volume
+    def _after_sweep(self, chain: LatentChain, step: int) -> LatentChain:
+        runner, seed = self._runner, self._stepper.seed_of(chain.number, step, _SWEEP)
+        nodes = runner.down(Block.with_front, runner.up(moves.swept, chain.states, seed=seed))
+        return replace(chain, states=runner.each(moves.with_nodes, chain.states, nodes))
 
-
-def _node_count(guide: Guide) -> int:
-    return len(guide.nodes)
-
-
-@dataclass(frozen=True, eq=False)
-class _Local(HoldsArrays):
-    """What a piece makes of its own data."""
-
-    guide: Guide
-    information: FloatArray  # On beta.
-
-
-def _local_guide(piece: LatentPiece, mode: Mode | None, setting: LatentSetting) -> _Local:
-    density, mode = Density(piece, setting), mode or Mode.plain(piece)
-    eta = density.predictor(mode.nodes, mode.beta)
-    unit = density.family.precision_unit
-    scores = approximated(density, mode.cavities).family.stand_in(eta)
-    shares, targets = stand_ins(eta, *(one / unit for one in scores))
-    precisions = shares * unit
-    shifts = Curvature(density, precisions).shifts(share=1e-8)
-    information = Ridge(density, precisions, shifts).information + setting.beta_prior.precision
-    return _Local(Guide(mode.nodes, mode.beta, shifts, shares, targets), information)
-
-
-def _weighted_beta(local: _Local) -> FloatArray:
-    return np.column_stack([local.information, local.information @ local.guide.beta])
-
-
-def _table(local: _Local, beta: FloatArray) -> FloatArray:
-    guide = local.guide
-    return np.vstack([guide.nodes - (beta - guide.beta) @ guide.shifts, guide.shifts])
-
-
-def _guide(local: _Local, table: FloatArray, beta: FloatArray) -> Guide:
-    return Guide(table[0], beta, table[1:], local.guide.precisions, local.guide.targets)
+    def _after_trajectory(self, chain: LatentChain, step: int) -> LatentChain:
+        runner, stepper, states = self._runner, self._stepper, chain.states
+        random, leap = stepper.random(chain.number, step, _PATH), chain.leap
+        leaps, angle = 1, _QUARTER_TURN
+        if not stepper.is_exact:
+            leaps = min(math.ceil(_QUARTER_TURN / leap), _MOST_LEAPS)
+            angle = min(_QUARTER_TURN / leaps, leap * random.uniform(0.7, 1.3))
+        seed = stepper.seed_of(chain.number, step, _MOMENTUM)
+        paths = runner.each(moves.Trajectory.of, runner.blocks, states, seed=seed)
+        paths = runner.up(moves.kicked, states, paths, length=angle / 2)
+        for left in range(leaps, 0, -1):
+            paths = runner.down(moves.turned, states, paths, angle=angle)
+            paths = runner.up(moves.kicked, states, paths, length=angle if left > 1 else angle / 2)
+        gain = runner.total(runner.each(moves.Trajectory.gain, paths, states))
+        if step <= stepper.warmup:
+            leap = runner.once(_tuned, gain, leap=leap, rate=(1 + step / 10) ** -0.5)
+        is_taken = runner.once(_is_taken, gain, threshold=-random.exponential())
+        return replace(chain, leap=leap, states=runner.each(moves.landed, states, paths, is_taken))
 
 
-def _first_state(
-    plan: SweepPlan, guide: Guide, method: Method, setting: LatentSetting, seed: list[int]
-) -> PieceState:
-    frame = Frame(Density(plan.piece, setting), guide, method)
-    white = np.random.default_rng(seed).normal(size=len(guide.nodes))
-    return PieceState(frame, frame.colour(white, guide.nodes, guide.beta), guide.beta)
+def _same(value: Any) -> Any:
+    return value
+
+
+def _either(is_first: bool, first: Any, second: Any) -> Any:
+    return first if is_first else second
+
+
+def _with_beta(state: moves.BlockState, position: Position) -> moves.BlockState:
+    return moves.with_beta(state, position.beta)
+
+
+def _is_taken(gain: float, threshold: float) -> bool:
+    return math.isfinite(gain) and gain > threshold
+
+
+def _tuned(gain: float, leap: float, rate: float) -> float:
+    chance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
+    return min(leap * math.exp(rate * (chance - _GOOD_ACCEPTANCE)), 2 * _QUARTER_TURN)

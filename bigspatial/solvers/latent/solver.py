@@ -2,23 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from dask.delayed import Delayed
 
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.checkpoints import Checkpoint
-from bigspatial.engine.latent.pieces import DaskPieceRunner
-from bigspatial.engine.latent.prediction import kept_for_good, known_by_partition
+from bigspatial.engine.latent.blocks import BlockTree
+from bigspatial.engine.latent.prediction import kept_for_good
 from bigspatial.engine.latent.windows import with_window_costs
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.sizing import conditional_costs
 from bigspatial.engine.tasks import compute, ordered_sum, persist, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.latent.density import Method
-from bigspatial.gaussian.latent.moves import PieceState, RunningSums
+from bigspatial.gaussian.latent.frames import Method
+from bigspatial.gaussian.latent.moves import BlockState, RunningSums
 from bigspatial.gaussian.latent.pieces import FieldLayout, LatentSetting
 from bigspatial.gaussian.latent.prediction import KnownNodes
 from bigspatial.inference.chains import Schedule, run_chains, with_angles_unwrapped
@@ -27,7 +25,7 @@ from bigspatial.solvers.conditioning import MOST_NEIGHBORS
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.interface import Solver, Workload
 from bigspatial.solvers.kernel_values import taken_over
-from bigspatial.solvers.latent.chains import LatentTransition, Run, Runner, SavedRun, record
+from bigspatial.solvers.latent.chains import Batches, LatentTransition
 from bigspatial.solvers.latent.family_parameters import checked_family_priors
 from bigspatial.solvers.latent.field import (
     LaplaceField,
@@ -40,9 +38,11 @@ from bigspatial.solvers.latent.field import (
 )
 from bigspatial.solvers.latent.parameters import LatentPriors
 from bigspatial.solvers.latent.problem import LatentProblem, LatentStart, Responses, latent_problem
-from bigspatial.solvers.latent.sampler import (
+from bigspatial.solvers.latent.sampler import Stepper
+from bigspatial.solvers.latent.saved_runs import Run, SavedRun, record
+from bigspatial.solvers.latent.start import (
+    ChainSetup,
     ChainStart,
-    Stepper,
     find_start,
     first_chains,
     priors_of,
@@ -164,7 +164,6 @@ def sample_latent(
     sampler = schedule.sampler
     one_piece = sampler in ("block", "collapsed")
     pieces = [problem.whole()] if one_piece else problem.pieces()
-    team = DaskPieceRunner.of(pieces, problem.layout.kind.code)
     saved = SavedRun(checkpoint.folder) if checkpoint else None
     start, surface = saved.start() if saved else None, None
     if start is None:
@@ -172,13 +171,16 @@ def sample_latent(
     priors = priors_of(problem, start.kernel, schedule.beta_prior)
     moral = None if start.sampler == "chromatic" else problem.moral()
     method = persist([task(Method, moral, start.sampler == "collapsed")])[0]
-    load = partial(SavedRun.load, team=team, priors=priors, method=method)
+    partitions = problem.conditioning.partitions
+    tree = problem.blocks() if moral is None else BlockTree.whole(problem.whole(), partitions)
+    groups = [range(len(partitions.outlines))] if one_piece else problem.groups
+    setup = ChainSetup(schedule.chains, tree, priors, method, pieces, groups, problem.entries)
     if surface is not None:
-        chains = first_chains(team, start, surface, method, schedule.chains, schedule.seed)
-        run = Run(chains, [np.array([record(chain) for chain in chains])], {})
+        chains = first_chains(setup, start, surface, schedule.seed)
+        run = Run(chains, [np.array([record(chain.position) for chain in chains])], {})
         del surface, chains
     elif saved is not None:
-        run = load(saved)
+        run = saved.load(setup)
     if run.steps > schedule.warmup + schedule.draws:
         raise DataError(
             f"The checkpoint already holds {run.steps - schedule.warmup:,} draws. Ask for at "
@@ -187,14 +189,14 @@ def sample_latent(
 
     nodes = problem.sites * problem.layout.structure.depth
     fields = int(np.clip(_FIELD_ENTRIES // nodes, _FEWEST_FIELDS, _MOST_FIELDS))
-    stepper = Stepper(priors, start.tuning(priors), schedule.seed, schedule.warmup)
-    runner = Runner(team, stepper, max(fields // schedule.chains, 2))
+    is_exact = moral is not None and not problem.layout.kind.code
+    stepper = Stepper(priors, start.tuning(priors), schedule.seed, schedule.warmup, is_exact)
+    batches = Batches(setup, stepper, max(fields // schedule.chains, 2))
     size = nodes * (4 * fields + _STATE_BYTES * schedule.chains)
-    transition = LatentTransition(run, runner, saved, start, load, size)
+    transition = LatentTransition(run, batches, saved, start, setup, size)
     del run  # So that the first states can be freed.
     run_chains(transition, schedule)
-    groups = [range(problem.groups[-1].stop)] if one_piece else problem.groups
-    return _posterior(problem, priors, start, schedule, transition.run, pieces, groups)
+    return _posterior(problem, priors, start, schedule, transition.run, tree)
 
 
 def _posterior(
@@ -203,8 +205,7 @@ def _posterior(
     start: ChainStart,
     schedule: Schedule,
     run: Run,
-    pieces: list[Delayed],
-    groups: list[range],
+    tree: BlockTree,
 ) -> LatentPosterior:
     unknowns, kept = priors.unknowns, sorted(run.snapshots)
     history = np.array(run.history[schedule.warmup + 1 :]).swapaxes(0, 1)
@@ -212,18 +213,18 @@ def _posterior(
     values = np.array([[[*priors.values(point).values()] for point in chain] for chain in points])
     values = with_angles_unwrapped(values, priors.values(start.mode))
     typical = unknowns.setting(medians_of(values, unknowns))
-    by_piece = zip(*(chain.states for chain in run.chains), strict=True)
+    by_block = zip(*(chain.states for chain in run.chains), strict=True)
     criteria = compute(
-        [ordered_sum([task(_criteria, *each, setting=typical) for each in by_piece])]
+        [ordered_sum([task(_criteria, *each, setting=typical) for each in by_block])]
     )[0]
-    columns = [[run.snapshots[key][piece] for key in kept] for piece in range(len(pieces))]
-    known = known_by_partition(problem.conditioning.partitions, groups, pieces, columns)
+    columns = [[run.snapshots[key][block] for key in kept] for block in range(len(tree.blocks))]
+    known = tree.known_by_partition(problem.conditioning.partitions, columns)
     held = kept_for_good(known, 4 * len(kept) * problem.sites * problem.layout.structure.depth)
     draws = LatentDraws(values, beta, np.array(kept), criteria, start.sampler, priors.descriptions)
     return LatentPosterior(problem, unknowns, draws, held)
 
 
-def _criteria(*states: PieceState, setting: LatentSetting) -> FloatArray:
+def _criteria(*states: BlockState, setting: LatentSetting) -> FloatArray:
     tallies: list[RunningSums] = [state.tally for state in states if state.tally is not None]
     family = states[0].frame.density.piece.data.under(setting)
     return sum(tallies[1:], tallies[0]).criteria(family)

@@ -1,6 +1,8 @@
 """Latent chains on a cluster, stopped and resumed, saved, and given bad input."""
 
 import gc
+import shutil
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -9,11 +11,14 @@ import pytest
 import shapely
 import xarray as xr
 from distributed import Client
+from numpy.testing import assert_allclose
+from promises.stores import read_table
 from scipy import stats
 from support import oracle
 
 import bigspatial as bs
 from bigspatial import progress
+from bigspatial.engine.latent import blocks
 from bigspatial.solvers.latent import chains, laplace, solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigspatial.ConvergenceWarning")
@@ -27,6 +32,7 @@ MODEL, BINOMIAL = (
     bs.NNGP(bs.Matern(0.5), neighbors=6, latent=True, family=f) for f in ("gaussian", "binomial")
 )
 SPLIT = {"bigspatial.partition-size": 80, "bigspatial.piece-size": 160}
+OLD_RUN = Path(__file__).with_name("chains-in-two-pieces-0.1.0.zip")
 SHORT = {"draws": 12, "warmup": 12, "chains": 2, "seed": 5}
 
 
@@ -40,10 +46,10 @@ def test_one_seed_gives_the_same_draws_on_one_worker_or_three():
     def both(table):
         with dask.config.set(SPLIT):
             split = BINOMIAL.sample(table, "k", **SHORT)
-        assert len(split._field._problem.groups) == 2
+            assert len(split._field._problem.blocks().blocks) >= 3
         return split, MODEL.sample(table, "z", **SHORT)
 
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set(scheduler="synchronous", num_workers=1):
         alone = both(TABLE)
     with Client(n_workers=3, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
         together = both(TABLE)
@@ -95,6 +101,25 @@ def test_a_killed_run_resumes_and_a_finished_one_extends(config, tmp_path, monke
     assert "6 fields kept" in extended.summary()
 
 
+def test_chains_that_were_saved_by_piece_go_on_by_block(tmp_path):
+    """Release 0.1.0 wrote this checkpoint, and the map of the 16 draws that it holds."""
+    shutil.unpack_archive(OLD_RUN, tmp_path)
+    table, expected = (read_table(tmp_path / name) for name in ("data.csv", "expected.csv"))
+    run = {"warmup": 30, "chains": 2, "seed": 5, "checkpoint": tmp_path / "checkpoint"}
+    with dask.config.set(SPLIT):
+        for _ in range(2):  # The second time, from the files that the first has left.
+            found = BINOMIAL.sample(table, "k", covariates=["c"], draws=16, **run)
+            assert_allclose(found.predict(table[::30])["k"], expected["k"], rtol=1e-6)
+            assert found.waic()["waic"] == pytest.approx(expected["waic"][0])
+        longer = BINOMIAL.sample(table, "k", covariates=["c"], draws=48, **run)
+    assert_allclose(longer.predict(table[::30])["k"], expected["k"], atol=0.15)
+    with dask.config.set(SPLIT), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "_FEWEST_ENTRIES", 1)
+        patch.setattr(blocks, "_LEAF_WIDTH", 1)
+        with pytest.raises(bs.DataError, match="cut into other blocks"):
+            BINOMIAL.sample(table, "k", covariates=["c"], draws=48, **run)
+
+
 def test_with_no_checkpoint_the_scratch_cuts_the_lineage(tmp_path, monkeypatch):
     monkeypatch.setattr("bigspatial.inference.chains._SECONDS_BETWEEN_SAVES", 0.0)
     monkeypatch.setattr("bigspatial.inference.chains._WORK_A_SAVE", 0)
@@ -104,14 +129,14 @@ def test_with_no_checkpoint_the_scratch_cuts_the_lineage(tmp_path, monkeypatch):
 
     def listener(stage):
         if stage.name == "Sampling" and stage.done:
-            known[stage.done] = sum("inner_moves" in key for key in [*scheduler.tasks])
+            known[stage.done] = sum("block_moves" in key for key in [*scheduler.tasks])
             if stage.done == 6 and len(client.cluster.workers) == 2:
                 client.sync(client.cluster.workers.pop(0).close)
 
     with dask.config.set(SPLIT | {"bigspatial.scratch": str(tmp_path)}):
         expected = model.sample(TABLE, "z", **run)
         local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
-        with Client(n_workers=2, dashboard_address=None, **local) as client:
+        with Client(n_workers=2, threads_per_worker=2, dashboard_address=None, **local) as client:
             scheduler = client.cluster.scheduler
             with progress.listen(listener):
                 found = model.sample(TABLE, "z", **run)
@@ -120,7 +145,7 @@ def test_with_no_checkpoint_the_scratch_cuts_the_lineage(tmp_path, monkeypatch):
             with progress.listen(listener), pytest.warns(UserWarning, match="share no folder"):
                 model.sample(TABLE, "z", **run)
     assert_same(found, expected)
-    assert most <= 8 < 20 <= max(known.values())  # Uncut, it gains two at each step.
+    assert 2 * most < max(known.values())  # Uncut, it grows with every step.
     gc.collect()
     assert not list(tmp_path.iterdir())
 

@@ -11,14 +11,15 @@ from support import oracle
 from support.solvers import solver_for
 
 import bigspatial as bs
-from bigspatial.engine.latent.pieces import PieceRunner
+from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.engine.tasks import compute
-from bigspatial.gaussian.latent import gibbs, moves
-from bigspatial.gaussian.latent.density import Density, Frame, Guide, Method
+from bigspatial.gaussian.latent import moves
+from bigspatial.gaussian.latent.frames import Frame, Guide, Method
+from bigspatial.gaussian.latent.gibbs import SweepPlan
 from bigspatial.inference.mcmc import Tuning, effective_size
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.latent.parameters import LatentPriors
-from bigspatial.solvers.latent.sampler import LatentChain, Stepper
+from bigspatial.solvers.latent.sampler import LatentChain, Position, Stepper, Walk, frames_at
 
 PRIORS = {
     "variance": stats.lognorm(0.5),
@@ -39,46 +40,56 @@ def make_problem(family="gaussian", table=TABLE, value="z", covariates=(), **set
     return solver_for(model, table, value, covariates=covariates, **size).problem()
 
 
-def with_new_data(state, random):
-    frame, density = state.frame, state.frame.density
-    values = density.family.draw(density.predictor(state.nodes, state.beta), random)
-    piece = replace(density.piece, data=replace(density.piece.data, values=values))
-    density.piece, density.family = piece, piece.data.under(density.setting)
-    return replace(state, frame=Frame(density, frame.guide, frame.method), tally=None)
+def in_blocks(family="gaussian", **settings):
+    with dask.config.set(SPLIT):
+        problem = make_problem(family, **settings)
+        tree = problem.blocks()
+    assert max(map(len, tree.below)) > 1
+    problem.blocks = lambda: tree
+    return problem
+
+
+def with_new_data(runner, chain, method, random):
+    densities = [state.frame.density for state in chain.states]
+    for number, (state, density) in enumerate(zip(chain.states, densities, strict=True)):
+        values = density.family.draw(density.predictor(state.nodes, state.beta), random)
+        piece = replace(density.piece, data=replace(density.piece.data, values=values))
+        density.piece, density.family = piece, piece.data.under(density.setting)
+        runner.blocks[number] = replace(runner.blocks[number], piece=piece)
+    pairs = zip(chain.states, runner.up(Frame.of, densities, chain.guides, method), strict=True)
+    return replace(chain, states=[replace(s, frame=frame, tally=None) for s, frame in pairs])
 
 
 @one_blas_thread()
 def worst_miss(problem, steps, sampler="chromatic", beta_prior=None):
     """Of each unknown's rank in its prior, and of that rank's spread, in standard errors."""
-    random, pieces = np.random.default_rng(0), compute(problem.pieces())
+    random, tree = np.random.default_rng(0), problem.blocks()
     unknowns = problem.unknowns(KERNEL, problem.beta_prior(BETA_SD**-2, beta_prior))
-    priors, team = LatentPriors(unknowns), PieceRunner.of(pieces, problem.layout.kind.code)
+    priors, runner = LatentPriors(unknowns), BlockRunner(compute(tree.blocks), tree.above)
     moral = None if sampler == "chromatic" else compute([problem.moral()])[0]
-    point = priors.box.from_box(unknowns.start(0.3))
-    beta, states = np.zeros(pieces[0].data.design.mean.shape[1]), []
-    for piece in pieces:
-        # Any guide must do, so long as the pieces agree where they meet.
-        nodes, rows = (
-            np.sin(piece.by_node(9 * piece.graph.positions[:, 0])),
-            np.ones(len(piece.data.rows)),
-        )
-        guide = Guide(nodes / 3, beta, np.outer(beta + 0.3, 1 + nodes / 4), rows / 2, rows / 5)
-        density = Density(piece, unknowns.setting(priors.values(point)))
-        states.append(
-            moves.PieceState(
-                Frame(density, guide, Method(moral, sampler == "collapsed")), nodes, beta, 0.8
-            )
-        )
+    point, method = priors.box.from_box(unknowns.start(0.3)), Method(moral, sampler == "collapsed")
+    beta, guides = np.zeros(problem.layout.by_time.size), []
+    for piece in (block.piece for block in runner.blocks):
+        # Any guide must do, so long as the blocks agree where they meet.
+        nodes = np.sin(piece.by_node(9 * piece.graph.positions[:, 0]))
+        rows, shifts = np.ones(len(piece.data.rows)), np.outer(beta + 0.3, 1 + nodes / 4)
+        guides.append(Guide(nodes / 3, beta, shifts, rows / 2, rows / 5))
+    frames = frames_at(runner, unknowns.setting(priors.values(point)), guides, method)
+    states = [moves.BlockState(frame, 3 * frame.guide.nodes, beta) for frame in frames]
     size = unknowns.drift_slice.start
     widths = [1.0 if "range" in name or "correlation" in name else 0.3 for name in unknowns.free]
-    stepper = Stepper(priors, Tuning.first(point[:size], np.diag(widths[:size])), 0, 0)
-    chain, draws = LatentChain(0, point, priors.log_density(point[None])[0], beta, states), []
+    tuning = Tuning.first(point[:size], np.diag(widths[:size]))
+    stepper = Stepper(priors, tuning, 0, 0, moral is not None and not problem.layout.kind.code)
+    position, draws = Position(point, priors.log_density(point[None])[0], beta), []
+    chain, walk = (
+        LatentChain(0, position, 0.8, guides, states),
+        Walk(runner, stepper, method, steps),
+    )
     for step in range(1, steps):
-        chain = replace(chain, states=[with_new_data(state, random) for state in chain.states])
-        chain = stepper.step(team, chain, step)
-        values = priors.values(chain.point)
+        chain = walk.step(with_new_data(runner, chain, method, random), step)
+        values = priors.values(chain.position.point)
         squares = sum(np.square(s.frame.density.prior.times(s.nodes)).sum() for s in chain.states)
-        of_beta = 2 * unknowns.prior_of_beta(values).penalty(chain.beta)
+        of_beta = 2 * unknowns.prior_of_beta(values).penalty(chain.position.beta)
         draws.append(values | {"field": squares, "beta": of_beta})
 
     laws = PRIORS | {"beta": stats.chi2(len(beta))}
@@ -112,11 +123,8 @@ def test_each_sampler_keeps_the_prior(family, sampler):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_so_do_several_pieces_and_their_seam(family):
-    with dask.config.set(SPLIT):
-        problem = make_problem(family)
-    assert len(problem.groups) == 4
-    assert worst_miss(problem, 1200) < 3.5
+def test_so_does_a_tree_of_blocks(family):
+    assert worst_miss(in_blocks(family), 1200) < 3.5
 
 
 def test_so_does_a_varying_slope():
@@ -144,42 +152,12 @@ def test_so_does_a_users_prior_on_beta(family):
     assert worst_miss(make_problem(family, covariates=["c"]), 1000, beta_prior=prior) < 3.5
 
 
-def test_it_fails_when_the_sweep_forgets_the_children(monkeypatch):
-    whole = gibbs.columns_of
-
-    def own_conditional_only(piece, chosen):
-        columns, nodes = whole(piece, chosen), np.flatnonzero(chosen)
-        own = columns.conditionals == np.repeat(nodes, np.diff(columns.starts))
-        return gibbs.Columns(
-            np.arange(len(nodes) + 1),
-            columns.conditionals[own],
-            columns.entries[own],
-            columns.spans,
-        )
-
-    monkeypatch.setattr("bigspatial.engine.latent.pieces.columns_of", own_conditional_only)
-    assert worst_miss(make_problem(), 600) > 5
+def test_it_fails_when_a_sweep_forgets_the_blocks_below(monkeypatch):
+    whole = SweepPlan.of
+    monkeypatch.setattr(SweepPlan, "of", lambda piece, links, below: whole(piece, [], []))
+    assert worst_miss(in_blocks(), 1200) > 5
 
 
 def test_it_fails_when_the_parameters_move_without_their_jacobian(monkeypatch):
-    monkeypatch.setattr(moves, "log_ratio", lambda new, old: new.log_density() - old.log_density())
+    monkeypatch.setattr(Frame, "log_volume", 0.0)
     assert worst_miss(make_problem(), 600) > 5
-
-
-@pytest.mark.parametrize("order", ["random", "x"])
-def test_sites_updated_together_share_no_moral_edge(order):
-    table = oracle.with_waves(oracle.sites(1500))
-    with dask.config.set({"bigspatial.partition-size": 100, "bigspatial.piece-size": 220}):
-        problem = solver_for(bs.NNGP(neighbors=8, order=order, latent=True), table, "z").problem()
-    pieces = compute(problem.pieces())
-    positions, keys = (
-        np.concatenate([vars(p.graph)[n][p.graph.own] for p in pieces])
-        for n in ("positions", "keys")
-    )
-    task_of = {key: i for i, piece in enumerate(pieces) for key in piece.graph.keys[piece.free]}
-    assert len(pieces) >= 8
-    assert len(keys) == len({*keys}) == 1500
-    assert len(task_of) == sum(piece.free.sum() for piece in pieces) > 700
-    for site, parents in enumerate(oracle.earlier_neighbors(positions, keys, 8)):
-        family = keys[[site, *parents[parents >= 0]]]
-        assert len({task_of[key] for key in family if key in task_of}) <= 1

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.spatial.distance import cdist
 from scipy.special import expit
 from support import oracle
-from support.latent_oracle import counts
+from support.latent_oracle import counts, laplace
 from support.quadrature import KERNEL, PRIORS, TABLE, TARGETS, Quadrature, misses
 
 import bigspatial as bs
@@ -49,6 +50,20 @@ def test_the_criteria_match_their_closed_forms():
     assert found.dic()["effective_parameters"] == pytest.approx(np.sum(sd**2) / 0.3, rel=0.04)
 
 
+def covered_at_the_truth(family, table, eta):
+    """By the dense Laplace approximation to the first 800 rows, under the true covariance."""
+    places, seen = table[["x", "y"]].to_numpy(), table[:800]
+    between, design = (
+        0.8 * np.exp(-cdist(places, places[:800]) / 0.1),
+        np.c_[np.ones(len(table)), table["c"]],
+    )
+    mode, spread = laplace(family, *seen[["k", "n"]].to_numpy().T, design[:800], between[:800])[1:]
+    weights = np.linalg.solve(between[:800], between.T).T
+    both = np.c_[weights, design]
+    variances = 0.8 - (weights * between).sum(axis=1) + (both @ spread * both).sum(axis=1)
+    return np.abs(both @ mode - eta.to_numpy()) < 1.96 * np.sqrt(variances)
+
+
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_counts_cover_their_true_rates(family):
     random, link = np.random.default_rng(0), expit if family == "binomial" else np.exp
@@ -72,8 +87,9 @@ def test_counts_cover_their_true_rates(family):
     )
     predicted = found.predict(table, interval=0.95)
     inside = (predicted["k_lower"] < link(eta)) & (link(eta) < predicted["k_upper"])
-    assert 0.92 <= inside[:800].mean() <= 0.98
-    assert 0.92 <= inside[800:].mean() <= 0.98
+    ideal = covered_at_the_truth(family, table, eta)  # One field's share strays from 0.95.
+    for some in (slice(800), slice(800, None)):
+        assert float(inside[some].mean()) == pytest.approx(ideal[some].mean(), abs=0.02)
     assert abs(found.params["beta"]["c"] - 0.5) < 3 * found.standard_errors["beta"]["c"]
 
 
