@@ -92,7 +92,7 @@ class Tuning:
     def retuned(self, points: FloatArray, start: int) -> "Tuning":
         """From (steps, chains, d) points, from step `start` on. This guess steadies a few."""
         walks = np.array([self.walks(start + step) for step in range(1, len(points))])
-        moved = np.diff(points, axis=0).any(axis=2)
+        moved = np.count_nonzero(np.diff(points, axis=0), axis=2) > 0
         draws = np.concatenate(points[1:])
         total = len(draws) + _WEIGHT_OF_GUESS
         centre = (draws.sum(axis=0) + _WEIGHT_OF_GUESS * self.centre) / total

@@ -76,7 +76,8 @@ class BlockRunner:
 
     def up(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> list[Any]:
         """`function(block, *items, *what those below sent)` gives a result, and what it sends."""
-        results, sent = [None] * len(self.blocks), {}
+        results: list[Any] = [None] * len(self.blocks)
+        sent: dict[int, Any] = {}
         for i in reversed(range(len(self.blocks))):
             given = self.blocks[i], *_items(inputs, i), *(sent.pop(j) for j in self._below[i])
             results[i], sent[i] = self.call(i, function, given, constants, 2)
@@ -84,7 +85,8 @@ class BlockRunner:
 
     def down(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> list[Any]:
         """`function(block, *items, any front)` gives a result, and then each front below."""
-        results, fronts = [], {}
+        results = []
+        fronts: dict[int, list[Any]] = {}
         for i, below in enumerate(self._below):
             given = self.blocks[i], *_items(inputs, i), *fronts.pop(i, ())
             result, *sent = self.call(i, function, given, constants, 1 + len(below))

@@ -114,7 +114,7 @@ def block_piece(
     """The front comes first. It keeps its edges within the piece, which is where fill may go."""
     whole = Front(own.sites.positions, own.sites.keys, own.neighbors)
     if front is not None:
-        whole = Front(*map(np.concatenate, zip(front, whole, strict=True)))
+        whole = Front._make(map(np.concatenate, zip(front, whole, strict=True)))
     is_own = np.arange(len(whole.keys)) >= len(whole.keys) - len(own)
     neighbors = places_of(whole.keys, whole.neighbors)
     graph = ParentGraph(whole.positions, whole.keys, neighbors, is_own, False)

@@ -167,9 +167,8 @@ class Trajectory(HoldsArrays):
     def of(block: Block, state: BlockState, seed: Sequence[int]) -> "Trajectory":
         white = state.frame.whiten(state.frame.best_root, state.nodes, state.beta)
         momentum = _random(block, seed).standard_normal(len(white)) * block.piece.free
-        return Trajectory(
-            state.nodes, white, momentum, momentum @ momentum / 2 - state.log_density()
-        )
+        energy = float(momentum @ momentum) / 2 - state.log_density()
+        return Trajectory(state.nodes, white, momentum, energy)
 
     def gain(self, state: BlockState) -> float:
         """This block's share of the log-odds of accepting its end."""

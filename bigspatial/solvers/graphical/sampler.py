@@ -525,8 +525,8 @@ def _updated(
     def filled(cliques: list[_Clique]) -> list[VariableClique]:
         return [VariableClique(p, c, table[[*map(around.index, of)]]) for p, c, of in cliques]
 
-    both = {"present": filled(present), "proposed": None if proposed is None else filled(proposed)}
-    gain, drawn = update_field(variables, **both, **arguments)
+    new = None if proposed is None else filled(proposed)
+    gain, drawn = update_field(variables, present=filled(present), proposed=new, **arguments)
     return (gain, None, own) if drawn is None else (gain, drawn[1], drawn[0])
 
 

@@ -1,4 +1,9 @@
-"""The latent chains side by side, and the fields that they keep."""
+"""The latent chains side by side, and the fields that they keep.
+
+A prediction is the mixture of those from the kept fields: at most 512 over all the chains, falling
+to 128 for large problems, spread evenly and in single precision. Memory therefore stops growing
+with the draws. The fields stay on the workers while the chains run; see `kept_for_good`.
+"""
 
 import time
 from concurrent.futures import ThreadPoolExecutor

@@ -34,7 +34,7 @@ def in_blocks(
 
 
 def _with_fronts(block: Block, own: Columnar, front: Arrays | None = None) -> tuple[Arrays, ...]:
-    each = {name: block.with_front(a, front and front[name]) for name, a in own.by_node.items()}
+    each = {name: block.with_front(a, (front or {}).get(name)) for name, a in own.by_node.items()}
     here, *below = (dict(zip(each, one, strict=True)) for one in zip(*each.values(), strict=True))
     return here | own.by_row | own.others, *below
 

@@ -86,7 +86,7 @@ class SavedRun:
     def load(self, setup: ChainSetup) -> Run:
         """The result depends on no earlier task, which keeps Dask's record of the run short."""
         index, priors, chains = _read(self._folder / _INDEX), setup.priors, []
-        history, kept = list(index["history"]), [*map(tuple, index["kept"].tolist())]
+        history, kept = list(index["history"]), [(a, b) for a, b in index["kept"].tolist()]
         runners, steps = setup.runners(), len(history) - 1
         is_by_block = "sizes" in index  # Release 0.1.0 had a file for each piece instead.
         if is_by_block and index["sizes"].tolist() != setup.tree.sizes:
