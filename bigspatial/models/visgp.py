@@ -16,6 +16,8 @@ Where the paper's results are computed:
         inference.optimizers.ascend
     Algorithm 2: the nearest clique
         graphs.visible_neighbors.Sight.first_clique
+    Section S3.3: the distance threshold, for many sites
+        engine.tiles.Tiles, graphs.elimination.eliminate
     Section S3.4: the maximum precision predictor
         gaussian.cliques.kriging._most_precise
     Section S3.4: the precision-weighted predictor
@@ -119,6 +121,14 @@ class VisGP(ConditionalModel):
     large island can reach that at about 200 sites. "chordal" takes 10,000 sites, 5 million edges,
     and 3e11 operations for one likelihood. Inlets and peninsulas need few added edges, but islands
     and `max_distance` need many: the summary counts them as the "fill".
+
+    With a `max_distance`, "chordal" takes any number of sites. Above 10,000, the workers complete
+    the graph in tiles of about 5,000 sites, and one task completes the tiles' borders. The tiles
+    depend on the sites alone. They add more edges, though through barriers only where they must,
+    as round an island. Kernels are then first compared by the "nearest" likelihood, on a sample.
+    The pairs in sight may come to 100 for each site, or 5 million if that is more, and to 5 million
+    in a tile. A clique may have 5,000 sites. It grows as the root of the sites times those in
+    reach: 200,000 sites with 30 in reach give about 1,500.
 
     **The graph** has one node for each site, and the nugget and known errors are part of the
     covariance that it keeps. Under "exact" and "chordal", `Fit.neighbor_graph` is that graph, and
