@@ -79,7 +79,8 @@ def visible_patches(
     and short lists are then filled (steps 11 to 16, `add_second_orders`). m is `count`.
 
     Steps 1 to 3 link the first m + 1 sites without a test of sight. Here every link is tested.
-    A `WaterDetourRule` also offers each site those of its nearest that it reaches by water.
+    A `WaterDetourRule` also offers each site those of its nearest that a nearly straight route
+    reaches. Its lists stay short, since a neighbour's neighbour may lie right across an island.
     """
     sight = rule.value.sight
     obstacles = epochs_fingerprint(sight.barriers), sight.search_radius, sight.max_distance
@@ -106,7 +107,8 @@ def _patches(
     doubts = [parcels[OWN] for parcels in asked]
     answers = keeper.exchange(asked, _answer, doubts, rule, count=wanted)
     patches = [inline(_merge, own, rule, *some) for own, some in zip(doubts, answers, strict=True)]
-    return add_second_orders(patches, partitions.boxes, keeper) if detours else patches
+    borrows = detours and not isinstance(shared.value, WaterDetourRule)
+    return add_second_orders(patches, partitions.boxes, keeper) if borrows else patches
 
 
 def _inspect(

@@ -118,8 +118,8 @@ class BORAGP(NeighborModel):
       each basin has none either, which the summary notes.
     - A target takes twice `neighbors` among the sites that it sees, and borrows only to reach
       `neighbors`.
-    - With `routes`, the likelihood keeps the straight-line covariance of a neighbour that a route
-      reaches. At long distances `Fit.correlation` may then be as if there were no island between.
+    - With `routes`, the likelihood takes a hidden neighbour only if its route is nearly straight,
+      or is the site's shortest. Lists near a barrier may then be shorter than `neighbors`.
     - A wall is complete if it spans the data's convex hull. Nothing but the trend then passes it,
       even round its end.
 
@@ -173,6 +173,6 @@ class BORAGP(NeighborModel):
         sight = sight_among(observed, in_units(self.search_radius, observed.labels.space), None)
         if self.routes:
             rule = WaterDetourRule(sight, routes_among(observed, sight), self.neighbors)
-            return VisibleConditioning(observed, self.neighbors, rule, "neighbours by water")
+            return VisibleConditioning(observed, self.neighbors, rule, "neighbours by route")
         paper = DetourRule(sight, self.neighbors)
         return VisibleConditioning(observed, self.neighbors, paper, _PAPERS)

@@ -103,7 +103,8 @@ def test_without_barriers_both_are_the_nngp(kind):
         assert_allclose(*(f.predict(targets).to_dataarray() for f in (fit, expected)), atol=1e-9)
 
 
-def test_a_site_that_sees_nothing_escapes_round_a_corner_but_not_through_a_wall():
+@pytest.mark.parametrize("routes", [False, True])
+def test_a_site_that_sees_nothing_escapes_round_a_corner_but_not_through_a_wall(routes):
     table = oracle.with_waves(oracle.sites(800)).query("x < 0.5 and y < 0.47")
     extra = pd.DataFrame({"x": [0.51, 0.55], "y": [0.9, 0.45], "z": [0.0, 50.0]})
     table, hiding = pd.concat([table, extra]), shapely.box(0.505, 0.8, 0.6, 0.81)
@@ -111,9 +112,11 @@ def test_a_site_that_sees_nothing_escapes_round_a_corner_but_not_through_a_wall(
     def last_neighbors(end):
         domain = bs.Domain([shapely.LineString([(0.5, -9), (0.5, end)]), hiding])
         assert not domain.visible([0.55, 0.45], table[["x", "y"]][:-1]).any()
-        return lists(bs.BORAGP(**FIXED, domain=domain, order="given"), table)[-1]
+        return lists(bs.BORAGP(**FIXED, domain=domain, order="given", routes=routes), table)[-1]
 
-    assert len(last_neighbors(end=0.5)) == 30
+    # Only the paper's rule fills the list, with sites that lie far round the corner.
+    found = len(last_neighbors(end=0.5))
+    assert 0 < found < 30 if routes else found == 30
     with pytest.warns(
         bs.DataWarning, match=f"2 sites see no other site .first: row {len(table) - 2}"
     ):

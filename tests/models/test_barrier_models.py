@@ -117,7 +117,7 @@ def test_a_lake_without_data_gets_the_prior(model):
     over = fit.predict([shapely.box(0.3, 0.4, 0.6, 0.6), shapely.box(0.3, 0.4, 0.4, 0.6), island])
     assert over["z"][0] == pytest.approx(over["z"][1].item(), abs=0.02)
     assert over["z"][2].isnull()
-    with pytest.raises(bs.DataError, match="on a barrier"):
+    with pytest.raises(bs.DataError, match="not in the domain"):
         fit.correlation((0.5, 0.5))
 
 

@@ -45,6 +45,28 @@ def test_routes_round_a_spit_are_a_little_longer_than_the_shortest():
     assert np.quantile(ratios, 0.99) < 1.25
 
 
+@pytest.mark.parametrize("order", ["random", "maxmin", "x"])
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_covariance_across_an_island_is_that_of_the_way_round(order, nu):
+    """With straight-line covariances along bent routes, it was as if there were no island."""
+    ends = np.array([[0.5, 0.15], [0.5, 0.85]])
+    table = oracle.with_waves(oracle.sites(250))
+    kernel, island = bs.Matern(nu, 1, 0.15 / nu**0.6), bs.Domain(shapely.LineString(ends))
+    fit = bs.BORAGP(kernel, domain=island, nugget=0.05, order=order).fit(table, "z")
+
+    points = oracle.positions(table)
+    lines = shapely.linestrings(np.stack(np.broadcast_arrays(points[:, None], points), axis=2))
+    is_hidden, straight = shapely.crosses(lines, shapely.LineString(ends)), cdist(points, points)
+    to_ends = cdist(points, ends)
+    way = np.where(is_hidden, (to_ends[:, None] + to_ends).min(axis=2), straight)
+    direct, round_about = (
+        np.exp(-h / kernel.range) * (1 + h / kernel.range * (nu == 1.5)) for h in (straight, way)
+    )
+    excess, across = fit.covariance() - round_about, direct - round_about > 0.2
+    assert abs(excess[across].sum() / (direct - round_about)[across].sum()) < 0.25
+    assert abs(excess[~is_hidden & (straight > 0) & (direct > 0.3)].mean()) < 0.02
+
+
 @MODELS
 def test_a_map_has_no_step_on_the_way_round_a_spit(model):
     table = oracle.sites(80).query("x < 0.45 or y > 0.85 or y < 0.1")

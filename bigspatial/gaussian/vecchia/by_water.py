@@ -3,17 +3,19 @@
 Predictions, anchors, draws and leave-one-out rank a hidden site by the length of its route, and
 move it out along its bearing to that distance. A site that is moved far gets some more noise, since
 its new place is only approximate. The likelihood ranks it likewise but leaves it in place, and so
-takes it only if its route is at most twice the straight line, or is the shortest of all.
+takes it only if its route is nearly straight. Correlation then turns a corner through the sites
+that lie along the way. The one nearest by route is always taken, so that no creek is cut off. That
+link lets a little correlation cross land. Without it, 95% intervals in the Chesapeake cover 92%.
 
 Routes through waypoints are a little too long. A detour therefore counts for nothing up to 1.1
 times the straight line, and in full from 1.5 times, so a map has no step at the edge of a shadow.
 
 Barriers do not always help. Leaving one station out, for 17 variables in the Chesapeake, the RMSE
-with barriers over that without has a mean of 1.01 and a median of 0.95, and is lower for 10 of them
-(`python -m benchmarks barriers`). 95% intervals cover 0.949, against 0.938. The four measures of
-nitrogen are 6% to 27% worse, since the heads of neighbouring rivers are alike in nitrogen. Narrow
-straits count like any other passage: round Novaya Zemlya, where salinity differs sharply across
-them, routes raise the RMSE of the paper's rule by 3%, to 0.177.
+with barriers over that without has a mean of 1.01 and a median of 0.98, and is lower for 11 of them
+(`python -m benchmarks barriers`). 95% intervals cover 0.943, against 0.938. Three of the four
+measures of nitrogen are 8% to 29% worse, since the heads of neighbouring rivers are alike in it.
+Narrow straits count like any other passage: round Novaya Zemlya, where salinity differs sharply
+across them, routes raise the RMSE of the paper's rule by a few per cent.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +46,9 @@ _IGNORED, _IN_FULL = 1.1, 1.5
 # variation over that is added to its noise, lest two that land together be read as a steep slope.
 _MISPLACEMENT = 0.25
 
-_MOST_STRETCH_UNMOVED = 2.0
+# A neighbour that is left in place has its straight-line covariance. With many such, the model is
+# the one without barriers, so their routes must be nearly straight.
+_MOST_STRETCH_UNMOVED = 1.1
 _ROOM = 1 + 1e-6  # For rounding.
 
 
