@@ -183,12 +183,13 @@ class Surroundings(HoldsArrays):
     ) -> Prediction:
         trend = self.fitted.trend
         kriged, variances = np.empty((len(targets), trend.size + 1)), np.empty(len(targets))
-        on_groups = []
+        on_groups, is_cut_off = [], np.zeros(len(targets), dtype=np.bool_)
         for batch in batches(len(targets), self.count):
             if self.dense is not None:
                 kriged[batch], variances[batch] = self.dense.krige(targets[batch])
             else:
-                kriged[batch], variances[batch], groups = self._krige(targets[batch], anchors)
+                found = self._krige(targets[batch], anchors)
+                kriged[batch], variances[batch], is_cut_off[batch], groups = found
                 on_groups.append(groups)
         columns = trend.columns(targets, covariates)
         mean = trend.level + (mapped(columns, self.fitted.beta[None])[:, 0] + kriged[:, 0])
@@ -198,6 +199,7 @@ class Surroundings(HoldsArrays):
             unknown = variances / self.fitted.covariance.variance  # The share of the field.
             mean += unknown * mapped(columns - kriged[:, 1:], effects[None])[:, 0]
         factors = self.fitted.covariance.target_factors(targets, variances)
+        factors[is_cut_off] = 1.0  # A calm sea says nothing of a basin that is parted from it.
         variances, stretches = variances * factors, np.sqrt(factors)
         if self.fitted.offsets is None:
             added, errors = (0.0, None) if self._term is None else self._term.at(targets)
@@ -261,8 +263,8 @@ class Surroundings(HoldsArrays):
 
     def _krige(
         self, targets: FloatArray, anchors: Anchors | None
-    ) -> tuple[FloatArray, FloatArray, sparse.csr_array | None]:
-        """The nodes' columns, the field's variances, and any weights on groups.
+    ) -> tuple[FloatArray, FloatArray, BoolArray, sparse.csr_array | None]:
+        """The nodes' columns, the variances, which targets reach no site, and weights on groups.
 
         With weights b on the anchors, the variance is the regression's own plus |b' root|².
         """
@@ -291,7 +293,7 @@ class Surroundings(HoldsArrays):
             kriged += on_anchors @ anchors.columns
             variances += errors.sum(axis=1)
             groups = None if groups is None else groups + on_anchors @ anchors.groups
-        return kriged, variances, groups
+        return kriged, variances, observed.rows[:, 0] < 0, groups
 
 
 def _nearest_to_sites(index: Index, sites: IntArray, count: int, within: FloatArray) -> Neighbors:

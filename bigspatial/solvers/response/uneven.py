@@ -33,8 +33,9 @@ innovations. Its logarithm is drawn towards the other layers', the more so the f
 These factors are found before the surfaces, and are judged with them. A time with no data has their
 mean, and a fit of `fit.model` finds them again for its own times.
 
-The surfaces keep their shape at all times, and ignore barriers. Their mesh is evenly spaced, so it
-cannot resolve the inside of a small cluster far from the rest.
+The surfaces keep their shape at all times. They ignore barriers, so a target that reaches no
+observation takes the even variance instead. Their mesh is evenly spaced, so it cannot resolve the
+inside of a small cluster far from the rest.
 """
 
 from dataclasses import replace

@@ -212,6 +212,19 @@ def test_with_barriers(table, kind):
     assert np.corrcoef(sds, table.sd[1::3])[0, 1] > 0.7
 
 
+@pytest.mark.parametrize("kind", [bs.BORAGP, bs.VisGP])
+def test_a_lake_without_data_has_the_whole_variance_beside_a_calm_sea(kind):
+    domain = bs.Domain(inside=[shapely.box(0, 0, 1, 1), shapely.box(1.1, 0.4, 1.3, 0.6)])
+    calm = Unevenness(MESH, np.full((2, 9, 9), -3.0))
+    model = kind(KERNEL, domain=domain, nugget=NUGGET, uneven=calm, trend="none")
+    fit, targets = model.fit(survey(60), "z"), [(1.2, 0.5), (0.9, 0.5)]
+    lake, sea = fit.predict(targets)["z_sd"].values ** 2
+    assert lake == pytest.approx(KERNEL.variance)
+    assert sea < np.exp(-3) * KERNEL.variance
+    draws = fit.simulate(targets, draws=2000, seed=0)["z"]
+    assert float(draws.var("draw")[0]) == pytest.approx(lake, rel=0.1)
+
+
 BAD = {
     "must be True, False or": lambda t: bs.NNGP(uneven="yes"),
     "sample takes": lambda t: bs.NNGP(uneven=True).sample(t, "z"),
