@@ -100,6 +100,15 @@ def test_the_blocks_make_one_factor_of_the_whole_posterior(settings, table):
     assert_allclose(nodes, centre + inverse @ white, atol=1e-9)
     assert sum(s.log_density() for s in states) == pytest.approx(density.log_density(nodes, beta))
 
+    # A sweep up the tree draws each node in turn from its conditional under the dense precision.
+    swept, right = nodes.copy(), density.passed_back(weights * density.family.values)
+    for own, block in reversed([*zip(places, runner.blocks, strict=True)]):
+        normals = np.random.default_rng([1, block.number]).normal(size=len(own) - block.front)
+        for node, normal in zip(own[block.front :], normals, strict=True):
+            pivot = precision[node, node]
+            swept[node] += (right[node] - precision[node] @ swept) / pivot + normal / pivot**0.5
+    assert_allclose(joined(runner.up(moves.swept, states, seed=[1])), swept, atol=1e-9)
+
     exact = Curvature(density, weights).shifts(share=1e-20)
     errors = joined([guide.shifts for guide in with_better_shifts(runner, each, guides)]) - exact
     assert np.vdot(errors @ precision, errors) < 2e-3 * np.vdot(exact @ precision, exact)

@@ -13,9 +13,8 @@ from support.solvers import solver_for
 import bigspatial as bs
 from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.engine.tasks import compute
-from bigspatial.gaussian.latent import moves
+from bigspatial.gaussian.latent import gibbs, moves
 from bigspatial.gaussian.latent.frames import Frame, Guide, Method
-from bigspatial.gaussian.latent.gibbs import SweepPlan
 from bigspatial.inference.mcmc import Tuning, effective_size
 from bigspatial.linalg.dense import one_blas_thread
 from bigspatial.solvers.latent.parameters import LatentPriors
@@ -40,9 +39,9 @@ def make_problem(family="gaussian", table=TABLE, value="z", covariates=(), **set
     return solver_for(model, table, value, covariates=covariates, **size).problem()
 
 
-def in_blocks(family="gaussian", **settings):
+def in_blocks(family):
     with dask.config.set(SPLIT):
-        problem = make_problem(family, **settings)
+        problem = make_problem(family)
         tree = problem.blocks()
     assert max(map(len, tree.below)) > 1
     problem.blocks = lambda: tree
@@ -61,7 +60,7 @@ def with_new_data(runner, chain, method, random):
 
 
 @one_blas_thread()
-def worst_miss(problem, steps, sampler="chromatic", beta_prior=None):
+def worst_miss(problem, steps, sampler="chromatic", beta_prior=None, leap=0.8):
     """Of each unknown's rank in its prior, and of that rank's spread, in standard errors."""
     random, tree = np.random.default_rng(0), problem.blocks()
     unknowns = problem.unknowns(KERNEL, problem.beta_prior(BETA_SD**-2, beta_prior))
@@ -82,7 +81,7 @@ def worst_miss(problem, steps, sampler="chromatic", beta_prior=None):
     stepper = Stepper(priors, tuning, 0, 0, moral is not None and not problem.layout.kind.code)
     position, draws = Position(point, priors.log_density(point[None])[0], beta), []
     chain, walk = (
-        LatentChain(0, position, 0.8, guides, states),
+        LatentChain(0, position, leap, guides, states),
         Walk(runner, stepper, method, steps),
     )
     for step in range(1, steps):
@@ -122,9 +121,10 @@ def test_each_sampler_keeps_the_prior(family, sampler):
     assert worst_miss(make_problem(family), 2000, sampler) < 3.5
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_so_does_a_tree_of_blocks(family):
-    assert worst_miss(in_blocks(family), 1200) < 3.5
+@pytest.mark.parametrize(("family", "leap"), [("gaussian", 0.8), ("binomial", 0.7)])
+def test_so_does_a_tree_of_blocks(family, leap):
+    """The field's moves come in a cycle of four steps with the longer leap, and else of two."""
+    assert worst_miss(in_blocks(family), 1200, leap=leap) < 3.5
 
 
 def test_so_does_a_varying_slope():
@@ -152,10 +152,15 @@ def test_so_does_a_users_prior_on_beta(family):
     assert worst_miss(make_problem(family, covariates=["c"]), 1000, beta_prior=prior) < 3.5
 
 
-def test_it_fails_when_a_sweep_forgets_the_blocks_below(monkeypatch):
-    whole = SweepPlan.of
-    monkeypatch.setattr(SweepPlan, "of", lambda piece, links, below: whole(piece, [], []))
-    assert worst_miss(in_blocks(), 1200) > 5
+def test_it_fails_when_the_sweep_forgets_the_children(monkeypatch):
+    whole = gibbs._Entries.of
+
+    def own_conditional_only(piece):
+        entries = whole(piece)
+        return entries._make(column[entries.nodes == entries.conditionals] for column in entries)
+
+    monkeypatch.setattr(gibbs._Entries, "of", own_conditional_only)
+    assert worst_miss(make_problem(), 600) > 5
 
 
 def test_it_fails_when_the_parameters_move_without_their_jacobian(monkeypatch):
