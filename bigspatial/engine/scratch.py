@@ -295,7 +295,8 @@ class Folder:
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker's copy deletes nothing. Nor may a copy keep a stage's files from being deleted:
         # a scheduler in this process remembers its latest tasks.
-        return Folder, (self.place,), None if self._parent is None else {"lease": None}
+        is_leased = self.lease is not None and self._parent is None
+        return Folder, (self.place,), None if is_leased else {"lease": None}
 
     def __truediv__(self, name: int | str) -> Place:
         return self.place / str(name)

@@ -17,11 +17,12 @@ from support import fused_oracle as dense
 
 import bigspatial as bs
 from benchmarks.faults import watching
+from bigspatial.engine import scratch
 from bigspatial.engine.fused import elimination
 from bigspatial.engine.sizing import Capacity
 from bigspatial.geometry.coordinates import to_cartesian
 from bigspatial.geometry.visibility import visible
-from bigspatial.solvers.fused import cells, estimation, memory
+from bigspatial.solvers.fused import cells, estimation, memory, optimizers
 from bigspatial.solvers.fused.hexagons import Geodesic, Honeycomb
 
 COLUMNS, ROWS = 26, 21
@@ -273,3 +274,23 @@ def test_lost_workers_and_a_lost_cluster_change_nothing(spill):
                 client.sync(asyncio.wait_for, joined, 30)
                 client.sync(joined.result().close)
         assert_allclose(results(fit), calm, atol=1e-9, rtol=0)
+
+
+def test_the_scratch_holds_the_factors_of_one_iteration_at_a_time(tmp_path, monkeypatch):
+    local = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "memory_limit": 0}
+    settings = {"bigspatial.spill": True, "distributed.worker.profile.enabled": False}
+    stages, keep = [], scratch.Scratch.keep
+
+    def counting(self, *calls):
+        stages.append(len(list(tmp_path.glob("*/passing-*"))))
+        return keep(self, *calls)
+
+    monkeypatch.setattr(scratch.Scratch, "keep", counting)
+    monkeypatch.setattr(optimizers, "_TOLERANCE", 0.5)
+    with (
+        dask.config.set(settings | {"bigspatial.scratch": str(tmp_path)}),
+        Client(n_workers=1, dashboard_address=None, **local),
+    ):
+        bs.FGP(CELLS, basis=None, field=bs.CAR(gamma=0.2), nugget=0.1).fit(DATA, "z")
+    assert len(stages) > 2
+    assert not any(stages)
