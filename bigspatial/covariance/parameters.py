@@ -146,7 +146,7 @@ def carried_metric(metric: FloatArray, velocity: FloatArray) -> FloatArray:
     return sheared
 
 
-class _Part:
+class _KernelPart:
     """One term of a sum. `bounds` names its free coordinates."""
 
     def __init__(self, kernel: Matern | DampedCosine, names: list[str], scales: Scales) -> None:
@@ -215,7 +215,7 @@ class _Part:
         ]
 
 
-class _MaternPart(_Part):
+class _MaternPart(_KernelPart):
     def __init__(self, kernel: Matern, scales: Scales) -> None:
         self.turns = kernel.anisotropic and not is_fixed(kernel.ratio)
         shears = ["ratio", "angle"] if kernel.anisotropic else []
@@ -250,7 +250,7 @@ class _MaternPart(_Part):
         return [slope for slope in slopes if slope[0] != Slope.SCALE] + entries
 
 
-class _CosinePart(_Part):
+class _CosinePart(_KernelPart):
     """The frequency's coordinate is (range × frequency)², which has a plain upper bound."""
 
     def __init__(self, kernel: DampedCosine, scales: Scales) -> None:

@@ -108,7 +108,7 @@ def simulate_points(predictor: Predictor, targets: Scattered, draws: Draws) -> F
 
 
 @dataclass(frozen=True, eq=False)
-class _Tile(HoldsArrays):
+class _DrawnTile(HoldsArrays):
     """All that the draws of one tile share."""
 
     located: BoolArray
@@ -185,12 +185,12 @@ def _plan(tiles: tuple[Window, ...]) -> list[tuple[int, list[int]]]:
 
 def _prepare(
     around: Surroundings, anchors: Anchors | None, window: Window, earlier: list[Window]
-) -> _Tile:
+) -> _DrawnTile:
     positions = window.positions()
     located = around.rule.is_open(positions)
     positions = positions[located]
     if not len(positions):
-        return _Tile(located, None, [])
+        return _DrawnTile(located, None, [])
     box = np.array([positions.min(axis=0), positions.max(axis=0)])
     step = np.linalg.norm(box[1] - box[0]) / max(window.shape)
     margin = 3 * _COARSE_STEP * step if step else np.inf
@@ -202,10 +202,10 @@ def _prepare(
     drawn = (
         np.vstack([o[rows] for o, rows in zip(others, borrowed, strict=True)]) if others else None
     )
-    return _Tile(located, joint_errors(around, anchors, positions, drawn), borrowed)
+    return _DrawnTile(located, joint_errors(around, anchors, positions, drawn), borrowed)
 
 
-def _draw_errors(tile: _Tile, *earlier: FloatArray, draws: Draws) -> FloatArray:
+def _draw_errors(tile: _DrawnTile, *earlier: FloatArray, draws: Draws) -> FloatArray:
     errors = np.full((len(tile.located), len(draws.numbers)), np.nan)
     if tile.errors is not None:
         known = [other[rows] for other, rows in zip(earlier, tile.borrowed, strict=True)]

@@ -30,7 +30,7 @@ def _nothing() -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
+class SampledCells:
     """Some of the cells that a map predicts, in an order of their positions alone."""
 
     places: FloatArray  # See `FittedModel.in_volume`.
@@ -121,14 +121,14 @@ class MapCells:
         )
 
     @cached_property
-    def probes(self) -> Probes:
+    def probes(self) -> SampledCells:
         time, place = np.nonzero(self.predicted)
         places, days = self.places[place], self.days[time, place]
         if self.stretch:
             places = np.column_stack([places, self.stretch * self.levels[time, place]])
         keys = hash_rows(np.column_stack([np.float32(places), days]) + 0.0)
         chosen = np.argsort(keys)[:_MOST_PROBES]
-        return Probes(places[chosen], days[chosen], self.step)
+        return SampledCells(places[chosen], days[chosen], self.step)
 
 
 def _tallied(values: xr.Variable, some: xr.Dataset) -> tuple[tuple[int, float, float], xr.Dataset]:

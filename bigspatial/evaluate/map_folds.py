@@ -39,7 +39,7 @@ import numpy as np
 import pandas as pd
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
-from bigspatial.evaluate.cells import MapCells, Probes
+from bigspatial.evaluate.cells import MapCells, SampledCells
 from bigspatial.evaluate.folds import Scheme
 from bigspatial.evaluate.places import Chart, Nearness
 from bigspatial.evaluate.regions import Regions
@@ -121,7 +121,9 @@ class MapScheme(Scheme):
 class _Squares:
     """A quadtree over the observations, whose leaves are of the sizes that the map calls for."""
 
-    def __init__(self, fitted: FittedModel, probes: Probes, depths: FloatArray, seed: int) -> None:
+    def __init__(
+        self, fitted: FittedModel, probes: SampledCells, depths: FloatArray, seed: int
+    ) -> None:
         observations, labels = fitted.observations, fitted.labels[0]
         self._places = observations.places[:, fitted.place_axes]
         self._probes, self._depths = probes, depths

@@ -26,7 +26,7 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ScoredPart:
     """Some hidden values. Their table has the rivals' predictions: `average` and `plain`."""
 
     name: str
@@ -63,15 +63,15 @@ class Part:
 
 def parts_of(
     fitted: FittedModel, variable: int, table: pd.DataFrame, judged: MapDepths | None
-) -> list[Part]:
+) -> list[ScoredPart]:
     every = fitted.observations
     own = every.variables == variable
     table = table.assign(place=hash_rows(every.places[table.index] + 0.0))
-    parts = [Part("all", "in all", table, int(own.sum()), None if judged is None else 1.0)]
+    parts = [ScoredPart("all", "in all", table, int(own.sum()), None if judged is None else 1.0)]
 
     def add(name: str, where: str, chosen: BoolArray, share: float | None = None) -> None:
         if count := int((chosen & own).sum()):
-            parts.append(Part(name, where, table[chosen[table.index]], count, share))
+            parts.append(ScoredPart(name, where, table[chosen[table.index]], count, share))
 
     regions = Regions(every.places, fitted.labels[variable])
     numbers = regions.of(every.places)
@@ -82,7 +82,7 @@ def parts_of(
     for number, name in enumerate(names):
         add(f"sensor {name}", f"of the sensor {name!r}", numbers == number)
     if judged is not None and not (rows := table["distance"] >= judged.deep).all():
-        parts.append(Part("furthest from data", "furthest from the data", table[rows]))
+        parts.append(ScoredPart("furthest from data", "furthest from the data", table[rows]))
     return parts
 
 
@@ -99,7 +99,7 @@ def _sensors(fitted: FittedModel, variable: int) -> tuple[list[str], IntArray]:
     return [first, *others], trend.made_by(every.covariates).argmax(axis=1)
 
 
-def parts_table(parts: Sequence[Part]) -> pd.DataFrame:
+def parts_table(parts: Sequence[ScoredPart]) -> pd.DataFrame:
     rows = []
     for part in parts:
         scores = scores_of(part.table)[["rmse", "coverage"]] if part.is_scored else [np.nan] * 2
@@ -109,7 +109,7 @@ def parts_table(parts: Sequence[Part]) -> pd.DataFrame:
     return pd.DataFrame(rows, index, [*_COLUMNS], dtype=float)
 
 
-def shown_parts(parts: Sequence[Part]) -> Table:
+def shown_parts(parts: Sequence[ScoredPart]) -> Table:
     table = parts_table(parts).dropna(axis=1, how="all")
     titles, styles = zip(*(_COLUMNS[name] for name in table), strict=True)
     rows = [

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from bigspatial.arrays import BoolArray, IntArray
 from bigspatial.evaluate.folds import HeldOut, Scheme, blocks
 from bigspatial.evaluate.map_folds import MapDepths
-from bigspatial.evaluate.parts import Part, parts_of, parts_table, shown_parts
+from bigspatial.evaluate.parts import ScoredPart, parts_of, parts_table, shown_parts
 from bigspatial.evaluate.places import Nearness, time_slices
 from bigspatial.evaluate.rivals import rival_predictions
 from bigspatial.evaluate.scores import Predictive, scores_of
@@ -112,7 +112,7 @@ class FoldResults:
         return self.maps[variable].untested(self.tables[variable]["distance"].to_numpy())
 
     @cached_property
-    def parts(self) -> dict[int, list[Part]]:
+    def parts(self) -> dict[int, list[ScoredPart]]:
         """The whole comes first."""
         parts = {}
         for i, table in self.tables.items():

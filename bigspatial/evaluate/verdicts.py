@@ -46,7 +46,7 @@ from scipy.special import ndtri
 
 from bigspatial.arrays import FloatArray
 from bigspatial.evaluate.map_folds import MapDepths
-from bigspatial.evaluate.parts import Part
+from bigspatial.evaluate.parts import ScoredPart
 from bigspatial.evaluate.scores import is_covered, mean_and_error, scores_of, weights_of
 from bigspatial.fit.fitted import FittedModel
 from bigspatial.wording import percent, units_after
@@ -85,7 +85,7 @@ def _doubt(headline: str, finding: str, grade: str = "doubtful") -> Verdict:
     return Verdict(grade, headline, (finding,))
 
 
-def judge(fitted: FittedModel, variable: int, parts: Sequence[Part]) -> Verdict:
+def judge(fitted: FittedModel, variable: int, parts: Sequence[ScoredPart]) -> Verdict:
     """The whole is the first of the parts."""
     units, whole = units_after(fitted.attrs(variable)), parts[0]
     grade, headline, finding = _calibration(whole.table)
@@ -124,7 +124,7 @@ def judge_map(
     return Verdict("doubtful", "Much of the map could not be tested.", findings).doubted(doubts)
 
 
-def _against(part: Part, rival: str) -> str:
+def _against(part: ScoredPart, rival: str) -> str:
     ratio = part.ratio(rival)
     if not np.isfinite(ratio):
         return f"not comparable with that of {_RIVALS[rival]}"
@@ -133,7 +133,7 @@ def _against(part: Part, rival: str) -> str:
     return f"{size} that of {_RIVALS[rival]}"
 
 
-def _lack_of_skill(whole: Part) -> Iterator[Verdict]:
+def _lack_of_skill(whole: ScoredPart) -> Iterator[Verdict]:
     if whole.ratio("average") > _NO_SKILL:
         yield _doubt(
             "The map has no skill.",
@@ -148,7 +148,7 @@ def _lack_of_skill(whole: Part) -> Iterator[Verdict]:
         )
 
 
-def _doubts_of_part(part: Part, whole: Part) -> Iterator[Verdict]:
+def _doubts_of_part(part: ScoredPart, whole: ScoredPart) -> Iterator[Verdict]:
     """There are many parts, so each must fail more plainly than the whole."""
     hidden = len(part.table)
     if part.observed is not None:

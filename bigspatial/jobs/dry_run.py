@@ -40,7 +40,7 @@ _TIMED_CELLS = 2**17  # More chunks are timed only while they hold fewer.
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SampleRun:
     """A job cut down to a sample, and how much more the whole job is."""
 
     plan: FillPlan
@@ -82,11 +82,11 @@ class Trial:
         return replace(self.plan, model=self.work.model, observations=sample).fit()
 
 
-def trial_of(plan: FillPlan, checkpointed: bool) -> Trial:
+def trial_of(plan: FillPlan, checkpointed: bool) -> SampleRun:
     whole, variables = plan.observations, len(plan.observations.variables)
     sample = _thinned(whole, _SAMPLE if variables == 1 else _JOINT_SAMPLE)
     solver, more = plan.model.solver(variables), whole.count / sample.count
-    return Trial(plan, sample, solver.workload(plan.model, sample, more, checkpointed))
+    return SampleRun(plan, sample, solver.workload(plan.model, sample, more, checkpointed))
 
 
 def _thinned(observations: Observations, most: int) -> Observations:
@@ -207,7 +207,7 @@ def _is_pilot(stage: str) -> bool:
     return stage.startswith(("Trying", "Finding a start", "Choosing edges"))
 
 
-def _fit_seconds(trial: Trial, fitting: Meter) -> float:
+def _fit_seconds(trial: SampleRun, fitting: Meter) -> float:
     threads = min(capacity().threads, trial.work.costs.partitions)
     serial = fitting.client * (trial.work.more_work if trial.work.client_works else 1.0)
     parallel = fitting.tasks * trial.work.more_work / threads + fitting.apart / min(threads, 8)

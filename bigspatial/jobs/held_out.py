@@ -11,7 +11,7 @@ import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.engine.tasks import as_task, compute, task
-from bigspatial.evaluate.cells import MapCells, Probes
+from bigspatial.evaluate.cells import MapCells, SampledCells
 from bigspatial.evaluate.cross_validation import validate
 from bigspatial.evaluate.map_folds import MapDepths, MapScheme
 from bigspatial.evaluate.places import Nearness
@@ -89,7 +89,7 @@ class _Sample:
         return np.union1d(self.thin, self.nearest[self.distances < 0.999 * self.distances[:, -1:]])
 
 
-def _sample(fitted: FittedModel, variable: ObservedVariable, probes: Probes) -> _Sample:
+def _sample(fitted: FittedModel, variable: ObservedVariable, probes: SampledCells) -> _Sample:
     points, labels = variable.points.unify_chunks(), variable.labels
     rows, count, speed = points[ROW].data, float(points.sizes[POINT]), 0.0
     days = da.zeros_like(rows) if labels.clock is None else labels.clock.count(points[TIME].data)
@@ -122,7 +122,7 @@ def _of_chunk(
     heights: FloatArray,
     days: FloatArray,
     rows: IntArray,
-    probes: Probes,
+    probes: SampledCells,
     rejected: IntArray,
     *,
     start: int,

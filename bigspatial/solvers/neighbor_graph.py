@@ -30,7 +30,7 @@ ATTRIBUTE = "bigspatial_graph"
 
 
 @dataclass(frozen=True, eq=False)
-class _Outline(HoldsArrays):
+class _StoredPatch(HoldsArrays):
     """A patch without its observations."""
 
     positions: FloatArray
@@ -113,7 +113,7 @@ def load_graph(path: str | os.PathLike[str]) -> NeighborGraph:
     check_seal(path)
     header = read_header(path, ATTRIBUTE, "neighbour graph")
     with damage_as_error(path):
-        outlines = read_parts(path, header, _Outline)
+        outlines = read_parts(path, header, _StoredPatch)
         compute([task(_check_rows, outline) for outline in outlines.tasks()])
         return NeighborGraph(outlines, header["identity"], np.array(header["metric"]))
 
@@ -164,16 +164,16 @@ def _width(patch: Patch) -> int:
     return 0 if patch.neighbors is None else patch.neighbors.shape[1]
 
 
-def _outline(patch: Patch, width: int) -> _Outline:
+def _outline(patch: Patch, width: int) -> _StoredPatch:
     sites, none = patch.sites, np.empty((patch.size, 0), dtype=np.int32)
     rows = np.minimum.reduceat(sites.rows, sites.starts)
     neighbors = none if patch.neighbors is None else patch.neighbors
     if lacking := width - neighbors.shape[1]:
         neighbors = np.pad(neighbors, ((0, 0), (0, lacking)), constant_values=-1)
-    return _Outline(sites.positions, sites.keys, rows, patch.own, neighbors)
+    return _StoredPatch(sites.positions, sites.keys, rows, patch.own, neighbors)
 
 
-def _check_rows(outline: _Outline) -> None:
+def _check_rows(outline: _StoredPatch) -> None:
     """Compiled code trusts these indices."""
     count, neighbors = len(outline.keys), outline.neighbors
     valid = len(outline.own) == len(neighbors) and neighbors.min(initial=0) >= -1
@@ -185,12 +185,12 @@ def _check_rows(outline: _Outline) -> None:
         raise ValueError("a neighbour is out of range")
 
 
-def _as_patch(outline: _Outline, sites: Sites) -> Patch:
+def _as_patch(outline: _StoredPatch, sites: Sites) -> Patch:
     neighbors = outline.neighbors if outline.neighbors.shape[1] else None
     return Patch(sites, outline.own, neighbors, np.ones(len(outline.own)))
 
 
-def _bare_patch(outline: _Outline) -> Patch:
+def _bare_patch(outline: _StoredPatch) -> Patch:
     count = len(outline.keys)
     empty = np.ones(count, dtype=np.int64), np.empty((count, 0)), np.zeros(count)
     return _as_patch(outline, Sites(outline.positions, outline.keys, *empty, outline.rows))
@@ -207,7 +207,7 @@ def _refill_all(outlines: Persisted, partitions: Partitions) -> list[Delayed]:
     return patches
 
 
-def _wanted(outline: _Outline, boxes: FloatArray) -> dict[int, IntArray]:
+def _wanted(outline: _StoredPatch, boxes: FloatArray) -> dict[int, IntArray]:
     return keys_by_partition(outline.positions, outline.keys, boxes)
 
 
@@ -215,6 +215,6 @@ def _fetch(sites: Sites, wanted: dict[int, IntArray], index: int) -> Sites:
     return sites.take(rows_of_keys(sites.keys, wanted[index]))
 
 
-def _refill(outline: _Outline, *fetched: Sites) -> Patch:
+def _refill(outline: _StoredPatch, *fetched: Sites) -> Patch:
     sites = Sites.join(fetched)
     return _as_patch(outline, sites.take(rows_of_keys(sites.keys, outline.keys)))
