@@ -24,10 +24,10 @@ def warm(parts: Sequence[str]) -> None:
                 _JOBS[part]()
 
 
-def _survey() -> pd.DataFrame:
+def _survey(sites: int = _SITES) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    x, y, day = rng.uniform(size=(3, _SITES))
-    z = np.sin(5 * x) + y + rng.normal(0, 0.1, _SITES)
+    x, y, day = rng.uniform(size=(3, sites))
+    z = np.sin(5 * x) + y + rng.normal(0, 0.1, sites)
     table = pd.DataFrame({"x": x, "y": y, "day": np.ceil(5 * day), "z": z, "w": z * day})
     return table[np.abs(x - 0.5) > 0.03].assign(count=lambda rows: np.floor(np.exp(rows["z"])))
 
@@ -57,6 +57,9 @@ def _boragp() -> None:
 def _visgp() -> None:
     for size in (30, 100, _SITES):  # One for each form of the likelihood.
         _mapped(bs.VisGP(bs.Matern(0.5), domain=_wall()).fit(_survey()[:size], "z"))
+    many = _survey(11_000)  # Enough for the graph to be completed in tiles.
+    tiled = {"domain": _wall(), "max_distance": 0.01, "likelihood": "chordal"}
+    bs.VisGP(bs.Matern(0.5, 1, 0.1), nugget=0.1, **tiled).fit(many, "z")
 
 
 def _fgp() -> None:

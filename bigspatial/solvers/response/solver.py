@@ -200,7 +200,8 @@ class ResponseSolver(Solver):
         model: "ConditionalModel", sample: Observations, more: float, checkpointed: bool
     ) -> Workload:
         count, neighbors = round(more * sample.count), min(model.neighbors, MOST_NEIGHBORS)
-        return Workload(model, conditional_costs(count, neighbors, checkpointed), more, False)
+        is_rough = getattr(model, "likelihood", None) == "chordal"  # Cliques grow with the data.
+        return Workload(model, conditional_costs(count, neighbors, checkpointed), more, is_rough)
 
 
 def _posterior(
