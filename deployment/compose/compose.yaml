@@ -13,6 +13,8 @@ x-container: &container
     - ${DATA:?Set DATA to the folder of inputs and outputs}:/data
   environment:
     HOME: /tmp
+    # A job starts with the first worker, and plans for them all.
+    DASK_BIGSPATIAL__MAX_WORKERS: ${WORKERS:-4}
     # These pass through from the shell, if they are set there.
     AWS_ACCESS_KEY_ID:
     AWS_SECRET_ACCESS_KEY:

@@ -9,11 +9,15 @@ RUN apt-get update \
  && useradd --create-home --non-unique --uid 1000 bigspatial
 ENV PATH=/opt/bigspatial/bin:$PATH
 
+# Dask's processes must all have one version, so a later build should still join the cluster.
+ARG DASK=2026.11.0
 # bokeh draws Dask's dashboard.
 ARG PACKAGES="bokeh jupyterlab"
 COPY pyproject.toml README.md LICENSE /usr/src/bigspatial/
 COPY bigspatial /usr/src/bigspatial/bigspatial
-RUN pip install --no-cache-dir "/usr/src/bigspatial[s3,hdf4]" ${PACKAGES}
+# pyhdf has no wheel for Arm, and there is no compiler here.
+RUN pip install --no-cache-dir "/usr/src/bigspatial[s3]" "dask==${DASK}" "distributed==${DASK}" \
+    "pyhdf>=0.11.6; platform_machine == 'x86_64'" ${PACKAGES}
 
 # The models to compile, by default all. Any other is compiled when it is first used.
 ARG WARM=""

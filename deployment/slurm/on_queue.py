@@ -8,12 +8,26 @@ import tempfile
 
 import dask
 from dask_jobqueue import PBSCluster, SLURMCluster
-from distributed import Client
+from distributed import Adaptive, Client
 
 from bigspatial.cli.main import main as bigspatial
 
 QUEUES = {"slurm": SLURMCluster, "pbs": PBSCluster}
 PRIVATE_PORT = "127.0.0.1:0"
+
+
+class Replacing(Adaptive):
+    """Dask submits an ended job again only if it had one worker. This does so if it had several."""
+
+    _running: frozenset[str] = frozenset()
+
+    async def recommendations(self, target: int) -> dict:
+        jobs = self.cluster.workers
+        running = frozenset(name.rpartition("-")[0] for name in self.observed) & jobs.keys()
+        ended, self._running = (self._running - running) & jobs.keys(), frozenset(running)
+        for name in ended:
+            await jobs.pop(name).close()
+        return await super().recommendations(target)
 
 
 def cluster_on(queue: str, keys: str) -> SLURMCluster | PBSCluster:
@@ -40,11 +54,10 @@ def main() -> None:
         # The workers read the certificate from a folder that only this user can open.
         tempfile.TemporaryDirectory(prefix=".bigspatial-keys-", dir=".") as keys,
         cluster_on(arguments.queue, keys) as cluster,
-        Client(cluster) as client,
+        Client(cluster),
     ):
         # Unlike `scale`, this replaces a job that is cancelled or runs out of time.
-        cluster.adapt(minimum_jobs=arguments.jobs, maximum_jobs=arguments.jobs)
-        client.wait_for_workers(1)
+        cluster.adapt(Replacing, minimum_jobs=arguments.jobs, maximum_jobs=arguments.jobs)
         bigspatial(arguments.command, prog_name="bigspatial")
 
 

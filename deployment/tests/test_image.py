@@ -2,13 +2,20 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
+import sys
+import tomllib
 import uuid
 
 import pytest
+from packaging.requirements import Requirement
 from servers import ROOT, shell
 
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
+RECIPE = (ROOT / "deployment/image/Dockerfile").read_text()
+DEFAULTS = {name: value.strip('"') for name, value in re.findall(r"^ARG (\w+)=(.*)", RECIPE, re.M)}
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +91,26 @@ def test_another_processor_compiles_its_own_kernels_to_the_same_result(inside):
 
 def test_the_image_has_what_the_recipes_start(inside):
     inside("dask scheduler --help && jupyter lab --version && python -c 'import s3fs, bokeh'")
+    versions = inside("pip freeze").split()
+    assert {f"{name}=={DEFAULTS['DASK']}" for name in ("dask", "distributed")} <= {*versions}
+
+
+def test_all_that_the_recipe_installs_has_a_wheel_for_arm(tmp_path):
+    line = re.search(r"pip install --no-cache-dir (.*)", RECIPE.replace("\\\n", ""))[1]
+    own, *others = shlex.split(re.sub(r"\$\{(\w+)}", lambda found: DEFAULTS[found[1]], line))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = list(project["dependencies"])
+    for extra in own.removesuffix("]").split("[")[1].split(","):
+        wanted += project["optional-dependencies"][extra]
+    for one in map(Requirement, others):  # pip would judge the markers by this machine.
+        if one.marker is None or one.marker.evaluate({"platform_machine": "aarch64"}):
+            wanted.append(f"{one.name}{one.specifier}")
+    platforms = ["manylinux2014", *(f"manylinux_2_{glibc}" for glibc in range(17, 37))]
+    shell(
+        *(sys.executable, "-m", "pip", "install", "--dry-run", "--ignore-installed", "--quiet"),
+        *("--only-binary=:all:", "--python-version=3.11", f"--target={tmp_path}", *wanted),
+        *(f"--platform={platform}_aarch64" for platform in platforms),
+    )
 
 
 def test_the_compose_file_is_valid_and_publishes_to_loopback_alone(tmp_path):

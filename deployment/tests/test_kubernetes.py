@@ -1,13 +1,18 @@
 """A real API server and the Dask operator. With no node, pods are admitted but never run."""
 
+import asyncio
 import json
+import logging
 import os
 import secrets
+import sys
 from importlib.resources import files
+from urllib.request import urlopen
 
 import pytest
 import yaml
-from servers import ROOT, Servers, free_port, shell, until
+from distributed import Client, wait
+from servers import ROOT, Servers, free_port, is_listening, shell, until
 
 MANIFESTS = ROOT / "deployment" / "kubernetes"
 CHART = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator"
@@ -115,12 +120,44 @@ def test_the_job_gets_a_cluster_and_gives_it_back():
     (runner,) = [pod for pod in listed("pods") if pod["metadata"]["name"] == "fill-runner"]
     (container,) = runner["spec"]["containers"]
     assert container["image"] == "registry.example.org/bigspatial:0.1.0"
-    assert container["env"][0]["value"].startswith("tcp://fill-scheduler.bigspatial.")
+    environment = {one["name"]: one["value"] for one in container["env"]}
+    assert environment["DASK_SCHEDULER_ADDRESS"].startswith("tcp://fill-scheduler.bigspatial.")
 
     done = json.dumps({"status": {"phase": "Succeeded"}})
     kubectl("patch", "pod", "fill-runner", "--subresource=status", "--patch", done)
     until(lambda: components("fill") == ["job-runner"])
     until(lambda: listed("daskjobs")[0]["status"]["jobStatus"] == "Successful")
+
+
+def test_the_operator_sizes_a_scheduler_and_retires_a_worker_over_http(servers, monkeypatch):
+    from dask_kubernetes.operator.controller import controller
+
+    (settings,) = [one["data"] for one in rendered("base") if one["kind"] == "ConfigMap"]
+    env = os.environ | {name: one for name, one in settings.items() if name.startswith("DASK_")}
+    dask, (port, http) = (sys.executable, "-m", "dask"), (free_port(), free_port())
+    address, private = f"tcp://127.0.0.1:{port}", ("--host=127.0.0.1", "--dashboard-address")
+    servers.start(*dask, "scheduler", f"--port={port}", *private, f"127.0.0.1:{http}", env=env)
+    until(lambda: is_listening(port))
+
+    async def scheduler_address(*_, port_name="tcp-comm", **__):
+        assert port_name == "http-dashboard", "It fell back on Dask's own protocol."
+        return f"http://127.0.0.1:{http}"
+
+    monkeypatch.setattr(controller, "get_scheduler_address", scheduler_address)
+    assert urlopen(f"http://127.0.0.1:{http}/health").status == 200
+    with Client(address) as client:
+        waiting = client.submit(int)
+        until(lambda: asyncio.run(controller.get_desired_workers("scheduler", "bigspatial")) == 1)
+        for name in "ab":
+            flags = f"--name={name}", "--nthreads=1", "--no-nanny", *private, "127.0.0.1:0"
+            servers.start(*dask, "worker", address, *flags, env=env)
+        client.wait_for_workers(2)
+        held = [client.scatter(name, workers=[name]) for name in "ab"]  # It cannot be made again.
+        wait(waiting)
+        servers.assert_private()
+        how = "scheduler", "workers", "bigspatial", logging.getLogger(__name__)
+        assert asyncio.run(controller.retire_workers(1, *how)) in (["a"], ["b"])
+        assert client.gather(held) == ["a", "b"]
 
 
 def test_the_namespace_refuses_a_pod_that_may_be_root():

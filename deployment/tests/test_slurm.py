@@ -3,6 +3,7 @@
 import os
 import socket
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import dask
@@ -10,6 +11,7 @@ import psutil
 import pytest
 import xarray as xr
 import yaml
+from distributed import Client
 from servers import ROOT, free_port, shell, until
 
 import bigspatial as bs
@@ -117,16 +119,51 @@ def test_the_batch_script_survives_a_cancelled_worker(servers, scene, tmp_path):
     assert not list(tmp_path.glob(".bigspatial-keys-*"))
 
 
-def test_the_same_settings_make_a_script_for_pbs(monkeypatch, tmp_path):
+@pytest.fixture
+def on_queue(monkeypatch):
     monkeypatch.syspath_prepend(RECIPES)
-    import on_queue
+    return import_module("on_queue")
 
-    settings = yaml.safe_load((RECIPES / "jobqueue.yaml").read_text())["jobqueue"]["pbs"]
-    settings |= {"interface": "lo", "log-directory": str(tmp_path)}
+
+def recipe(queue, folder, changes):
+    settings = yaml.safe_load((RECIPES / "jobqueue.yaml").read_text())["jobqueue"][queue]
+    settings |= {"interface": "lo", "log-directory": str(folder)} | changes
+    return dask.config.set({f"jobqueue.{queue}.{key}": value for key, value in settings.items()})
+
+
+@pytest.mark.usefixtures("slurm")
+def test_a_fill_grows_a_cluster_from_no_workers(on_queue, scene, tmp_path):
+    small = scene["sst"][:80, :80]
+    expected, logs = bs.fill(small).compute(), tmp_path / "logs"
     with (
-        dask.config.set({f"jobqueue.pbs.{key}": value for key, value in settings.items()}),
-        on_queue.cluster_on("pbs", str(tmp_path)) as cluster,
+        recipe("slurm", logs, {"cores": 1, "processes": 1, "memory": "4GiB"}),
+        on_queue.cluster_on("slurm", str(tmp_path)) as cluster,
+        Client(cluster),
     ):
+        cluster.adapt(minimum=0, maximum=2)
+        assert not jobs()
+        xr.testing.assert_allclose(bs.fill(small).compute(), expected, rtol=1e-6)
+    assert any("Registered to: " in log.read_text() for log in logs.glob("*.err"))
+
+
+@pytest.mark.usefixtures("slurm")
+def test_a_job_of_several_workers_is_replaced_when_they_have_left(on_queue, tmp_path):
+    brief = {"worker-extra-args": ["--lifetime", "20s", "--lifetime-stagger", "3s"]}
+    with (
+        recipe("slurm", tmp_path, {"cores": 2, "processes": 2, "memory": "4GiB"} | brief),
+        on_queue.cluster_on("slurm", str(tmp_path)) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(on_queue.Replacing, minimum_jobs=1, maximum_jobs=1)
+        (first,), workers = until(jobs), set()
+        until(lambda: workers.update(client.nthreads()) or len(workers) >= 4)
+        assert first not in jobs("--states=running")
+    assert "worker-lifetime-reached" in (tmp_path / f"dask-worker-{first}.err").read_text()
+
+
+def test_the_same_settings_make_a_script_for_pbs(on_queue, tmp_path):
+    with recipe("pbs", tmp_path, {}), on_queue.cluster_on("pbs", str(tmp_path)) as cluster:
         script = cluster.job_script()
+    assert "--lifetime-stagger" in script
     assert "#PBS -l select=1:ncpus=16:mem=32GB" in script
     assert "tls://127.0.0.1" in script

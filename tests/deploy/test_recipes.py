@@ -3,8 +3,11 @@
 import re
 from pathlib import Path
 
+import dask
+import pandas as pd
 import pytest
 import yaml
+from dask.utils import parse_bytes, parse_timedelta
 from distributed.cli import dask_scheduler, dask_worker
 
 from bigspatial.cli import warming
@@ -47,6 +50,33 @@ def test_one_network_policy_covers_every_pod():
     assert all(rule["from"] for rule in policy["spec"]["ingress"])
     placed = [one for one in OBJECTS if one["kind"] not in ("Namespace", "Kustomization")]
     assert {one["metadata"]["namespace"] for one in placed} == {policy["metadata"]["namespace"]}
+
+
+def test_every_pod_has_a_bound_on_its_temporary_storage():
+    sizes = {parse_bytes(folder["sizeLimit"]) for folder in every("emptyDir")}
+    for container in (one for some in every("containers") for one in some):
+        asked, most = (container["resources"][one] for one in ("requests", "limits"))
+        assert asked["ephemeral-storage"] == most["ephemeral-storage"]
+        assert parse_bytes(most["ephemeral-storage"]) <= min(sizes)
+
+
+def test_clients_are_told_how_far_their_clusters_grow():
+    def told(kind):
+        (client,) = [one for one in OBJECTS if one["kind"] == kind]
+        (env,) = [found["env"] for found in mappings(client) if "env" in found]
+        settings = dask.config.collect_env({one["name"]: one["value"] for one in env})
+        return dask.config.get("bigspatial.max-workers", config=settings)
+
+    (job,) = [one for one in OBJECTS if one["kind"] == "DaskJob"]
+    assert told("DaskJob") == job["spec"]["cluster"]["spec"]["worker"]["replicas"]
+    assert [told("Deployment")] == every("maximum")
+
+
+def test_workers_on_a_queue_leave_at_different_times_before_it_ends_them():
+    job = yaml.safe_load((FOLDER / "slurm/jobqueue.yaml").read_text())["jobqueue"]["slurm"]
+    flags = dask_worker.main.make_context("worker", job["worker-extra-args"]).params
+    lifetime, stagger = (parse_timedelta(flags[one]) for one in ("lifetime", "lifetime_stagger"))
+    assert 0 < stagger < pd.Timedelta(job["walltime"]).total_seconds() - lifetime
 
 
 def test_compose_publishes_to_loopback_alone():

@@ -13,7 +13,7 @@ spec:
           runAsNonRoot: true
           seccompProfile: {type: RuntimeDefault}
         volumes:
-          - {name: scratch, emptyDir: {}}
+          - {name: scratch, emptyDir: {sizeLimit: 20Gi}}
       containers:
         - <<: &container
             image: bigspatial
@@ -29,8 +29,8 @@ spec:
           name: worker
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GiB]
           resources:
-            requests: {cpu: "4", memory: 8Gi}
-            limits: {memory: 8Gi}
+            requests: {cpu: "4", memory: 8Gi, ephemeral-storage: 20Gi}
+            limits: {memory: 8Gi, ephemeral-storage: 20Gi}
   scheduler:
     spec:
       <<: *pod
@@ -44,8 +44,8 @@ spec:
           readinessProbe:
             httpGet: {port: http-dashboard, path: /health}
           resources:
-            requests: {cpu: "1", memory: 4Gi}
-            limits: {memory: 4Gi}
+            requests: {cpu: "1", memory: 4Gi, ephemeral-storage: 1Gi}
+            limits: {memory: 4Gi, ephemeral-storage: 1Gi}
     service:
       type: ClusterIP
       selector:

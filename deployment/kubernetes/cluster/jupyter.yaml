@@ -28,7 +28,7 @@ spec:
         fsGroup: 1000
         seccompProfile: {type: RuntimeDefault}
       volumes:
-        - {name: scratch, emptyDir: {}}
+        - {name: scratch, emptyDir: {sizeLimit: 20Gi}}
         - name: notebooks
           persistentVolumeClaim: {claimName: notebooks}
       containers:
@@ -37,6 +37,8 @@ spec:
           args: [jupyter, lab, --ip=127.0.0.1, --port=8888, --no-browser]
           env:
             - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://bigspatial-scheduler:8786"}
+            # The autoscaler's maximum, which the scheduler does not know.
+            - {name: DASK_BIGSPATIAL__MAX_WORKERS, value: "20"}
           envFrom:
             - configMapRef: {name: settings}
             - secretRef: {name: s3, optional: true}
@@ -48,5 +50,5 @@ spec:
             - {name: scratch, mountPath: /tmp}
             - {name: notebooks, mountPath: /home/bigspatial}
           resources:
-            requests: {cpu: "1", memory: 4Gi}
-            limits: {memory: 4Gi}
+            requests: {cpu: "1", memory: 4Gi, ephemeral-storage: 20Gi}
+            limits: {memory: 4Gi, ephemeral-storage: 20Gi}

@@ -16,7 +16,7 @@ spec:
               runAsNonRoot: true
               seccompProfile: {type: RuntimeDefault}
             volumes:
-              - {name: scratch, emptyDir: {}}
+              - {name: scratch, emptyDir: {sizeLimit: 20Gi}}
           containers:
             - <<: &container
                 image: bigspatial
@@ -32,8 +32,8 @@ spec:
               name: worker
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GiB]
               resources:
-                requests: {cpu: "4", memory: 8Gi}
-                limits: {memory: 8Gi}
+                requests: {cpu: "4", memory: 8Gi, ephemeral-storage: 20Gi}
+                limits: {memory: 8Gi, ephemeral-storage: 20Gi}
       scheduler:
         spec:
           <<: *pod
@@ -47,8 +47,8 @@ spec:
               readinessProbe:
                 httpGet: {port: http-dashboard, path: /health}
               resources:
-                requests: {cpu: "1", memory: 4Gi}
-                limits: {memory: 4Gi}
+                requests: {cpu: "1", memory: 4Gi, ephemeral-storage: 1Gi}
+                limits: {memory: 4Gi, ephemeral-storage: 1Gi}
         service:
           type: ClusterIP
           selector:
@@ -73,6 +73,9 @@ spec:
             - --value=sst
             - --out=s3://BUCKET/filled.zarr
             - --scheduler=$(DASK_SCHEDULER_ADDRESS)
+          env:
+            # The workers' replicas. The job starts with the first, and plans for them all.
+            - {name: DASK_BIGSPATIAL__MAX_WORKERS, value: "8"}
           resources:
-            requests: {cpu: "1", memory: 2Gi}
-            limits: {memory: 2Gi}
+            requests: {cpu: "1", memory: 2Gi, ephemeral-storage: 20Gi}
+            limits: {memory: 2Gi, ephemeral-storage: 20Gi}
