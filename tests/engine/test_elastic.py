@@ -1,5 +1,6 @@
 """Clusters that start with no workers and grow, and workers with a disk of their own."""
 
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from bigspatial.io import locations
 MODEL = bs.NNGP(bs.Matern(0.5, 1.0, 0.1), nugget=0.05, neighbors=8)
 TABLE = oracle.with_waves(oracle.sites(500))
 GIB = 2**30
+QUIET = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def empty_cluster(**settings):
     worker = {"threads_per_worker": 1, "memory_limit": 4 * GIB, **settings}
     with (
         dask.config.set({"distributed.worker.memory.pause": False}),  # It shares pytest's memory.
-        LocalCluster(n_workers=0, dashboard_address=None, **local, **worker) as cluster,
+        LocalCluster(n_workers=0, **QUIET, **local, **worker) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -39,9 +41,10 @@ def test_each_call_wakes_a_cluster_that_has_no_workers(tmp_path):
 
         def from_none(call):
             client.cluster.adapt(minimum=0, maximum=0).stop()
-            client.cluster.scale(0)
+            while client.nthreads() or client.cluster.plan:
+                client.cluster.scale(0)
+                time.sleep(0.02)
             client.sync(client.cluster._correct_state)
-            assert not client.nthreads()
             client.cluster.adapt(minimum=0, maximum=2, interval="20ms", wait_count=10**6)
             return call()
 

@@ -27,6 +27,7 @@ WALLS = shapely.MultiLineString([[(0.3, -9), (0.3, 0.7)], [(0.8, -9), (0.8, 9)]]
 LAND = shapely.union(WALLS, shapely.box(0.5, 0.4, 0.6, 0.6))
 KERNEL = oracle.isotropic(0.5, 1, 0.3)
 REACH = 0.11
+QUIET = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
 
 @pytest.fixture(autouse=True)
@@ -170,7 +171,7 @@ def test_rows_partitions_and_lost_workers_change_nothing(spill):
     local = {"threads_per_worker": 1, "processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     with (
         dask.config.set({"bigspatial.partition-size": 70, "bigspatial.spill": spill}),
-        Client(n_workers=2, memory_limit=0, dashboard_address=None, **local) as client,
+        Client(n_workers=2, memory_limit=0, **QUIET, **local) as client,
     ):
         scheduler = client.cluster.scheduler
 
