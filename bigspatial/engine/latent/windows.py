@@ -38,7 +38,7 @@ from bigspatial.gaussian.latent.laplace import DEVIATIONS, Cavities
 from bigspatial.gaussian.latent.pieces import FieldLayout, LatentPiece, LatentSetting
 from bigspatial.gaussian.latent.prediction import KnownNodes
 from bigspatial.gaussian.latent.probes import site_colours, spread_colours
-from bigspatial.gaussian.latent.windows import Vicinity, Window
+from bigspatial.gaussian.latent.windows import Vicinity, WindowSites
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch
 from bigspatial.geometry.coordinates import mapped_boxes
@@ -157,7 +157,7 @@ class Windows:
             return self._keeper.keep_parcels(calls, "Finding the field", bulky=True)
         patches, calls = self._graph.tasks(), []
         count = site_colours(DEVIATIONS, self._layout.structure.depth)
-        colours = [task(_colours, patch, count=count) for patch in patches]
+        colours = [task(_colours, patch, number=i, count=count) for i, patch in enumerate(patches)]
         how |= {"metric": self._metric, "layout": self._layout}
         for group, near in zip(self._groups, self._near, strict=True):
             inputs = [each[i] for each in (patches, colours) for i in (*group, *near)]
@@ -199,7 +199,7 @@ def _halved(group: range, sizes: IntArray, most: float) -> list[range]:
     return _halved(group[:half], sizes, most) + _halved(group[half:], sizes, most)
 
 
-def _window(*patches: Patch, own: int, metric: FloatArray) -> Window:
+def _window(*patches: Patch, own: int, metric: FloatArray) -> WindowSites:
     return Vicinity(patches, own, metric).window()
 
 
@@ -212,7 +212,7 @@ class WindowModes(HoldsArrays):
 
 
 def _pieces(
-    window: Window | LatentPiece, start: WindowModes | None, layout: FieldLayout
+    window: WindowSites | LatentPiece, start: WindowModes | None, layout: FieldLayout
 ) -> list[tuple[LatentPiece, Mode | None]]:
     both = (
         [window]
@@ -227,7 +227,7 @@ def _conditional(each: Sequence[WindowSums]) -> WindowSums:
 
 
 def window_modes(
-    window: Window | LatentPiece,
+    window: WindowSites | LatentPiece,
     start: WindowModes | None = None,
     *,
     layout: FieldLayout,
@@ -239,7 +239,7 @@ def window_modes(
 
 
 def window_sums(
-    window: Window | LatentPiece,
+    window: WindowSites | LatentPiece,
     start: WindowModes | None = None,
     *,
     layout: FieldLayout,
@@ -250,19 +250,19 @@ def window_sums(
     return _conditional([likelihood_sums(*pair, settings, beta) for pair in pairs])
 
 
-def _colours(patch: Patch, count: int) -> IntArray:
+def _colours(patch: Patch, number: int, count: int) -> IntArray:
     """Each partition colours its own sites, so that all the windows agree on them."""
     assert patch.neighbors is not None
-    graph = patch.sites.positions, patch.sites.keys, patch.own, patch.neighbors
-    return spread_colours(*graph, count).astype(np.int16)
+    colours = spread_colours(patch.sites.keys, patch.own, patch.neighbors, count)
+    return np.array([np.full(len(colours), number), colours], dtype=np.int32)
 
 
 def _solve_window(
     *inputs: Any, group: range, metric: FloatArray, layout: FieldLayout, **how: Any
 ) -> Parcels:
-    patches, colours = inputs[: len(inputs) // 2], np.concatenate(inputs[len(inputs) // 2 :])
+    patches, colours = inputs[: len(inputs) // 2], np.hstack(inputs[len(inputs) // 2 :])
     vicinity = Vicinity(patches, len(group), metric)
-    piece, colours = vicinity.piece_with_all_data(layout), colours[vicinity.rows]
+    piece, colours = vicinity.piece_with_all_data(layout), colours[:, vicinity.rows]
     del vicinity
     parts = {i: patch.sites.take(patch.own) for i, patch in zip(group, patches, strict=False)}
     return _parcels(piece, colours, parts, False, **how)

@@ -19,7 +19,7 @@ from bigspatial.gaussian.latent.laplace import (
     log_joint_terms,
 )
 from bigspatial.gaussian.latent.pieces import LatentPiece, LatentSetting
-from bigspatial.gaussian.latent.probes import Probes, random_signs
+from bigspatial.gaussian.latent.probes import ColouredProbes, random_signs
 from bigspatial.gaussian.latent.propagation import approximated, by_probes, propagate
 from bigspatial.gaussian.latent.whitened import MOST_STEPS, WhitenedPrecision
 from bigspatial.linalg.dense import one_blas_thread
@@ -119,14 +119,13 @@ def likelihood_sums(
         at = _AtMode(density, find_mode(density, base.mode, True, None, first.root))
         trace = at.whitened().spectrum(signs, seen.steps, seen.steps).trace_of_log
         each.append(at.sums(shifts, trace))
-    values, gradients, informations, _, regions, failures = zip(
-        *(vars(one).values() for one in each), strict=True
-    )
     return WindowSums(
-        *map(np.concatenate, (values, gradients, informations)),
-        tilt=first.tilt(shifts, whitened.coloured(signs)),
-        regions=np.concatenate(regions),
-        failures=np.array(sum(failures) + (seen.steps == MOST_STEPS)),
+        np.concatenate([one.values for one in each]),
+        np.concatenate([one.gradients for one in each]),
+        np.concatenate([one.informations for one in each]),
+        first.tilt(shifts, whitened.coloured(signs)),
+        np.concatenate([one.regions for one in each]),
+        np.array(sum(one.failures for one in each) + (seen.steps == MOST_STEPS)),
     )
 
 
@@ -140,12 +139,10 @@ def ensemble_columns(
 ) -> tuple[FloatArray, FloatArray | None]:
     """An `Ensemble`'s (nodes, columns) at the `wanted` nodes, in single precision; any cavities.
 
-    `betas` are the coefficients and then their deviations. `colours` are as in `Probes`.
+    `betas` are the coefficients and then their deviations. `colours` are for `ColouredProbes`.
     """
-    base, probes = (
-        laplace_mode(piece, None, None, setting, betas[0]),
-        Probes.of(piece, DEVIATIONS, colours),
-    )
+    base = laplace_mode(piece, None, None, setting, betas[0])
+    probes = ColouredProbes.of(piece, DEVIATIONS, colours)
     if issubclass(piece.data.kind, Propagated):
         plain = Density(piece, setting, base.regressions)
         mode = propagate(plain, base.mode, True, _LAST_SWEEPS, by_probes(probes))
@@ -153,10 +150,8 @@ def ensemble_columns(
     else:
         at = _AtMode.of(piece, base)
     table = np.empty((len(wanted), len(betas) + DEVIATIONS), dtype=np.float32)
-    table[:, 0], table[:, 1 : len(betas)] = (
-        at.mode.nodes[wanted],
-        (-betas[1:] @ at.shifts()).T[wanted],
-    )
+    table[:, 0] = at.mode.nodes[wanted]
+    table[:, 1 : len(betas)] = (-betas[1:] @ at.shifts()).T[wanted]
     deviations, whitened = table[:, len(betas) :], at.whitened()
 
     def recorded() -> Iterator[FloatArray]:

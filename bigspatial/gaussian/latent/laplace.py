@@ -259,8 +259,8 @@ class Cavities(HoldsArrays):
 
     @staticmethod
     def of(data: Data, moments: FloatArray, chosen: IntArray | slice) -> "Cavities":
-        labels = data.responses, data.rows, data.values
-        return Cavities(moments[:, chosen], *(one[chosen] for one in labels))
+        labels = data.responses[chosen], data.rows[chosen], data.values[chosen]
+        return Cavities(moments[:, chosen], *labels)
 
     @staticmethod
     def in_order(parts: Sequence["Cavities"], response: int) -> FloatArray:

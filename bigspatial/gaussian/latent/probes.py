@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.gaussian.latent.pieces import LatentPiece
-from bigspatial.graphs.hashing import hash_rows
+from bigspatial.graphs.hashing import hash_rows, standard_normals
 from bigspatial.jit import compiled
 from bigspatial.linalg.triangle_blocks import COLUMNS, new_block
 
@@ -33,34 +34,39 @@ def random_signs(piece: LatentPiece) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
-    """Each node has ±1 in the vector of its colour, and 0 in the others.
+class ColouredProbes:
+    """Each node's entries are the row of a Hadamard matrix that its colour names, with any sign.
 
-    Their outer products sum to the identity but between nodes of one colour, which are far apart.
-    So a variance has a fraction of the error that as many normal draws would leave.
+    The probes' outer products then sum to the identity but between nodes of one colour, which are
+    far apart. So a variance has a fraction of the error that as many normal draws would leave.
+
+    Nodes that were coloured apart are in different groups. Each group flips the matrix's columns
+    in its own way, so that two such nodes are nearly orthogonal whatever their colours.
     """
 
-    count: int  # A multiple of `COLUMNS`.
+    count: int  # A power of two, from `COLUMNS` up.
     colours: IntArray
+    groups: IntArray
     signs: FloatArray
 
     @staticmethod
-    def of(piece: LatentPiece, count: int, by_site: IntArray | None = None) -> "Probes":
-        """`by_site` are `spread_colours`, of which there are `site_colours`."""
+    def of(piece: LatentPiece, count: int, by_site: IntArray | None = None) -> "ColouredProbes":
+        """`by_site` has rows of groups and of `spread_colours`, among so many `site_colours`."""
         graph, depth = piece.graph, piece.structure.depth
-        among = site_colours(count, depth)
+        among, own = site_colours(count, depth), np.arange(len(graph.keys))
         if by_site is None:
-            own = np.arange(len(graph.keys))
-            by_site = spread_colours(graph.positions, graph.keys, own, graph.neighbors, among)
-        colours = (by_site[:, None] * (count // among) + np.arange(depth)).ravel() % count
-        return Probes(count, colours, (1.0 - 2 * (_bits(piece, 3) & 1)) * piece.free)
+            by_site = np.array([0 * own, spread_colours(graph.keys, own, graph.neighbors, among)])
+        colours = (by_site[1, :, None] * (count // among) + np.arange(depth)).ravel() % count
+        signs = (1.0 - 2 * (_bits(piece, 3) & 1)) * piece.free
+        return ColouredProbes(count, colours, piece.by_node(by_site[0]), signs)
 
     def blocks(self) -> Iterator[FloatArray]:
-        for first in range(0, self.count, COLUMNS):
-            block = new_block(len(self.colours))
-            nodes = np.flatnonzero((self.colours >= first) & (self.colours < first + COLUMNS))
-            block[nodes, self.colours[nodes] - first] = self.signs[nodes]
-            yield block
+        groups, places = np.unique(self.groups, return_inverse=True)
+        flips = np.sign(standard_normals(groups.astype(np.int64), range(self.count), 0))
+        rows, matrix = places * self.count + self.colours, hadamard(self.count) / self.count**0.5
+        for some in np.arange(self.count).reshape(-1, COLUMNS):
+            table = (flips[:, None, some] * matrix[:, some]).reshape(-1, COLUMNS)
+            yield np.multiply(table.take(rows, 0), self.signs[:, None], out=new_block(len(rows)))
 
 
 def site_colours(probes: int, depth: int) -> int:
@@ -68,27 +74,14 @@ def site_colours(probes: int, depth: int) -> int:
     return max(probes // depth, _FEWEST_COLOURS)
 
 
-def spread_colours(
-    positions: FloatArray, keys: IntArray, own: IntArray, neighbors: IntArray, count: int
-) -> IntArray:
-    """For each of the `own` sites, one of so many colours. Close neighbours of a site differ.
-
-    The other sites' colours are chosen elsewhere. So a site that has such neighbours keeps to
-    one half of the colours, by the side that they are on, and they will keep to the other.
-    """
+def spread_colours(keys: IntArray, own: IntArray, neighbors: IntArray, count: int) -> IntArray:
+    """For each of the `own` sites, one of so many colours. Close neighbours of a site differ."""
     members = np.c_[own, neighbors[:, :_NEAREST]].astype(np.int32)
     places = np.argsort(members.ravel(), kind="stable")
     starts = np.searchsorted(members.ravel()[places], np.arange(len(keys) + 1))
     colours = np.full(len(keys) + 1, count)  # Padding's -1 lands on the spare entry.
-    foreign = np.append(~np.isin(np.arange(len(keys)), own), False)[members]
-    border = np.flatnonzero(foreign.any(axis=1))
-    offsets = positions[members[border]] - positions[own[border], None]
-    pulls = (offsets * foreign[border, :, None]).sum(axis=1)
-    is_above = pulls[np.arange(len(border)), np.abs(pulls).argmax(axis=1)] > 0
-    ranges = np.tile([0, count], (len(keys), 1))
-    ranges[own[border]] = count // 2 * np.c_[is_above, is_above + 1]
-    order, hashes = own[np.argsort(keys[own])], hash_rows(keys[:, None], 4)
-    _colour(order, members, places, starts, ranges, hashes, colours)
+    firsts = hash_rows(keys[:, None], 4) % count
+    _colour(own[np.argsort(keys[own])], members, places, starts, firsts, colours)
     return colours[own]
 
 
@@ -98,8 +91,7 @@ def _colour(
     members: IntArray,
     places: IntArray,
     starts: IntArray,
-    ranges: IntArray,
-    hashes: IntArray,
+    firsts: IntArray,
     colours: IntArray,
 ) -> None:
     """Each site takes the colour that weighs least in the conditionals that it is in."""
@@ -112,12 +104,11 @@ def _colour(
             weight = weights[place - row * width]
             for k in range(width):
                 costs[colours[members[row, k]]] += weight * weights[k]
-        low, high = ranges[site, 0], ranges[site, 1]
-        best = colour = low + hashes[site] % (high - low)
-        for _ in range(high - low - 1):
+        best = colour = firsts[site]
+        for _ in range(count - 1):
             if costs[best] == 0.0:
                 break
-            colour = colour + 1 if colour + 1 < high else low
+            colour = colour + 1 if colour + 1 < count else 0
             if costs[colour] < costs[best]:
                 best = colour
         colours[site] = best

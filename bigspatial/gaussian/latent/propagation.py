@@ -15,7 +15,7 @@ import numpy as np
 from bigspatial.arrays import FloatArray
 from bigspatial.gaussian.latent.density import Density, Factorize, Mode, Root, newton_step
 from bigspatial.gaussian.latent.families import Gaussian, Pair, Propagated
-from bigspatial.gaussian.latent.probes import Probes
+from bigspatial.gaussian.latent.probes import ColouredProbes
 from bigspatial.gaussian.latent.whitened import WhitenedPrecision
 from bigspatial.linalg.incomplete_cholesky import Triangle
 
@@ -84,7 +84,7 @@ def propagate(
 
     By default the root is the incomplete one, and the variances come from a few probes.
     """
-    factorize, variances_of = method or by_probes(Probes.of(density.piece, _PROBES))
+    factorize, variances_of = method or by_probes(ColouredProbes.of(density.piece, _PROBES))
     nodes, beta, cavities = start.nodes, start.beta, start.cavities
     if cavities is None:
         spread = np.square(density.loadings) @ _prior_variances(density)
@@ -120,12 +120,12 @@ def _prior_variances(density: Density) -> FloatArray:
     return np.array([covariance.variance for covariance in covariances])
 
 
-def by_probes(probes: Probes) -> tuple[Factorize, Variances]:
+def by_probes(probes: ColouredProbes) -> tuple[Factorize, Variances]:
     return Density.incomplete_root, partial(_probed_variances, probes)
 
 
 def _probed_variances(
-    probes: Probes, density: Density, root: Root, precisions: FloatArray
+    probes: ColouredProbes, density: Density, root: Root, precisions: FloatArray
 ) -> FloatArray:
     assert isinstance(root, Triangle)
     whitened = WhitenedPrecision(density, precisions, root)

@@ -16,7 +16,7 @@ from numpy.polynomial import Chebyshev
 
 from bigspatial.arrays import FloatArray, IntArray
 from bigspatial.gaussian.latent.density import Density
-from bigspatial.gaussian.latent.probes import Probes, random_signs
+from bigspatial.gaussian.latent.probes import ColouredProbes, random_signs
 from bigspatial.jit import compiled
 from bigspatial.linalg import triangle_blocks as blocks
 from bigspatial.linalg.incomplete_cholesky import Triangle
@@ -99,7 +99,7 @@ class WhitenedPrecision:
             former, vector, product = vector, product, former
         return found
 
-    def deviations(self, probes: Probes) -> Iterator[FloatArray]:
+    def deviations(self, probes: ColouredProbes) -> Iterator[FloatArray]:
         """Blocks of M^-1 A^-1/2 times the probes, whose outer products sum to about H^-1."""
         # The more probes there are, the more it pays to know the ends of the spectrum well.
         seen = self.spectrum(random_signs(self._density.piece), 2 + probes.count // 32)

@@ -26,7 +26,7 @@ _FURTHEST_MOVE = 0.5  # Of an observation to its host, over the host's distance 
 
 
 @dataclass(frozen=True, eq=False)
-class Window(HoldsArrays):
+class WindowSites(HoldsArrays):
     sites: Sites  # Each after its neighbours.
     neighbors: IntArray
     own: BoolArray
@@ -34,15 +34,15 @@ class Window(HoldsArrays):
     def piece(self, layout: FieldLayout) -> LatentPiece:
         return _piece(self.sites, self.neighbors, layout, self.sites, np.arange(len(self.own)))
 
-    def narrowed(self, neighbors: int) -> "Window":
+    def narrowed(self, neighbors: int) -> "WindowSites":
         """With so many of each site's neighbours."""
-        return Window(self.sites, self.neighbors[:, :neighbors].copy(), self.own)
+        return WindowSites(self.sites, self.neighbors[:, :neighbors].copy(), self.own)
 
     def margin(self, layout: FieldLayout) -> LatentPiece | None:
         if not len(rows := np.flatnonzero(~self.own)):
             return None
         neighbors = _renumbered(self.neighbors, rows)
-        return Window(self.sites.take(rows), neighbors, self.own[rows]).piece(layout)
+        return WindowSites(self.sites.take(rows), neighbors, self.own[rows]).piece(layout)
 
 
 def _piece(
@@ -93,9 +93,11 @@ class Vicinity:
         margin = margin[np.argsort(depths[margin], kind="stable")[: max(own, _SMALL_MARGIN)]]
         return np.append(np.arange(own), np.sort(margin)), distances
 
-    def window(self) -> Window:
+    def window(self) -> WindowSites:
         rows = self.rows
-        return Window(self.sites.take(rows), _renumbered(self._neighbors, rows), rows < self._own)
+        return WindowSites(
+            self.sites.take(rows), _renumbered(self._neighbors, rows), rows < self._own
+        )
 
     def piece_with_all_data(self, layout: FieldLayout) -> LatentPiece:
         """The window, in which each observation at a site that is left out moves to a host.

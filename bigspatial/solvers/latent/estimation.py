@@ -13,7 +13,7 @@ from bigspatial.engine.tasks import compute, inline, task
 from bigspatial.errors import ConvergenceWarning, warn
 from bigspatial.gaussian.latent.laplace import log_likelihood
 from bigspatial.gaussian.latent.pieces import LatentSetting
-from bigspatial.gaussian.latent.windows import Window
+from bigspatial.gaussian.latent.windows import WindowSites
 from bigspatial.inference.optimizers import Optimum
 from bigspatial.linalg.dense import singular_as_error
 from bigspatial.solvers.latent.laplace import LaplaceLikelihood, LaplaceOptimizer
@@ -88,7 +88,9 @@ def _by_windows(
     windows, unknowns = problem.windows.for_likelihood(), problem.unknowns(kernel)
     stages, known = [windows], problem.start and problem.start.values
     if unknowns.free and len(windows) > 1 and problem.model.neighbors > 1.5 * _TRIAL_NEIGHBORS:
-        stages += [[inline(Window.narrowed, one, neighbors=_TRIAL_NEIGHBORS) for one in windows]]
+        stages += [
+            [inline(WindowSites.narrowed, one, neighbors=_TRIAL_NEIGHBORS) for one in windows]
+        ]
     if unknowns.free and (count := min(len(windows) // _TRIAL_SHARE, _MOST_TRIAL_WINDOWS)):
         stages += [[stages[-1][i * len(windows) // count] for i in range(count)]]
     trial: tuple[WindowOptimizer, Top] | None = None

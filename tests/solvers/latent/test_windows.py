@@ -15,7 +15,7 @@ import bigspatial as bs
 from bigspatial.engine.tasks import compute
 from bigspatial.gaussian.latent import windows
 from bigspatial.gaussian.latent.density import Density
-from bigspatial.gaussian.latent.probes import Probes, random_signs
+from bigspatial.gaussian.latent.probes import ColouredProbes, random_signs
 from bigspatial.gaussian.latent.whitened import WhitenedPrecision
 
 RANDOM = np.random.default_rng(0)
@@ -63,11 +63,14 @@ def test_the_determinant_and_the_variances_are_those_of_the_dense_precision():
     assert abs(gap) > 5
     assert whitened.spectrum(random_signs(piece)).trace_of_log == pytest.approx(gap, abs=2)
 
-    covariance, each_its_own = np.linalg.inv(dense), Probes(600, np.arange(600), np.ones(600))
+    covariance, each_its_own = (
+        np.linalg.inv(dense),
+        ColouredProbes(1024, np.arange(600), np.zeros(600, int), np.ones(600)),
+    )
     deviations = np.hstack([*whitened.deviations(each_its_own)])
     assert_allclose(deviations @ deviations.T, covariance, atol=5e-3 * covariance.max())
     seen = np.array([density.seen(one) for one in np.eye(600)]).T
-    draws = whitened.deviations(Probes.of(piece, 256))
+    draws = whitened.deviations(ColouredProbes.of(piece, 256))
     found = sum(whitened.variances(draws, piece.data.nodes, density.loadings))
     assert np.std(found / np.diag(seen @ covariance @ seen.T)) < 0.02
 
@@ -115,7 +118,9 @@ def test_rare_presences_are_mapped_from_all_the_data_however_thin_the_margin(mon
     model = bs.NNGP(bs.Matern(0.5, 0.5, 1.0), neighbors=30, family="binomial")
     exact = model.fit(table, "seen").predict(TARGETS)
     with cut(1500):
-        assert_maps_alike(model.fit(table, "seen").predict(TARGETS), exact, "seen", 0.08, 0.04)
+        found = model.fit(table, "seen").predict(TARGETS)
+    assert_maps_alike(found, exact, "seen", 0.08, 0.04)
+    assert_allclose(found["seen_sd"], exact["seen_sd"], rtol=0.12)
 
 
 def _cases():
