@@ -30,7 +30,7 @@ from bigspatial.covariance.parameters import Scales
 from bigspatial.covariance.terms import along
 from bigspatial.deferred import spatial
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import compute, inline, task
+from bigspatial.engine.tasks import compute, inline
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.gaussian.sites import Sites
@@ -52,7 +52,7 @@ def areal_mean(parts: list[Delayed], scales: Scales) -> tuple[FloatArray, FloatA
     Also the covariance that the first row would have, were its factor a field of unit variance
     that is alike across a cell.
     """
-    found = compute([task(_by_cell, part, scales=scales) for part in parts])
+    found = compute([inline(_by_cell, part, scales=scales) for part in parts])
     cells, sizes, products = map(np.concatenate, zip(*found, strict=True))
     tree = spatial.KDTree(cells)
     near = tree.sparse_distance_matrix(tree, _CROWD_RADIUS, output_type="ndarray")

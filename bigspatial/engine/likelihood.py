@@ -14,7 +14,7 @@ from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.halos import nearest_patches
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Persisted, compute, ordered_sum, task, total
+from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task, total
 from bigspatial.errors import DataError
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.least_squares import Sums, Trend
@@ -68,7 +68,7 @@ class Likelihood:
 
     def _terms(self, covariance: Covariance, slopes: IntArray) -> list[Delayed]:
         settings = {"trend": self.trend, "covariance": covariance, "slopes": slopes}
-        return [task(_likelihood_sums, part, **settings) for part in self.factors.tasks()]
+        return [inline(_likelihood_sums, part, **settings) for part in self.factors.tasks()]
 
 
 def _likelihood_sums(

@@ -15,7 +15,7 @@ from bigspatial.arrays import TIME_AXIS, FloatArray, IntArray, is_timed
 from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.sizing import NO_FIT, Budget, boxes_in_bin, keeper_for, partition_count
 from bigspatial.engine.survey import STEADY_SAMPLE, Rows, Survey, check_unchanged, survey
-from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task
+from bigspatial.engine.tasks import Persisted, compute, inline, task, total
 from bigspatial.errors import DataError
 from bigspatial.gaussian.least_squares import Trend, seasonal_columns
 from bigspatial.gaussian.sites import Sites
@@ -112,7 +112,7 @@ class Partitions:
     ) -> None:
         """`name` tells these observations from any others that the keeper may have seen."""
         self._held, self.order, self._keeper, self._name = held, order, keeper, name
-        self.outlines: list[Outline] = compute([task(_outline, part) for part in held.tasks()])
+        self.outlines: list[Outline] = compute([inline(_outline, part) for part in held.tasks()])
         self.boxes = np.array([outline.box for outline in self.outlines])
         self.sites = sum(outline.sites for outline in self.outlines)
         self.observations = sum(outline.observations for outline in self.outlines)
@@ -336,8 +336,8 @@ def typical_spacing(partitions: Partitions, found: Survey, speed: float = 0.0) -
     """The step of a square lattice as dense as the median site's surroundings."""
     count = min(_SPACING_NEIGHBORS, partitions.sites - 1)
     settings = {"probes": found.sample[:STEADY_SAMPLE], "evening": _evening(found, speed)}
-    closest = [task(_closest, part, count=count + 1, **settings) for part in partitions.tasks()]
-    radius = np.median(compute([ordered_sum(closest)])[0].distances[:, -1])
+    closest = [inline(_closest, part, count=count + 1, **settings) for part in partitions.tasks()]
+    radius = np.median(total(closest).distances[:, -1])
     if has_depth(found.box) and np.isinf(radius):  # There are only a few profiles.
         return found.extent / math.sqrt(_SPACING_NEIGHBORS)
     if is_timed(found.box) and np.ptp(found.box[:, TIME_AXIS]):  # Then the lattice is cubic.

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from bigspatial.arrays import TIME_AXIS, FloatArray, HoldsArrays, IntArray, is_timed
-from bigspatial.engine.tasks import compute, inline, inlined_by_chunk, ordered_sum, task
+from bigspatial.engine.tasks import inline, inlined_by_chunk, total
 from bigspatial.errors import DataError
 from bigspatial.gaussian.transforms import IDENTITY, Transform
 from bigspatial.graphs.hashing import as_fraction, hash_rows
@@ -227,7 +227,7 @@ def _some(rows: IntArray) -> str:
 
 def survey(chunks: list[Delayed], rate: float) -> Survey:
     """`rate` is the share of the sites to sample."""
-    return compute([ordered_sum([task(_survey, chunk, rate=rate) for chunk in chunks])])[0]
+    return total([inline(_survey, chunk, rate=rate) for chunk in chunks])
 
 
 def check_unchanged(is_unchanged: bool) -> None:

@@ -39,6 +39,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_ON_HEAP = 2**25  # As high as glibc would go by itself.
 
 _FAN_IN = 16
+_BATCHES_A_THREAD = 4
 
 Value = TypeVar("Value")
 Answer = TypeVar("Answer")
@@ -148,7 +149,10 @@ def _delayed(name: str, call: _Call, inputs: list[Any]) -> Delayed:
 
 
 def ordered_sum(terms: Sequence[Delayed]) -> Delayed:
-    """Added in one fixed tree, so the rounding does not depend on which task ends first."""
+    """Added in one fixed tree, so the rounding does not depend on which task ends first.
+
+    Each term is a task of its own, even if it is `inline`.
+    """
     return _added_down_to(terms, 1)[0]
 
 
@@ -162,7 +166,8 @@ def total(terms: Sequence[Delayed]) -> Any:
 
 def _added_down_to(terms: Sequence[Delayed], most: int) -> Sequence[Delayed]:
     while len(terms) > most:
-        terms = [task(_add, *terms[i : i + _FAN_IN]) for i in range(0, len(terms), _FAN_IN)]
+        apart = [Delayed(one.key, one.dask) if isinstance(one, _Inline) else one for one in terms]
+        terms = [task(_add, *apart[i : i + _FAN_IN]) for i in range(0, len(terms), _FAN_IN)]
     return terms
 
 
@@ -171,9 +176,18 @@ def _add(*terms: Value) -> Value:
 
 
 def compute(tasks: Sequence[Delayed]) -> list[Any]:
+    """Many `inline` calls that take no task's result, as those of a scratch do, go in batches."""
     check_workers()
+    is_free = len(tasks) > _FAN_IN and all(isinstance(t, _Inline) and not t.inputs for t in tasks)
+    if is_free and len(tasks) > (count := _BATCHES_A_THREAD * thread_count()):
+        batches = compute([task(_listed, *tasks[first::count]) for first in range(count)])
+        return [batches[i % count][i // count] for i in range(len(tasks))]
     with sending_data():
         return list(dask.compute(*tasks, optimize_graph=False))
+
+
+def _listed(*results: object) -> tuple[object, ...]:
+    return results
 
 
 def persist(tasks: Sequence[Delayed], stage: str | None = None) -> list[Delayed]:

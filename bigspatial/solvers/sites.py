@@ -23,7 +23,7 @@ from bigspatial.engine.patterns import MappedPatterns
 from bigspatial.engine.rows import into_cells, move_to_water, stamp
 from bigspatial.engine.sizing import NO_FIT, Budget
 from bigspatial.engine.survey import Survey, refusal, row_tasks, survey
-from bigspatial.engine.tasks import as_task, compute, task
+from bigspatial.engine.tasks import as_task, compute, inline, task
 from bigspatial.errors import DataError, warn, warned
 from bigspatial.gaussian.layers import Layers
 from bigspatial.gaussian.least_squares import Trend
@@ -363,7 +363,7 @@ def covering_grid(
     space = observed.labels.space
     outline = enclose(
         compute(
-            [task(_footprint, p, spherical=space.spherical) for p in observed.partitions.tasks()]
+            [inline(_footprint, p, spherical=space.spherical) for p in observed.partitions.tasks()]
         ),
         space.spherical,
     )

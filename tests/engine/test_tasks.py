@@ -4,6 +4,9 @@ import operator
 import pickle
 from functools import partial
 
+import dask
+from dask.callbacks import Callback
+
 from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
 
 
@@ -42,3 +45,12 @@ def test_inline_reads_survive_pickling():
     reads = Persisted(partial(list, [inline(dict, part=1)]), recompute=True)
     (read,) = pickle.loads(pickle.dumps(reads)).tasks()
     assert compute([task(list, read)]) == [["part"]]
+
+
+def test_batched_calls_keep_their_order_and_are_few_tasks():
+    keys = []
+    with dask.config.set(num_workers=2), Callback(pretask=lambda key, *_: keys.append(key)):
+        assert compute([inline(dict, number=n) for n in range(37)]) == [
+            {"number": n} for n in range(37)
+        ]
+    assert len(keys) == 8
