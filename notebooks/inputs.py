@@ -1,4 +1,4 @@
-"""The notebooks' inputs: real ones if BIGSPATIAL_DATA names their folder, or else `bs.samples`.
+"""The notebooks' inputs: real ones if BIGSPATIAL_DATA names their folder, or else simulated ones.
 
 Each function says which it gave.
 """
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 import bigspatial as bs
@@ -63,7 +64,14 @@ def salinity():
     if paths := _real(about, "smap_arctic_2020_08/sss.csv.gz", "smap_arctic_2020_08/barriers.gpkg"):
         table = bs.read(paths[0], "sss", region=(47, 69.5, 78, 83)).rename(sss="salinity")
         return table, {"barriers": paths[1]}, (53.0, 74.0), "300km"
-    return bs.samples.stations(), {"inside": bs.samples.bay()}, (-76.69, 37.79), "30km"
+    # The sample bay's rivers lie too far apart for barriers to matter, so this is a narrow spit.
+    rng, spit = np.random.default_rng(0), shapely.box(-30.03, 37, -29.97, 41.5)
+    lon, lat = rng.uniform((-31, 40), (-29, 42), (500, 2)).T
+    round_the_tip = np.arctan2(lon + 30, lat - 41.5) * np.tanh(np.hypot(lon + 30, lat - 41.5))
+    table = pd.DataFrame({"lon": lon, "lat": lat, "salinity": 30 - 1.5 * round_the_tip})
+    table["salinity"] += rng.normal(0, 0.2, len(table))
+    table = table[~shapely.contains_xy(spit, lon, lat)]
+    return table, {"barriers": spit}, (-30.1, 40.8), "100km"
 
 
 def instruments():

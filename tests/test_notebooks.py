@@ -18,7 +18,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 CLAIMS = {
     "1_first_fill": lambda n: 0.9 < n["scores"]["coverage"] < 0.995,
     "2_granules_to_cube": lambda n: n["cube"].sizes["time"] == len(n["files"]),
-    "3_salinity_and_barriers": lambda n: barriers_help(n["ranking"], "barriers" in n["shapes"]),
+    "3_salinity_and_barriers": lambda n: n["ranking"].index[0] == "with barriers",
     "4_fusing_instruments": lambda n: (n["means"]["sst_sd"] < 0.1).all(),
     "5_many_variables": lambda n: n["helped"]["rmse"] < n["unhelped"]["rmse"],
     "6_bayesian_analysis": lambda n: n["posterior"].converged,
@@ -26,12 +26,6 @@ CLAIMS = {
         *(n[k]["temperature"] for k in ("on_cluster", "on_threads"))
     ),
 }
-
-
-def barriers_help(ranking, is_real):
-    """The sample's rivers lie too far apart for them to matter. There they must do no harm."""
-    ours = ranking.loc["with barriers"]
-    return ours["crps_excess"] <= (0 if is_real else 2 * ours["crps_excess_se"])
 
 
 def run(source, names):
