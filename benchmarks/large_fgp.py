@@ -86,6 +86,7 @@ def run(options: argparse.Namespace, source: Path, folder: Path) -> dict[str, An
             "worker GiB": max(client.run(peak_memory).values()),
             "client GiB": peak_memory(),
             "scratch GiB": max(sizes) / GIB,
+            "noise": fit.params["nugget"] ** 0.5,  # With all that varies within a cell.
         }
         del fit
         if options.kills:
@@ -139,7 +140,8 @@ def main(arguments: list[str] | None = None) -> None:
     share = figures["worker GiB"] * GIB / parse_bytes(options.memory)
     verdict("A worker's peak, as a share of its memory", share, most=0.8)
     verdict("GiB of the client", figures["client GiB"], most=1)
-    verdict("The map's distance from the data, in noise", figures["misfit"] / NUGGET**0.5, most=1.5)
+    distance = figures["misfit"] / figures["noise"]
+    verdict("The map's distance from the data, in noise", distance, most=1.5)
     if options.kills:
         verdict("Largest difference after the kills", figures["difference"], most=1e-9)
 
