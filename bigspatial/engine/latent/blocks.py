@@ -96,7 +96,8 @@ def below_each(above: list[int | None]) -> list[list[int]]:
 def leaves_of(partitions: Partitions, entries_a_site: int, most: float) -> list[range]:
     """The partitions of each smallest box, which has at most so many sites."""
     wanted = max(_FEWEST_ENTRIES / entries_a_site, _LEAF_WIDTH * math.sqrt(partitions.sites))
-    return groups_of(partitions, min(wanted, most))
+    is_small = partitions.sites * entries_a_site <= 2 * _FEWEST_ENTRIES  # For even two workers.
+    return groups_of(partitions, most if is_small else min(wanted, most))
 
 
 def dissect(
