@@ -58,7 +58,7 @@ class PerClient(Generic[Value]):
         return vars(self) | {"_made": {}}
 
 
-class Dissection(Protocol):
+class BarePatches(Protocol):
     """The patches in order of elimination, as yet with no observations."""
 
     children: list[list[int]]  # The inputs of each.
@@ -131,7 +131,7 @@ def _message(both: tuple[object, Sequence[object]], side: int) -> object:
 class CellPatches(Subdomains):
     """A cell's `rank` is its place in the elimination. Patch i owns the ranks up to `ends[i]`."""
 
-    def __init__(self, dissection: Dissection, batches: Batches, keeper: Keeper) -> None:
+    def __init__(self, dissection: BarePatches, batches: Batches, keeper: Keeper) -> None:
         self.ends = ends = dissection.ends
         self.starts, self.keeper = np.append(0, ends[:-1]), keeper
         # By way of the keeper, since a lost worker's copy must be rebuilt from what lasts.
@@ -237,7 +237,7 @@ def _sizes(addressed: Addressed, places: int) -> IntArray:
 
 
 def _patches(
-    dissection: Dissection,
+    dissection: BarePatches,
     rank: Persisted[IntArray],
     batches: Batches,
     sizes: IntArray,

@@ -205,7 +205,7 @@ def adjacency(links: IntArray, cells: int, steps: int = 1) -> Any:
 
 
 @dataclass(frozen=True)
-class Stencil:
+class FieldStencil:
     """The matrices that the field's precision is a sum of. No cell has over `degree` links."""
 
     order: int  # 0 for no field.
@@ -273,7 +273,7 @@ class CellPatch(HoldsArrays):
     measurements: Measurements
     pairs: IntArray  # (2, entries) of the lower triangle of Q.
     slots: IntArray
-    powers: FloatArray  # (entries, terms): those of the `Stencil` there.
+    powers: FloatArray  # (entries, terms): those of the `FieldStencil` there.
 
     def observed(self, mine: Measurements) -> "CellPatch":
         """With its observations, given on all the cells. The order that they came in is lost."""

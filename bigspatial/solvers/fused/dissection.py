@@ -27,9 +27,9 @@ from bigspatial.engine.scratch import Keeper, Parcels
 from bigspatial.engine.tasks import as_task, compute, inline, persist, task
 from bigspatial.gaussian.fused.patches import (
     CellPatch,
+    FieldStencil,
     Measurements,
     PlacedBasis,
-    Stencil,
     Ties,
     bare_patch,
     deal,
@@ -53,7 +53,7 @@ _OUTLINE, _TOP, _ORDER = -2, -3, -4
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    stencil: Stencil
+    stencil: FieldStencil
     depth: int  # The rounds of cuts that make the regions.
     design_columns: int
     subdomains: int | None
@@ -74,13 +74,13 @@ class _Outline(HoldsArrays):
 
 
 class Dissection:
-    """As the engine's. `boxes` (patches, 2, axes) hold every site in each patch's own cells."""
+    """The engine's `BarePatches`. `boxes` (patches, 2, axes) bound the sites in each."""
 
     def __init__(
         self,
         ground: CellsAndBasis,
         batches: Batches,
-        stencil: Stencil,
+        stencil: FieldStencil,
         design_columns: int,
         subdomains: int | None,
         keeper: Keeper,

@@ -17,10 +17,10 @@ from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.moments import Prior
 from bigspatial.gaussian.fused.patches import (
     BODIES,
+    FieldStencil,
     Measurements,
     PlacedBasis,
     PrecisionPattern,
-    Stencil,
 )
 from bigspatial.gaussian.fused.woodbury import Coefficients, Eliminated, FusedSetting
 from bigspatial.graphs.runs import Labelling
@@ -55,7 +55,7 @@ class System:
         self._power = 2 if isinstance(model.field, SAR) else 1
         self.neighborhood = neighborhood_of(model.field)
         self.degree = sketch.degree if self.order else 0
-        self._stencil = Stencil(self.order, self.is_spline, self.neighborhood, self.degree)
+        self._stencil = FieldStencil(self.order, self.is_spline, self.neighborhood, self.degree)
         self.least_noise = _LEAST_NOISE * problem.variance
         self._limits: dict[int, float] = {}
         # A footprint ties all its cells together.
@@ -153,7 +153,7 @@ def _answer(
     bodies: Labelling | None,
     *inputs: Any,
     question: Callable[..., Any],
-    stencil: Stencil,
+    stencil: FieldStencil,
     setting: FusedSetting,
     root: FloatArray,
 ) -> Any:
