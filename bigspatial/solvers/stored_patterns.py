@@ -53,7 +53,7 @@ def _basis(
 ) -> TilePatterns:
     fields: Header = arrays | dict(zip(_NUMBERS, numbers.tolist(), strict=True))
     sketch = TileSummary(**fields)
-    shape = len(sketch.places), len(spans) // 2
+    shape = len(sketch.places), len(doubts) // FOLDS
     return TilePatterns(
         sketch,
         spans.reshape(-1, 2),

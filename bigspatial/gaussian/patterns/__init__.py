@@ -10,7 +10,8 @@ are taken off first, so that they still hold at places that were never seen.
 1. Places. Sites that repeat are used as they are. A swath's are averaged in cells about as wide as
    its pixels.
 2. Patterns. Up to 128 of the clearest layers are chosen, of those that see 5% of the tile. Each is
-   completed by regression on clearer ones, and by interpolating what that leaves.
+   completed by regression on clearer ones, and by interpolating what that leaves. Where 256 or
+   more would serve, up to 2,048 are pooled into 128 principal components instead.
 3. Amplitudes. They are fitted to contrasts between neighbouring places, as generalised least
    squares would, since a day's own weather rules its broad shape. Their prior is centred on the
    pattern that all layers share, which a layer with under ten contrasts simply takes. They are

@@ -9,6 +9,7 @@ from bigspatial.covariance.terms import Covariance, Term
 from bigspatial.gaussian.patterns.amplitudes import FEWEST_CONTRASTS, amplitude_prior, amplitudes
 from bigspatial.gaussian.patterns.network import Network, spacing_of
 from bigspatial.gaussian.patterns.persistence import variances_by_range
+from bigspatial.gaussian.patterns.pooling import pooled
 from bigspatial.gaussian.vecchia.kriging import kriging_weights, weighted_sums
 from bigspatial.graphs.hashing import hash_rows
 from bigspatial.graphs.kdtree import build_tree
@@ -18,10 +19,14 @@ from bigspatial.linalg.dense import one_blas_thread
 MOST_PATTERNS = 128
 FOLDS = 2
 
+_MOST_POOLED = 2048  # Layers.
 _LEAST_COVER = 0.05
 _COVER_GRADES = 10  # Among layers about as clear, the choice is spread over the seasons by hash.
 _SAMPLED_PLACES, _SAMPLED_PATTERNS, _LEFT_OUT_NEIGHBORS = 500, 16, 16
 _NUGGETS = (0.0, *np.geomspace(0.03, 30, 7))  # Over the variogram at one spacing.
+
+# Some completed layers; and the `patterns`, `completed` and `doubts` of `TilePatterns`.
+_Learnt = tuple[FloatArray, FloatArray, BoolArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +61,21 @@ class TilePatterns(HoldsArrays):
 
     In it those layers completed no other. So none of them meets its own values among its
     patterns, and its residuals are as large as its errors in a gap will be.
+
+    A pattern is one layer. But where each version has more layers to learn from than there may be
+    patterns, they are pooled: see `pooling`. Layer i of `spans` then has no part in version i,
+    modulo `FOLDS`.
     """
 
     sketch: TileSummary
-    spans: FloatArray  # (patterns, 2): the first and last time of each one's layer
+    spans: FloatArray  # (layers, 2): the first and last time of each that they were learnt from
     patterns: FloatArray  # (FOLDS, places, patterns) float32
     completed: BoolArray  # (places, patterns)
     doubts: FloatArray  # (FOLDS, patterns): the variance of a completed value
+
+    @property
+    def are_pooled(self) -> bool:
+        return len(self.spans) > self.patterns.shape[2]
 
 
 def binned(
@@ -92,9 +105,9 @@ def learn(table: TileValues, spans: FloatArray, ranges: FloatArray) -> TilePatte
     spacing = spacing_of(table.places)
     network = Network(table.places, spacing)
     chosen = _clearest(table, network, spans)
-    versions = [_completed(table.values[chosen], network, fold) for fold in range(FOLDS)]
-    patterns, doubts = (np.stack(each) for each in zip(*versions, strict=True))
-    own, usual = patterns[0], np.zeros(len(table.places))
+    make = _pooled if len(chosen) > MOST_PATTERNS else _one_for_each
+    own, patterns, gaps, doubts = make(table.values[chosen], network)
+    usual = np.zeros(len(table.places))
     if len(chosen):
         usual = own @ amplitude_prior(own.T @ own / len(own)).directions[:, 0]
 
@@ -105,11 +118,29 @@ def learn(table: TileValues, spans: FloatArray, ranges: FloatArray) -> TilePatte
     spreads = np.square(own - usual[:, None]).sum(axis=1) + (np.mean(own**2) if own.size else 0.0)
     reach = max(float(np.ptp(table.places, axis=0).max()), spacing)
     sketch = TileSummary(
-        table.places, usual, spreads / (len(chosen) + 1), persistence, spacing, reach, 0.0, 0.0
+        table.places, usual, spreads / (own.shape[1] + 1), persistence, spacing, reach, 0.0, 0.0
     )
     sketch = _with_kernel(sketch, own[:, :_SAMPLED_PATTERNS])
-    gaps = np.isnan(table.values[chosen]).T.copy()
     return TilePatterns(sketch, spans[chosen], patterns.astype(np.float32), gaps, doubts)
+
+
+def _one_for_each(layers: FloatArray, network: Network) -> _Learnt:
+    inside = np.arange(len(layers)) % FOLDS
+    versions = [_completed(layers, network, inside == fold) for fold in range(FOLDS)]
+    patterns, doubts = (np.stack(each) for each in zip(*versions, strict=True))
+    return patterns[0], patterns, np.isnan(layers).T.copy(), doubts
+
+
+def _pooled(layers: FloatArray, network: Network) -> _Learnt:
+    """The components hold the errors of completed values, so none is marked."""
+    pools = []
+    for fold in range(FOLDS):
+        others = layers[np.arange(len(layers)) % FOLDS != fold]
+        start = _completed(others[:MOST_PATTERNS], network, np.zeros(MOST_PATTERNS, bool))[0]
+        pools.append(pooled(others, start, network))
+    patterns = np.stack([pool.patterns for pool in pools])
+    unmarked = np.zeros(patterns.shape[1:], bool), np.zeros((FOLDS, patterns.shape[2]))
+    return pools[0].layers, patterns, *unmarked
 
 
 def _clearest(table: TileValues, network: Network, spans: FloatArray) -> IntArray:
@@ -121,15 +152,18 @@ def _clearest(table: TileValues, network: Network, spans: FloatArray) -> IntArra
         varies = np.ptp(values) > 1e-9 * np.abs(values).max()
         if varies and network.contrasts(seen[layer]).shape[0] >= FEWEST_CONTRASTS:
             chosen.append(layer)
-        if len(chosen) == MOST_PATTERNS:
+        if len(chosen) == _MOST_POOLED:
             break
+    if len(chosen) < FOLDS * MOST_PATTERNS:
+        chosen = chosen[:MOST_PATTERNS]
     return np.array(chosen, dtype=np.int64)[np.argsort(-cover[chosen], kind="stable")]
 
 
-def _completed(layers: FloatArray, network: Network, fold: int) -> tuple[FloatArray, FloatArray]:
+def _completed(
+    layers: FloatArray, network: Network, inside: BoolArray
+) -> tuple[FloatArray, FloatArray]:
     """Each layer outside the fold from the clearer ones; then those inside it from all of those."""
     count, size = layers.shape
-    inside = np.arange(count) % FOLDS == fold
     order, sources = np.argsort(inside, kind="stable"), int((~inside).sum())
     done, doubts, covariance = np.zeros((size, count)), np.zeros(count), np.zeros((count, count))
     for place, values in enumerate(layers[order]):

@@ -5,8 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.gaussian.patterns.amplitudes import FEWEST_CONTRASTS, amplitude_prior, amplitudes
+from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
+from bigspatial.gaussian.patterns.amplitudes import (
+    FEWEST_CONTRASTS,
+    AmplitudePrior,
+    amplitude_prior,
+    amplitudes,
+)
 from bigspatial.gaussian.patterns.learning import (
     FOLDS,
     TilePatterns,
@@ -16,6 +21,7 @@ from bigspatial.gaussian.patterns.learning import (
 )
 from bigspatial.gaussian.patterns.network import Network
 from bigspatial.gaussian.patterns.persistence import correlation_after
+from bigspatial.gaussian.patterns.pooling import pooled_prior
 from bigspatial.gaussian.vecchia.kriging import kriging_weights
 from bigspatial.gaussian.vecchia.prediction import batches
 from bigspatial.graphs.kdtree import build_tree
@@ -86,10 +92,7 @@ class _Regression:
         if not others.any():
             return np.zeros(len(values)), np.zeros(len(values))
         fold = int(np.argmin(others)) % FOLDS
-        patterns, directions = self._patterns[fold], np.zeros((len(others), others.sum() + 1))
-        prior = amplitude_prior(self._covariances[fold][np.ix_(others, others)])
-        directions[others] = prior.directions
-        prior = prior._replace(directions=directions)
+        patterns, prior = self._patterns[fold], self._prior(fold, others)
         found = amplitudes(contrasts @ patterns, contrasts @ np.nan_to_num(values), prior)
 
         errors = basis.patterns[fold] @ found.root.astype(np.float32)
@@ -97,6 +100,14 @@ class _Regression:
         own = np.einsum("pk,pk->p", errors, errors)
         borrowed = self._completed @ (found.mean**2 * basis.doubts[fold]).astype(np.float32)
         return patterns @ found.mean, own + np.maximum(borrowed - borrowed[seen].mean(), 0.0)
+
+    def _prior(self, fold: int, others: BoolArray) -> AmplitudePrior:
+        if self._basis.are_pooled:
+            return pooled_prior(self._patterns.shape[2])
+        prior = amplitude_prior(self._covariances[fold][np.ix_(others, others)])
+        directions = np.zeros((len(others), others.sum() + 1))
+        directions[others] = prior.directions
+        return prior._replace(directions=directions)
 
 
 def read_maps(
