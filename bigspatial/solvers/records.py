@@ -63,10 +63,11 @@ The groups
                  The attribute has the mesh's `axes`, `origin`, `step` and `shape`, and any factors
                  `by_layer`
     patterns     One part for each tile: its `places`, its `patterns` (two versions × places ×
-                 patterns, laid flat), their layers' `spans`, which values were `completed`, and
-                 what is needed to krige them. The attribute has the `tiling`, the levels' `climate`
-                 and the covariates' `slopes`. The fit's own values are as observed, and its
-                 amplitudes are fitted again on loading
+                 patterns, laid flat), their layers' `spans` (more than the patterns, if those are
+                 principal components), which values were `completed`, and what is needed to krige
+                 them. The attribute has the `tiling`, the levels' `climate` and the covariates'
+                 `slopes`. The fit's own values are as observed, and its amplitudes are fitted again
+                 on loading
     draws        One part for each chain: `values` in the header's order, `beta` of the standardised
                  columns, and for a response model `log_likelihood`, with the `priors` described in
                  the attribute. The header's own `values` are then medians

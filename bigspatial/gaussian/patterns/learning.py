@@ -20,6 +20,8 @@ MOST_PATTERNS = 128
 FOLDS = 2
 
 _MOST_POOLED = 2048  # Layers.
+# A pool has only its fold's layers, and cloudier ones. It needs so many times the clearest's data.
+_WORTH_POOLING = 2
 _LEAST_COVER = 0.05
 _COVER_GRADES = 10  # Among layers about as clear, the choice is spread over the seasons by hash.
 _SAMPLED_PLACES, _SAMPLED_PATTERNS, _LEFT_OUT_NEIGHBORS = 500, 16, 16
@@ -62,9 +64,8 @@ class TilePatterns(HoldsArrays):
     In it those layers completed no other. So none of them meets its own values among its
     patterns, and its residuals are as large as its errors in a gap will be.
 
-    A pattern is one layer. But where each version has more layers to learn from than there may be
-    patterns, they are pooled: see `pooling`. Layer i of `spans` then has no part in version i,
-    modulo `FOLDS`.
+    A pattern is one layer. But a long series is pooled: see `pooling`. Layer i of `spans` then has
+    no part in version i, modulo `FOLDS`.
     """
 
     sketch: TileSummary
@@ -154,7 +155,7 @@ def _clearest(table: TileValues, network: Network, spans: FloatArray) -> IntArra
             chosen.append(layer)
         if len(chosen) == _MOST_POOLED:
             break
-    if len(chosen) < FOLDS * MOST_PATTERNS:
+    if cover[chosen].sum() / FOLDS <= _WORTH_POOLING * cover[chosen[:MOST_PATTERNS]].sum():
         chosen = chosen[:MOST_PATTERNS]
     return np.array(chosen, dtype=np.int64)[np.argsort(-cover[chosen], kind="stable")]
 

@@ -77,4 +77,4 @@ def _components(
 
 def _weights(departures: FloatArray, typical: float) -> FloatArray:
     """A large departure is more likely weather or cloud than something that recurs."""
-    return typical / np.maximum(departures.var(axis=0), typical)
+    return (typical / np.maximum(departures.var(axis=0), typical)) ** 2
