@@ -145,6 +145,7 @@ def fill(flags: Flags) -> None:
             closing = _update(archive, plan, flags, others, partial)
         else:  # Only one variable's observations are fingerprinted.
             closing = _made(plan, flags, lambda one, read: archive.append(one, *how, None, read))
+            say(f"Updated {flags['out']}")
     say_closing(closing)
 
 
@@ -204,4 +205,5 @@ def _update(
     closing = _made(update.plan, flags, write) if update.entries else []
     redone = len(update.entries) - update.added
     say(f"Times: {update.added:,} added, {redone:,} redone, {update.current:,} up to date.")
+    say(f"Updated {flags['out']}" if update.entries else f"Left {flags['out']} as it was")
     return closing

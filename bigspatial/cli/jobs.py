@@ -137,7 +137,8 @@ def job(name: str, flags: Flags, sources: Sequence[str], path: Place) -> Iterato
         elif partial.others:
             note(f"Starting afresh: the work in {partial.folder.parent} has other inputs or flags.")
         yield partial
-    say(f"{flags['out']} is up to date" if flags.get("append") else f"Wrote {flags['out']}")
+    if not flags.get("append"):  # An append may find nothing to do, and says what it did.
+        say(f"Wrote {flags['out']}")
 
 
 def settings_of(flags: Flags, *apart: str) -> dict[str, Any]:

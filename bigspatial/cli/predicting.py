@@ -5,6 +5,7 @@ import xarray as xr
 from bigspatial.cli import jobs
 from bigspatial.cli.commands import typed_command
 from bigspatial.cli.jobs import Flags
+from bigspatial.cli.terminal import say
 from bigspatial.fit.fit import Fit, fitted_model
 from bigspatial.models.loading import load_fit
 from bigspatial.solvers.arguments import waters_of
@@ -24,6 +25,8 @@ def predict(flags: Flags) -> None:
         )
         write = output.write if archive is None else archive.append
         write(fitted.predict(where, **settings), partial.folder, typed_command())
+        if archive is not None:
+            say(f"Updated {flags['out']}")
 
 
 def _grid(fitted: Fit, flags: Flags) -> xr.Dataset:

@@ -73,6 +73,7 @@ def test_twelve_days_one_by_one_equal_those_made_at_once(run, days):
     before = files()
     said = run(f"fill 'day*.csv' {DAILY} --append --out map.zarr").stdout
     assert "0 added, 0 redone, 12 up to date" in said
+    assert "Left map.zarr as it was" in said
     assert files() == before
     assert not [*Path().glob("map.zarr.*")]
 
@@ -84,6 +85,7 @@ def test_a_late_granule_redoes_the_days_that_it_touches(run, days):
     day(2, seed=1).to_csv("day02b.csv", index=False)
     said = run(f"fill 'day*.csv' {DAILY} --append --out map.zarr").stdout
     assert "0 added, 3 redone, 2 up to date" in said
+    assert "Updated map.zarr" in said
     assert (maps().v != before.v).any(["x", "y"]).values.tolist() == [0, 1, 1, 1, 0]
     run(f"fill 'day*.csv' {DAILY} --out once.zarr")
     xr.testing.assert_allclose(maps(), maps("once.zarr"), rtol=1e-9)
