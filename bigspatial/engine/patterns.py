@@ -21,7 +21,7 @@ from bigspatial.errors import DataError
 from bigspatial.gaussian.layers import Layers
 from bigspatial.gaussian.patterns.learning import TilePatterns, TileValues, binned, learn
 from bigspatial.gaussian.patterns.levels import Climate, TileLevels
-from bigspatial.gaussian.patterns.maps import TileMaps, map_layers
+from bigspatial.gaussian.patterns.maps import TileMaps, known_places, map_layers
 from bigspatial.gaussian.patterns.persistence import time_ranges
 from bigspatial.gaussian.patterns.term import PatternOverview, PatternTerm, PatternTiles
 from bigspatial.gaussian.sites import Sites
@@ -49,6 +49,13 @@ class Patterns:
 
     def __repr__(self) -> str:
         return f"<patterns {_digest(self.climate.normals, self.climate.variances)}>"
+
+    def share_known(self, places: FloatArray) -> float:
+        """Of these, the share that the patterns were learnt at, and need not be kriged to."""
+        places = np.ascontiguousarray(places[:, : self.tiling.boxes.shape[2]])
+        shared, cell = Broadcast(places).task(), self.tiling.cell
+        each = [task(known_places, basis, shared, cell=cell) for basis in self.bases.tasks()]
+        return float(np.any(compute(each), axis=0).mean())
 
 
 def _digest(*arrays: FloatArray) -> str:

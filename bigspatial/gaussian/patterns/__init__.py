@@ -10,8 +10,8 @@ are taken off first, so that they still hold at places that were never seen.
 1. Places. Sites that repeat are used as they are. A swath's are averaged in cells about as wide as
    its pixels.
 2. Patterns. Up to 128 of the clearest layers are chosen, of those that see 5% of the tile. Each is
-   completed by regression on clearer ones, and by interpolating what that leaves. Where 256 or
-   more would serve, up to 2,048 are pooled into 128 principal components instead.
+   completed by regression on clearer ones, and by interpolating what that leaves. If up to 2,048
+   layers hold over four times the data of those, they are pooled into principal components instead.
 3. Amplitudes. They are fitted to contrasts between neighbouring places, as generalised least
    squares would, since a day's own weather rules its broad shape. Their prior is centred on the
    pattern that all layers share, which a layer with under ten contrasts simply takes. They are
@@ -25,7 +25,8 @@ are taken off first, so that they still hold at places that were never seen.
 
 The sd adds the errors of the amplitudes, of the completed values, of a kriged level, and of the
 patterns between places and layers. In draws and areal means, each of these is a random field of
-roughly its own scales, so their sum is exact at each cell and approximate over areas.
+roughly its own scales, so their sum is exact at each cell and approximate over areas. Between
+places, the error reaches only about as far as the places are apart, so it averages out over many.
 
 A layer that is spoilt by unflagged cloud can lend a little of that to its neighbours in time, most
 of all to an empty one. Barriers rule patterns out, since a tile's level and amplitudes cross them.

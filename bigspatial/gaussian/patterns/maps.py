@@ -47,11 +47,13 @@ class TileMaps(HoldsArrays):
 
 
 class Reading(NamedTuple):
-    """The patterns' mean at some sites, and the two parts of their error's variance."""
+    """The patterns' mean at some sites, the parts of their error's variance, and one's range."""
 
     mean: FloatArray
     passing: FloatArray
-    lasting: FloatArray  # At places that were never seen.
+    own: FloatArray  # At a place that was never seen: what it shares with no other,
+    kriged: FloatArray  # and what it shares with those around.
+    reach: FloatArray  # The range of that last.
 
 
 @one_blas_thread()
@@ -110,6 +112,13 @@ class _Regression:
         return prior._replace(directions=directions)
 
 
+def known_places(basis: TilePatterns, places: FloatArray, cell: float) -> BoolArray:
+    """Which are among those that the patterns were learnt at. `cell` is as in `PatternTiles`."""
+    sketch = basis.sketch
+    squares = nearest(build_tree(sketch.places, np.arange(len(sketch.places))), places, 1).reach
+    return squares <= (cell or _SAME_PLACE * sketch.spacing) ** 2
+
+
 def read_maps(
     maps: TileMaps, places: FloatArray, days: FloatArray, ranges: FloatArray, cell: float
 ) -> Reading:
@@ -128,8 +137,10 @@ def read_maps(
         )
         found[:, some] = _combined(maps, rows, weights, days[some], ranges)
     # Observations lie between the middles of cells too, so the field's variance has that much.
-    unknown[between] += -cell / sketch.reach if cell else sketch.nugget
-    return Reading(found[0], found[1], found[2] * np.maximum(unknown, 0.0))
+    own, kriged = np.zeros(len(places)), np.maximum(unknown - cell / sketch.reach, 0.0)
+    own[between] = 0.0 if cell else sketch.nugget
+    # Close by, the error has the patterns' own variogram. This is where that meets its variance.
+    return Reading(found[0], found[1], found[2] * own, found[2] * kriged, unknown * sketch.reach)
 
 
 def _combined(

@@ -1,7 +1,7 @@
 """The whole term: overlapping tiles blended without a seam, and its error as a random field."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,18 +53,22 @@ class PatternErrors:
 
     Those fields are sums of plane waves, whose lengths and periods spread evenly, in logarithms,
     over the scales at which that part varies. So draws need no neighbours, and have no seams.
+    In the last part each site weighs the waves, for an exponential correlation of its own range.
     """
 
     positions: FloatArray
     variances: FloatArray  # (parts, sites)
     scales: FloatArray  # (parts, 4): the least and greatest length, and the same for time
+    reaches: FloatArray  # (sites,): the last part's ranges
 
     @property
     def variance(self) -> FloatArray:
         return self.variances.sum(axis=0)
 
     def take(self, chosen: IntArray) -> "PatternErrors":
-        return replace(self, positions=self.positions[chosen], variances=self.variances[:, chosen])
+        return PatternErrors(
+            self.positions[chosen], self.variances[:, chosen], self.scales, self.reaches[chosen]
+        )
 
     @one_blas_thread()
     def draw(self, normals: Callable[[IntArray], FloatArray]) -> FloatArray:
@@ -101,6 +105,16 @@ class PatternErrors:
         waves[:, TIME_AXIS] /= np.geomspace(scales[2], scales[3], _WAVES)
         return waves
 
+    def _shares(self, part: int, rows: IntArray) -> FloatArray | float:
+        """Of each site's variance, by wave."""
+        if part < len(self.scales) - 1:
+            return 1 / _WAVES
+        # An exponential is a mixture of Gaussian correlations, whose lengths are half-normal.
+        least, greatest = self.scales[part, :2]
+        ratios = np.geomspace(least, greatest, _WAVES) / self.reaches[rows, None].clip(least)
+        shares = ratios * np.exp(-(ratios**2) / 2)
+        return shares / shares.sum(axis=1, keepdims=True)
+
     def _loadings(self) -> Iterator[tuple[IntArray, slice, FloatArray]]:
         for part, variances in enumerate(self.variances):
             waves = self._waves(part)
@@ -110,8 +124,8 @@ class PatternErrors:
             )
             for rows in np.split(some, range(_SITES_AT_ONCE, len(some), _SITES_AT_ONCE)):
                 phases = self.positions[rows, : TIME_AXIS + 1] @ waves.T
-                sds = np.sqrt(variances[rows, None] / _WAVES)
-                yield rows, columns, sds * np.hstack([np.cos(phases), np.sin(phases)])
+                sds = np.sqrt(variances[rows, None] * self._shares(part, rows))
+                yield rows, columns, np.hstack([sds * np.cos(phases), sds * np.sin(phases)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +159,7 @@ class PatternTerm(HoldsArrays):
     def at(self, positions: FloatArray) -> tuple[FloatArray, PatternErrors]:
         atlas, tiling, ranges = self.atlas, self.atlas.tiling, self.atlas.levels.climate.ranges
         days = atlas.layers.snapped(positions[:, TIME_AXIS])
-        runs, sums = atlas.layers.latest(days) // atlas.run, np.zeros((5, len(positions)))
+        runs, sums = atlas.layers.latest(days) // atlas.run, np.zeros((7, len(positions)))
         for tile in sorted({number // atlas.runs for number in self.maps}):
             reached, weights = tiling.weights(tile, positions)
             for run in np.unique(runs[reached]).tolist():
@@ -159,5 +173,7 @@ class PatternTerm(HoldsArrays):
                 )
         soon, never = (5 * ranges[0], 20 * ranges[0]), (1e9 * ranges[-1],) * 2
         fine, broad = (atlas.spacing / 2, tiling.width / 4), (tiling.width, 8 * tiling.width)
-        scales = np.array([(*broad, *soon), (*fine, *soon), (*fine, *never)])
-        return sums[1] / sums[0], PatternErrors(positions, sums[2:] / sums[0], scales)
+        point, every = (1e-4 * atlas.spacing,) * 2, (atlas.spacing / 50, tiling.width)
+        scales = np.array([(*broad, *soon), (*fine, *soon), (*point, *never), (*every, *never)])
+        blended = sums[1:] / sums[0]
+        return blended[0], PatternErrors(positions, blended[1:-1], scales, blended[-1])

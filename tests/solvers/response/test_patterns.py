@@ -14,6 +14,7 @@ import bigspatial as bs
 from benchmarks.large_cubes import simulated
 from bigspatial.engine import patterns as tiles
 from bigspatial.engine.tasks import compute
+from bigspatial.gaussian.patterns import learning
 from bigspatial.gaussian.patterns.amplitudes import amplitude_prior, amplitudes
 from bigspatial.gaussian.patterns.network import Network
 
@@ -312,3 +313,45 @@ def test_unrelated_layers_are_mapped_from_boxes_of_their_own():
     days = [np.ptp(one.boxes[:, :, 3], axis=1).mean() for one in (before, after)]
     assert days[0] > 4
     assert days[1] == 0
+
+
+def test_the_error_between_stations_averages_out_over_an_area():
+    """Each station has a lasting offset of its own, which says nothing of its neighbours'."""
+    random = np.random.default_rng(0)
+    places = np.vstack([random.uniform(0, 400, (150, 2)), random.uniform(180, 220, (130, 2))])
+    lasting = np.exp(-cdist(places, places) / 300) + 0.05 * np.eye(len(places))
+    pattern = np.linalg.cholesky(lasting) @ random.normal(size=len(places))
+    table = pd.DataFrame(np.tile(places, (6, 1)), columns=["x", "y"])
+    table["time"] = np.repeat(np.arange(6.0), len(places))
+    table["z"] = np.tile(pattern, 6) + 0.01 * random.normal(size=len(table))
+    kernel = bs.SpaceTime(bs.Matern(0.5, 1e-5, 8.0), time_range=0.01)
+    model = bs.NNGP(kernel, nugget=1e-4, patterns=True, neighbors=8)
+    fit = model.fit(table[table.index % len(places) < 200], "z")
+    draws = fit.simulate(table[200 : len(places)], draws=400, seed=1)["z"]
+
+    shared = lasting[200:, :200]
+    errors = lasting[200:, 200:] - shared @ np.linalg.solve(lasting[:200, :200], shared.T)
+    assert_allclose(draws.std("draw").mean(), np.sqrt(errors.diagonal()).mean(), rtol=0.25)
+    assert_allclose(draws.mean("point").std(), np.sqrt(errors.mean()), rtol=0.4)
+
+
+def test_a_long_series_pools_its_layers_and_none_meets_itself(monkeypatch, tmp_path):
+    monkeypatch.setattr(learning, "MOST_PATTERNS", 12)
+    whole, clouds = simulated(10, 160)
+    gappy, model = whole.where(~clouds), bs.NNGP(**FIXED, neighbors=8)
+    fit = model.fit(gappy)
+    fit.save(tmp_path / "fit.zarr")
+    made = bs.load(tmp_path / "fit.zarr").predict(gappy).compute()
+    xr.testing.assert_allclose(made, fit.predict(gappy), atol=1e-9)
+
+    [before] = compute(fit.model.patterns.bases.tasks())
+    day = np.flatnonzero(fit._field.observed.layers.spans[:, 0] == before.spans[5, 0])
+    changed = gappy.copy()
+    changed[day] *= 2
+    [after] = compute(model.fit(changed).model.patterns.bases.tasks())
+    assert_allclose(after.patterns[1], before.patterns[1])
+    assert not np.allclose(after.patterns[0], before.patterns[0])
+
+    monkeypatch.setattr(learning, "_MOST_POOLED", 12)
+    unpooled = model.fit(gappy).predict(gappy)
+    assert rmse(made["z"], whole, clouds) < 0.9 * rmse(unpooled["z"], whole, clouds)
