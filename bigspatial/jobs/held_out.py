@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 
 from bigspatial.arrays import FloatArray, IntArray
+from bigspatial.engine.patterns import Patterns
 from bigspatial.engine.tasks import as_task, compute, task
 from bigspatial.evaluate.cells import MapCells, SampledCells
 from bigspatial.evaluate.cross_validation import validate
@@ -30,7 +31,7 @@ from bigspatial.workers import loaded
 _FOLDS, _ENOUGH = 3, 500  # Of more observations than these, the last fold is spared.
 # A sample is thin everywhere, which tests wide gaps, and whole in patches, which tests small ones.
 _THIN, _PATCHES, _A_PATCH = 4000, 20, 100
-_STEPS = 4.5  # In time, it is of so many steps each way from one of the maps.
+_STEPS = 4.5  # In time, it is of at least so many steps each way from one of the maps.
 _JOINED_AT_ONCE = 16
 
 
@@ -50,12 +51,17 @@ def _refitted_to_sample(
 ) -> tuple[FittedModel, dict[int, MapDepths]]:
     """The maps' depths are from all the data."""
     variables, maps, first = [], dict[int, MapDepths](), next(iter(cells.values()))
+    patterns = fitted.fit.model.patterns
     for i, variable in enumerate(plan.observations.variables):
-        found = _sample(fitted, variable, cells.get(i, first).probes)
+        found = _sample(fitted, variable, cells.get(i, first).probes, bool(patterns))
         points = loaded(variable.points.isel({POINT: found.chosen()})).chunk()
         variables.append(replace(variable, points=points))
         maps |= {i: MapDepths(cells[i], found.depths)} if i in cells else {}
-    model = with_patterns_of(fitted.fit.model, plan.model)
+    model = fitted.fit.model
+    # A sample would teach worse patterns than the map had, and no layer is among its own. But for a
+    # map of places that were never seen, they must not know the hidden ones.
+    if isinstance(patterns, Patterns) and patterns.share_known(first.probes.places) < 0.5:
+        model = with_patterns_of(model, plan.model)
     sample = replace(plan.observations, variables=variables)
     if model.trend == "seasonal":  # A few steps cannot tell the seasons.
         model = with_settings(model, trend="constant")
@@ -89,19 +95,24 @@ class _Sample:
         return np.union1d(self.thin, self.nearest[self.distances < 0.999 * self.distances[:, -1:]])
 
 
-def _sample(fitted: FittedModel, variable: ObservedVariable, probes: SampledCells) -> _Sample:
+def _sample(
+    fitted: FittedModel, variable: ObservedVariable, probes: SampledCells, has_patterns: bool
+) -> _Sample:
     points, labels = variable.points.unify_chunks(), variable.labels
     rows, count, speed = points[ROW].data, float(points.sizes[POINT]), 0.0
     days = da.zeros_like(rows) if labels.clock is None else labels.clock.count(points[TIME].data)
+    reach = _STEPS
     if probes.step:
         steps = (fitted.field.duration or np.ptp(fitted.field.time_span())) / fitted.step + 1
         spacing = np.linalg.norm(np.ptp(probes.places, axis=0)) / math.sqrt(2 * count / steps)
-        count, speed = count * min(2 * _STEPS / steps, 1), spacing / probes.step
+        if has_patterns:  # A small layer's errors go together, so it takes many to tell their size.
+            reach = max(reach, _THIN / count * steps / 2)
+        count, speed = count * min(2 * reach / steps, 1), spacing / probes.step
     rejected = fitted.steps.rejected.get(variable.name)
     given: dict[str, Any] = {"space": labels.space, "share": _THIN / count, "speed": speed}
     shared = as_task(probes), as_task(np.empty(0, int) if rejected is None else rejected.rows)
     heights = [points[labels.depth].data * fitted.field.stretch] if labels.depth else [0 * rows]
-    given["is_volume"] = labels.depth is not None
+    given |= {"is_volume": labels.depth is not None, "within": reach * probes.step}
     arrays: list[Any] = [*(points[name].data for name in labels.space.names), *heights, days, rows]
     chunks = zip(*(array.to_delayed(optimize_graph=False) for array in arrays), strict=True)
     pairs = zip(np.cumsum([0, *rows.chunks[0][:-1]]).tolist(), chunks, strict=True)
@@ -130,17 +141,18 @@ def _of_chunk(
     share: float,
     speed: float,
     is_volume: bool,
+    within: float,
 ) -> _Sample:
     own, middle = np.flatnonzero(~np.isin(rows, rejected)), probes.days[0]
     places, days = space.embed(first[own], second[own]), days[own]
     axes, places = places.shape[1], np.column_stack([places, heights[own]]) if is_volume else places
     depths = probes.depths(places, days) if len(own) else np.full(len(probes), np.inf)
-    now = np.abs(days - middle) <= _STEPS * probes.step
+    now = np.abs(days - middle) <= within
     index, places, days = start + own[now], places[now], days[now]
     # By place alone, so that a place keeps its other times and depths.
     thin = index[as_fraction(hash_rows(places[:, :axes] + 0.0, seed=2)) < share]
     middles = np.column_stack([probes.places, speed * (probes.days - middle)])
-    middles = middles[np.abs(probes.days - middle) <= _STEPS * probes.step][:_PATCHES]
+    middles = middles[np.abs(probes.days - middle) <= within][:_PATCHES]
     if not len(index):
         blank = np.full((len(middles), _A_PATCH), np.inf)
         return _Sample(depths, thin, blank, np.zeros(blank.shape, int))

@@ -20,7 +20,8 @@ Held-out error
 The held-out error is a quick, rough form of `bs.validate`, with two or three folds and the
 covariance held as fitted. Of larger data it takes about 6,000 observations of each variable, some
 scattered and some in whole patches, and in time nine steps. That costs two more passes over the
-source. Polygons get none.
+source. Lasting patterns are held too, unless the map is of places that were never observed, and
+their small layers are taken over more steps. Polygons get none.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

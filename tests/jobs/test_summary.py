@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import bigspatial as bs
+from benchmarks.large_cubes import simulated
 from bigspatial.cli.main import main
 from bigspatial.jobs import fill, held_out
 from bigspatial.jobs.plan import FillPlan
@@ -62,6 +63,22 @@ def test_a_sample_foretells_the_error_whatever_the_chunks(monkeypatch):
     assert int(count.replace(",", "")) < 1500 < len(rows) / 2
     truly = np.sqrt(np.mean((filled.sst.values - cloudy.truth.values) ** 2))
     assert float(error) == pytest.approx(truly, rel=0.35)
+
+
+@pytest.mark.parametrize("gaps", ["clouds", "between stations"])
+def test_a_sample_foretells_the_error_of_lasting_patterns(gaps, monkeypatch):
+    monkeypatch.setattr(held_out, "_THIN", 1200)
+    monkeypatch.setattr(held_out, "_PATCHES", 6)
+    whole, hidden = simulated(16, 60)
+    if gaps == "between stations":
+        hidden[:] = np.random.default_rng(0).random((16, 16)) < 0.5
+    model = bs.NNGP(bs.SpaceTime(bs.Matern(0.5)), patterns=True, neighbors=8)
+    filled = bs.fill(whole.where(~hidden), model=model)
+    said = lines(filled.attrs["bigspatial_summary"])["Held-out error"]
+    error, coverage = map(float, re.search(r"about ([\d.]+).* held (\d+)%", said).groups())
+    truly = np.sqrt(np.mean((filled.z - whole).values[hidden] ** 2))
+    assert error == pytest.approx(truly, rel=0.35)
+    assert coverage >= 88
 
 
 @pytest.fixture
