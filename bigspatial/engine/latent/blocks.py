@@ -16,10 +16,10 @@ from bigspatial.engine.latent.pieces import groups_of
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.tasks import compute, persist, task
 from bigspatial.gaussian.latent.blocks import (
-    Block,
     Borrowers,
     Columnar,
     Front,
+    LatentBlock,
     LinkedSites,
     block_piece,
     placed,
@@ -53,7 +53,7 @@ class BlockTree:
 
     @staticmethod
     def whole(piece: Delayed, partitions: Partitions) -> "BlockTree":
-        blocks = persist([task(Block.of, piece, number=0)])
+        blocks = persist([task(LatentBlock.of, piece, number=0)])
         return BlockTree(blocks, [None], [partitions.sites], [range(len(partitions.outlines))])
 
     def regrouped(
@@ -155,8 +155,8 @@ def _blocks(sites: list[Delayed], above: list[int | None], layout: FieldLayout) 
         pieces.append(task(block_piece, sites[i], *front, layout=layout))
     blocks: dict[int, Delayed] = {}
     for i in reversed(numbers):
-        borders = (task(Block.border, blocks[j]) for j in below[i])
-        blocks[i] = task(Block.of, pieces[i], *borders, number=i)
+        borders = (task(LatentBlock.border, blocks[j]) for j in below[i])
+        blocks[i] = task(LatentBlock.of, pieces[i], *borders, number=i)
     return [blocks[i] for i in numbers]
 
 
@@ -170,11 +170,11 @@ def _run_of(sites: LinkedSites, start: int, stop: int) -> LinkedSites:
     return sites.take(np.arange(start, stop))
 
 
-def _own_keys(block: Block) -> IntArray:
+def _own_keys(block: LatentBlock) -> IntArray:
     return block.piece.graph.keys[block.piece.graph.own]
 
 
-def _table(block: Block, *columns: np.ndarray) -> KnownNodes:
+def _table(block: LatentBlock, *columns: np.ndarray) -> KnownNodes:
     graph, depth = block.piece.graph, block.piece.structure.depth
     nodes = np.hstack([column.reshape(-1, depth) for column in columns])
     return KnownNodes(graph.positions[graph.own], graph.keys[graph.own], nodes)

@@ -32,7 +32,7 @@ class Lane(NamedTuple):
     ahead: int = 0  # Above 0, its results are wanted later: the sooner, the lower this is.
 
 
-class _Call(NamedTuple):
+class _RecordedCall(NamedTuple):
     function: Callable[..., Any]
     inputs: list[int]
     constants: dict[str, Any]
@@ -46,7 +46,7 @@ class _Stage:
 
     lane: Lane
     depth: int
-    calls: list[_Call] = field(default_factory=list)
+    calls: list[_RecordedCall] = field(default_factory=list)
     values: Results = field(default_factory=dict)  # Inputs from the client.
     held: dict[int, Delayed] = field(default_factory=dict)  # Inputs that are on the workers.
     needs: dict["_Stage", set[int]] = field(default_factory=lambda: defaultdict(set))
@@ -91,7 +91,7 @@ class Recorder:
                 stage.needs[one.stage].add(number)
         made = [Pending(next(self._numbers), stage) for _ in range(results or 1)]
         outputs = [one.number for one in made]
-        stage.calls.append(_Call(function, numbers, constants, outputs, results is None))
+        stage.calls.append(_RecordedCall(function, numbers, constants, outputs, results is None))
         self._wanted.update(made)
         return made
 
@@ -155,7 +155,7 @@ def _at(lane: Lane, function: Callable[..., Any], *inputs: Delayed, **constants:
 
 
 class _Program(NamedTuple):
-    calls: list[_Call]
+    calls: list[_RecordedCall]
     values: Results
     held: dict[int, int]  # Places among the task's inputs.
     held_count: int  # The task's further inputs are other stages' results.

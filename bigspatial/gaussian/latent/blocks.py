@@ -123,7 +123,7 @@ def block_piece(
 
 
 @dataclass(frozen=True, eq=False)
-class Block(HoldsArrays):
+class LatentBlock(HoldsArrays):
     number: int
     piece: LatentPiece
     front: int  # So many of the first nodes are the front's.
@@ -131,11 +131,11 @@ class Block(HoldsArrays):
     plan: SweepPlan
 
     @staticmethod
-    def of(piece: LatentPiece, *below: tuple[IntArray, Border], number: int) -> "Block":
+    def of(piece: LatentPiece, *below: tuple[IntArray, Border], number: int) -> "LatentBlock":
         """`below` has the `border` of each block just below."""
         links = tuple(_nodes_of(piece, keys) for keys, _ in below)
         plan = SweepPlan.of(piece, links, [border for _, border in below])
-        return Block(number, piece, int(np.sum(~piece.free)), links, plan)
+        return LatentBlock(number, piece, int(np.sum(~piece.free)), links, plan)
 
     def border(self) -> tuple[IntArray, Border]:
         return self.piece.graph.keys[self.piece.shared], self.plan.border
@@ -203,7 +203,7 @@ class Picked(HoldsArrays):
     columns: Columnar
 
 
-def placed(block: Block, *parts: Picked) -> Columnar:
+def placed(block: LatentBlock, *parts: Picked) -> Columnar:
     """In the block's order, with zeros in its front."""
     piece, first, by_node, by_row = block.piece, parts[0].columns, {}, {}
     nodes = _nodes_of(piece, np.concatenate([part.keys for part in parts]))

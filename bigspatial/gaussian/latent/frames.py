@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.blocks import LatentBlock
 from bigspatial.gaussian.latent.density import Density, Factorize, Ridge, Root
 from bigspatial.linalg.incomplete_cholesky import Triangle
 
@@ -40,7 +40,7 @@ class Method:
 
 
 def solved(
-    block: Block, root: Root, white: FloatArray, front: FloatArray | None = None
+    block: LatentBlock, root: Root, white: FloatArray, front: FloatArray | None = None
 ) -> tuple[FloatArray, ...]:
     """A step down the tree of M⁻¹ z."""
     if front is not None:
@@ -50,7 +50,7 @@ def solved(
 
 
 def transpose_solved(
-    block: Block, root: Root, gradient: FloatArray, *below: FloatArray
+    block: LatentBlock, root: Root, gradient: FloatArray, *below: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """A step up the tree of M⁻ᵀ g, where g is the sum of the blocks' `gradient`."""
     if below:
@@ -61,7 +61,7 @@ def transpose_solved(
 
 
 def _incomplete_root(
-    block: Block, density: Density, precisions: FloatArray, below: list[FloatArray]
+    block: LatentBlock, density: Density, precisions: FloatArray, below: list[FloatArray]
 ) -> tuple[Triangle, FloatArray]:
     """The front's rows are the identity's, so that a solve carries the front's values through."""
     information = density.information(precisions)
@@ -87,7 +87,7 @@ class Frame:
 
     @staticmethod
     def of(
-        block: Block,
+        block: LatentBlock,
         density: Density,
         guide: Guide,
         method: Method,
@@ -134,7 +134,7 @@ class Frame:
         return (root.times(nodes - near) - offset) * self.density.piece.free
 
     def coloured(
-        self, block: Block, white: FloatArray, beta: FloatArray, front: FloatArray | None
+        self, block: LatentBlock, white: FloatArray, beta: FloatArray, front: FloatArray | None
     ) -> tuple[FloatArray, ...]:
         """A step down the tree of the inverse of `whiten` under `root`."""
         near, offset = self._centre(self.root, beta)

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays
-from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.blocks import LatentBlock
 from bigspatial.gaussian.latent.families import Family
 from bigspatial.gaussian.latent.frames import Frame, Guide, solved, transpose_solved
 from bigspatial.gaussian.latent.gibbs import Terms, sweep
@@ -90,12 +90,12 @@ class BlockState(HoldsArrays):
         )
 
 
-def _random(block: Block, seed: Sequence[int]) -> np.random.Generator:
+def _random(block: LatentBlock, seed: Sequence[int]) -> np.random.Generator:
     return np.random.default_rng([*seed, block.number])
 
 
 def drawn(
-    block: Block, frame: Frame, front: FloatArray | None = None, *, seed: Sequence[int]
+    block: LatentBlock, frame: Frame, front: FloatArray | None = None, *, seed: Sequence[int]
 ) -> tuple[Any, ...]:
     """Down: a state whose coordinates in the frame are independent normals."""
     white, beta = _random(block, seed).normal(size=len(frame.guide.nodes)), frame.guide.beta
@@ -104,7 +104,7 @@ def drawn(
 
 
 def carried(
-    block: Block, state: BlockState, frame: Frame, front: FloatArray | None = None
+    block: LatentBlock, state: BlockState, frame: Frame, front: FloatArray | None = None
 ) -> tuple[Any, ...]:
     """Down: the state at the same coordinates in the frame of other parameters."""
     white = state.frame.whiten(state.frame.root, state.nodes, state.beta)
@@ -137,7 +137,10 @@ def with_nodes(state: BlockState, nodes: FloatArray) -> BlockState:
 
 
 def swept(
-    block: Block, state: BlockState, *below: tuple[FloatArray, FloatArray], seed: Sequence[int]
+    block: LatentBlock,
+    state: BlockState,
+    *below: tuple[FloatArray, FloatArray],
+    seed: Sequence[int],
 ) -> tuple[FloatArray, tuple[FloatArray, FloatArray]]:
     """Up: the nodes after a Gibbs sweep. Those of the front are yet to be drawn."""
     terms, nodes, plan = state.terms(), state.nodes.copy(), block.plan
@@ -164,7 +167,7 @@ class Trajectory(HoldsArrays):
     first_energy: float
 
     @staticmethod
-    def of(block: Block, state: BlockState, seed: Sequence[int]) -> "Trajectory":
+    def of(block: LatentBlock, state: BlockState, seed: Sequence[int]) -> "Trajectory":
         white = state.frame.whiten(state.frame.best_root, state.nodes, state.beta)
         momentum = _random(block, seed).standard_normal(len(white)) * block.piece.free
         energy = float(momentum @ momentum) / 2 - state.log_density()
@@ -177,7 +180,7 @@ class Trajectory(HoldsArrays):
 
 
 def kicked(
-    block: Block, state: BlockState, path: Trajectory, *below: FloatArray, length: float
+    block: LatentBlock, state: BlockState, path: Trajectory, *below: FloatArray, length: float
 ) -> tuple[Trajectory, FloatArray]:
     """Up."""
     density = state.frame.density
@@ -188,7 +191,7 @@ def kicked(
 
 
 def turned(
-    block: Block,
+    block: LatentBlock,
     state: BlockState,
     path: Trajectory,
     front: FloatArray | None = None,

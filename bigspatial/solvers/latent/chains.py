@@ -20,7 +20,7 @@ from bigspatial.engine.latent.runners import BlockRunner, DaskBlockRunner
 from bigspatial.engine.sizing import capacity, spare_folder
 from bigspatial.errors import warn
 from bigspatial.gaussian.latent import moves
-from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.blocks import LatentBlock
 from bigspatial.gaussian.latent.frames import Frame, Method
 from bigspatial.gaussian.latent.moves import BlockState
 from bigspatial.inference.mcmc import window_ends
@@ -51,7 +51,7 @@ class _Stretch:
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class _StepBatch:
     stepper: Stepper
     steps: range
     every: int  # So many draws from one snapshot to the next.
@@ -61,7 +61,7 @@ class _Batch:
         return draw if draw >= 0 and draw % self.every == 0 else None
 
 
-class Batches:
+class BatchRunner:
     def __init__(self, setup: ChainSetup, stepper: Stepper, most_snapshots: int) -> None:
         """`stepper` has the first tuning. `most_snapshots` is for each chain."""
         self._setup, self._stepper = setup, stepper
@@ -78,7 +78,7 @@ class Batches:
                 self._stepper, tuning=self._stepper.tuning.retuned(window, start)
             )
         end, began = min(last, run.steps + self._length, *self._windows[1:]), time.monotonic()
-        batch = _Batch(
+        batch = _StepBatch(
             self._stepper, range(run.steps + 1, end + 1), stride(end - warmup, self._most)
         )
         runners = self._setup.runners()
@@ -99,7 +99,7 @@ class Batches:
 
 
 def _on_workers(
-    runner: DaskBlockRunner, chain: LatentChain, method: Delayed, batch: _Batch
+    runner: DaskBlockRunner, chain: LatentChain, method: Delayed, batch: _StepBatch
 ) -> _Stretch:
     count = len(runner.blocks)
     draws = [draw for step in batch.steps if (draw := batch.kept_draw(step)) is not None]
@@ -124,7 +124,7 @@ def _on_workers(
 
 
 def _in_one_task(
-    method: Method, *parts: Any, chain: LatentChain, above: list[int | None], batch: _Batch
+    method: Method, *parts: Any, chain: LatentChain, above: list[int | None], batch: _StepBatch
 ) -> list[Any]:
     blocks, guides, states = _split([*parts], len(above))
     chain = replace(chain, guides=guides, states=states)
@@ -135,7 +135,9 @@ def _split(items: list[Any], count: int) -> list[list[Any]]:
     return [items[first : first + count] for first in range(0, len(items), count)]
 
 
-def _flattened(runner: BlockRunner, chain: LatentChain, method: Any, batch: _Batch) -> list[Any]:
+def _flattened(
+    runner: BlockRunner, chain: LatentChain, method: Any, batch: _StepBatch
+) -> list[Any]:
     """The batch's outline, and then block by block: the guides, the states, and each snapshot."""
     walk, warmup = Walk(runner, batch.stepper, method, batch.steps[-1]), batch.stepper.warmup
     positions, snapshots, windows = [], [], window_ends(warmup)
@@ -173,7 +175,7 @@ def _untallied(state: BlockState) -> BlockState:
     return replace(state, tally=None)
 
 
-def _snapshot(block: Block, state: BlockState) -> np.ndarray:
+def _snapshot(block: LatentBlock, state: BlockState) -> np.ndarray:
     return state.nodes[block.front :].astype(np.float32)
 
 
@@ -193,7 +195,7 @@ class LatentTransition:
     def __init__(
         self,
         run: Run,
-        batches: Batches,
+        batches: BatchRunner,
         checkpoint: SavedRun | None,
         start: ChainStart,
         setup: ChainSetup,

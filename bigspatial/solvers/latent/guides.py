@@ -10,7 +10,7 @@ from bigspatial.arrays import FloatArray
 from bigspatial.engine.latent.blocks import BlockTree
 from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.engine.tasks import task
-from bigspatial.gaussian.latent.blocks import Arrays, Block, Columnar
+from bigspatial.gaussian.latent.blocks import Arrays, Columnar, LatentBlock
 from bigspatial.gaussian.latent.frames import Frame, Guide, solved, transpose_solved
 
 # Among the members of a `Guide` and of `RunningSums`.
@@ -33,7 +33,9 @@ def in_blocks(
     return runner.down(_with_fronts, tree.regrouped(pieces, groups, columns))
 
 
-def _with_fronts(block: Block, own: Columnar, front: Arrays | None = None) -> tuple[Arrays, ...]:
+def _with_fronts(
+    block: LatentBlock, own: Columnar, front: Arrays | None = None
+) -> tuple[Arrays, ...]:
     each = {name: block.with_front(a, (front or {}).get(name)) for name, a in own.by_node.items()}
     here, *below = (dict(zip(each, one, strict=True)) for one in zip(*each.values(), strict=True))
     return here | own.by_row | own.others, *below
@@ -70,12 +72,12 @@ def _shifts(frame: Frame) -> FloatArray:
     return frame.guide.shifts
 
 
-def _whitened(block: Block, frame: Frame, *tables: FloatArray) -> tuple[FloatArray, ...]:
+def _whitened(block: LatentBlock, frame: Frame, *tables: FloatArray) -> tuple[FloatArray, ...]:
     each = (transpose_solved(block, frame.root, *rows) for rows in zip(*tables, strict=True))
     return tuple(map(np.array, zip(*each, strict=True)))
 
 
-def _coloured(block: Block, frame: Frame, *tables: FloatArray) -> tuple[FloatArray, ...]:
+def _coloured(block: LatentBlock, frame: Frame, *tables: FloatArray) -> tuple[FloatArray, ...]:
     each = (solved(block, frame.root, *rows) for rows in zip(*tables, strict=True))
     return tuple(map(np.array, zip(*each, strict=True)))
 

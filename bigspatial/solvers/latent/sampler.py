@@ -29,7 +29,7 @@ import numpy as np
 from bigspatial.arrays import FloatArray
 from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.gaussian.latent import moves
-from bigspatial.gaussian.latent.blocks import Block
+from bigspatial.gaussian.latent.blocks import LatentBlock
 from bigspatial.gaussian.latent.density import Density
 from bigspatial.gaussian.latent.frames import Frame
 from bigspatial.gaussian.latent.pieces import LatentSetting
@@ -77,7 +77,7 @@ def frames_at(runner: BlockRunner, setting: Any, guides: list[Any], method: Any)
     return runner.up(Frame.of, densities, guides, method)
 
 
-def _density(block: Block, setting: LatentSetting) -> Density:
+def _density(block: LatentBlock, setting: LatentSetting) -> Density:
     return Density(block.piece, setting)
 
 
@@ -256,7 +256,7 @@ class Walk:
 
     def _after_sweep(self, chain: LatentChain, step: int) -> LatentChain:
         runner, seed = self._runner, self._stepper.seed_of(chain.number, step, _SWEEP)
-        nodes = runner.down(Block.with_front, runner.up(moves.swept, chain.states, seed=seed))
+        nodes = runner.down(LatentBlock.with_front, runner.up(moves.swept, chain.states, seed=seed))
         return replace(chain, states=runner.each(moves.with_nodes, chain.states, nodes))
 
     def _after_trajectory(self, chain: LatentChain, step: int) -> LatentChain:

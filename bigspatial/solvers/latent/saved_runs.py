@@ -11,7 +11,7 @@ from bigspatial.arrays import FloatArray
 from bigspatial.engine.latent.runners import BlockRunner
 from bigspatial.engine.tasks import compute, task
 from bigspatial.errors import DataError
-from bigspatial.gaussian.latent.blocks import Arrays, Block
+from bigspatial.gaussian.latent.blocks import Arrays, LatentBlock
 from bigspatial.gaussian.latent.frames import Frame, Guide
 from bigspatial.gaussian.latent.moves import BlockState, RunningSums
 from bigspatial.io.storage import ObjectStoreError, Place, read_arrays, write_arrays
@@ -172,7 +172,7 @@ def _read_fields(paths: list[Place]) -> Arrays:
     return {"nodes": np.array([*map(_read_field, paths)])}
 
 
-def _own_row(block: Block, arrays: Arrays, row: int) -> np.ndarray:
+def _own_row(block: LatentBlock, arrays: Arrays, row: int) -> np.ndarray:
     return arrays["nodes"][row, block.front :].copy()
 
 

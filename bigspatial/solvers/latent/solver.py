@@ -25,7 +25,7 @@ from bigspatial.solvers.conditioning import MOST_NEIGHBORS
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.interface import Solver, Workload
 from bigspatial.solvers.kernel_values import taken_over
-from bigspatial.solvers.latent.chains import Batches, LatentTransition
+from bigspatial.solvers.latent.chains import BatchRunner, LatentTransition
 from bigspatial.solvers.latent.family_parameters import checked_family_priors
 from bigspatial.solvers.latent.field import (
     LaplaceField,
@@ -191,7 +191,7 @@ def sample_latent(
     fields = int(np.clip(_FIELD_ENTRIES // nodes, _FEWEST_FIELDS, _MOST_FIELDS))
     is_exact = moral is not None and not problem.layout.kind.code
     stepper = Stepper(priors, start.tuning(priors), schedule.seed, schedule.warmup, is_exact)
-    batches = Batches(setup, stepper, max(fields // schedule.chains, 2))
+    batches = BatchRunner(setup, stepper, max(fields // schedule.chains, 2))
     size = nodes * (4 * fields + _STATE_BYTES * schedule.chains)
     transition = LatentTransition(run, batches, saved, start, setup, size)
     del run  # So that the first states can be freed.
