@@ -24,6 +24,7 @@ BENCHMARKS = (
     "plots",
     "sweeps",
     "forests",
+    "presences",
     "families",
     "presences",
     "outliers",

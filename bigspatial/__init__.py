@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from bigspatial.solvers.fused.components import CAR, SAR, Bisquare, CustomBasis, Spline
     from bigspatial.solvers.neighbor_graph import NeighborGraph
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BORAGP",

@@ -58,8 +58,9 @@ def _visgp() -> None:
     for size in (30, 100, _SITES):  # One for each form of the likelihood.
         _mapped(bs.VisGP(bs.Matern(0.5), domain=_wall()).fit(_survey()[:size], "z"))
     many = _survey(11_000)  # Enough for the graph to be completed in tiles.
-    tiled = {"domain": _wall(), "max_distance": 0.01, "likelihood": "chordal"}
-    bs.VisGP(bs.Matern(0.5, 1, 0.1), nugget=0.1, **tiled).fit(many, "z")
+    kernel = bs.Matern(0.5, 1, 0.1)
+    model = bs.VisGP(kernel, nugget=0.1, domain=_wall(), max_distance=0.01, likelihood="chordal")
+    model.fit(many, "z")
 
 
 def _fgp() -> None:

@@ -49,6 +49,8 @@ def write_parts(
     """Each part is a dataclass of arrays. The header is written last."""
     store, layouts = place(path).resolve(), compute([task(_layout, part) for part in parts])
     lengths = {name: [layout[name][0][0] for layout in layouts] for name in layouts[0]}
+    if any(len({layout[name][0][1:] for layout in layouts}) > 1 for name in lengths):
+        raise ValueError("The parts of an array may differ only in their number of rows.")
     with zarr_store(store) as target:
         group = zarr.create_group(target, zarr_format=3, overwrite=True)
         for name, (shape, dtype) in layouts[0].items():

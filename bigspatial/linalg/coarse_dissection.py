@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
-from bigspatial.graphs.runs import Labelling
+from bigspatial.linalg.runs import Labelling
 
 
 def heights_of(positions: FloatArray) -> FloatArray:

@@ -111,7 +111,7 @@ def test_the_cluster_becomes_pods_and_a_private_service():
     selector = ",".join(map("=".join, service["spec"]["selector"].items()))
     assert len(kubectl("get", "pods", "--selector", selector, "--output=name").stdout.split()) == 1
     images = {one["image"] for pod in listed("pods") for one in pod["spec"]["containers"]}
-    assert images == {"registry.example.org/bigspatial:0.1.0"}
+    assert images == {"registry.example.org/bigspatial:0.2.0"}
 
 
 def test_the_job_gets_a_cluster_and_gives_it_back():
@@ -119,7 +119,7 @@ def test_the_job_gets_a_cluster_and_gives_it_back():
     until(lambda: components("fill") == ["job-runner", "scheduler", *["worker"] * 8])
     (runner,) = [pod for pod in listed("pods") if pod["metadata"]["name"] == "fill-runner"]
     (container,) = runner["spec"]["containers"]
-    assert container["image"] == "registry.example.org/bigspatial:0.1.0"
+    assert container["image"] == "registry.example.org/bigspatial:0.2.0"
     environment = {one["name"]: one["value"] for one in container["env"]}
     assert environment["DASK_SCHEDULER_ADDRESS"].startswith("tcp://fill-scheduler.bigspatial.")
 

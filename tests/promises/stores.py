@@ -77,6 +77,11 @@ def _sum_on_the_sphere(table):
     return model.fit(_on_the_sphere(table), "mass", covariates=["depth"], error="sigma")
 
 
+def _with_bounds(table):
+    text = table["mass"].astype(str).where(table["mass"] > 0.8, "<0.8")
+    return bs.NNGP(ROUGH, neighbors=8, transform="log").fit(table.assign(mass=text), "mass")
+
+
 def _poisson(**settings):
     return bs.NNGP(ROUGH, neighbors=8, family="poisson", **settings)
 
@@ -102,6 +107,16 @@ FITS = {
     "graphical-posterior": lambda t: _pair().sample(t[:40], ["z", "w"], **SHORT),
     "latent": lambda t: _poisson().fit(t, "count", exposure="hours"),
     "latent-posterior": lambda t: _poisson(varying=["depth"]).sample(t, "count", **SHORT),
+    "bounds": _with_bounds,
+    "depth": lambda t: bs.NNGP(ROUGH, neighbors=8).fit(t, "z", depth="depth"),
+    "direction": lambda t: bs.NNGP(ROUGH, neighbors=8).fit(
+        t.assign(z=60 * t["z"] % 360), "z", circular=360
+    ),
+    "factor": lambda t: _pair(factors=1).fit(t[:40], ["z", "w"]),
+    "gamma": lambda t: bs.NNGP(ROUGH, neighbors=8, family="gamma").fit(t, "mass"),
+    "terms": lambda t: bs.NNGP(ROUGH, neighbors=8, transform="sqrt").fit(
+        t, "mass", covariates=[bs.Smooth("depth"), "ship"]
+    ),
 }
 
 # Each takes the data, the checkpoint and, if it samples, the schedule.
@@ -117,6 +132,9 @@ CHECKPOINTS = {
         t, "z", **how
     ),
     "car": lambda t, **how: bs.FGP(0.2, field=bs.CAR(), basis=None).fit(t, "z", **how),
+    "globe": lambda t, **how: bs.FGP("3000km", tiling="hexagon", field=bs.CAR(), basis=None).fit(
+        t.assign(lon=360 * t["x"] - 180, lat=160 * t["y"] - 80)[["lon", "lat", "z"]], "z", **how
+    ),
     "graphical-chains": lambda t, **how: _pair().sample(t[:40], ["z", "w"], **how),
     "latent-chains": lambda t, **how: _poisson().sample(t, "count", sampler="chromatic", **how),
 }
@@ -158,7 +176,7 @@ def values_of(result):
 
 
 def _write_fit(name):
-    fit, targets = FITS[name](survey()), survey(6, seed=1)[["x", "y", "depth", "time"]]
+    fit, targets = FITS[name](survey()), survey(6, seed=1)[["x", "y", "depth", "time", "ship"]]
     (_on_the_sphere(targets) if name == "nngp" else targets).to_csv(TARGETS, index=False)
     fit.save(STORE)
     values_of(fit.predict(TARGETS, interval=0.9)).to_csv(EXPECTED, index=False)

@@ -131,7 +131,7 @@ class Windows:
             # The centres decide among boxes that the metric shears into one another.
             apart = gaps + 1e-3 * np.linalg.norm(boxes.mean(axis=1) - (low + high) / 2, axis=1)
             apart[group] = gaps[group] = np.inf
-            count = np.count_nonzero(gaps <= _NEAR * np.linalg.norm(high - low))
+            count = int(np.count_nonzero(gaps <= _NEAR * np.linalg.norm(high - low)))
             count = min(max(count, _FEWEST_NEAR), _MOST_NEAR, len(boxes) - len(group))
             near.append(sorted(np.argsort(apart, kind="stable")[:count].tolist()))
         return near

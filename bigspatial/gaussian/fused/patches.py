@@ -10,8 +10,8 @@ from scipy.sparse.linalg import matrix_power
 
 from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.geometry.coordinates import squared_distance_to_box
-from bigspatial.graphs.runs import Runs
 from bigspatial.jit import compiled
+from bigspatial.linalg.runs import Runs
 from bigspatial.linalg.sparse_cholesky import Analysis, SparseCholesky, Subtree
 
 # The last level: functions of infinite radius, which are constant over a body of cells.

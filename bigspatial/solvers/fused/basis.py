@@ -17,8 +17,8 @@ from bigspatial.gaussian.fused.patches import BODIES, Basis, PlacedBasis
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening, sunflower
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.graphs.runs import BlockComponents, Labelling, joined_components
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.runs import BlockComponents, Labelling, joined_components
 from bigspatial.solvers.fused.cells import CellIndex, Cells, CellSurvey, box_of
 from bigspatial.solvers.fused.components import Bisquare, CustomBasis
 from bigspatial.solvers.fused.custom_basis import is_tabulated, tabulated

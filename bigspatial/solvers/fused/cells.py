@@ -21,7 +21,7 @@ from bigspatial.errors import DataError
 from bigspatial.geometry.barriers import Barriers
 from bigspatial.geometry.visibility import blocked, visible
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.graphs.runs import BlockComponents, Labelling, Runs, joined_components
+from bigspatial.linalg.runs import BlockComponents, Labelling, Runs, joined_components
 from bigspatial.solvers.fused.tilings import Recipe, Shapes, Tiling, unwrapped
 from bigspatial.space.crs import Conversion
 

@@ -16,8 +16,8 @@ from bigspatial.engine.fused.batches import lowest, nearest, reduce_parts
 from bigspatial.engine.tasks import Broadcast, compute, inline, persist, task
 from bigspatial.errors import DataError
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM, Flattening
-from bigspatial.graphs.runs import Runs
 from bigspatial.io.read.targets import as_targets
+from bigspatial.linalg.runs import Runs
 from bigspatial.solvers.fused.footprints import RowBatch
 from bigspatial.solvers.fused.hexagons import ROW_HEIGHT, Geodesic, Honeycomb
 from bigspatial.solvers.fused.tilings import (

@@ -37,9 +37,9 @@ from bigspatial.gaussian.fused.patches import (
     load,
 )
 from bigspatial.graphs.hashing import as_fraction, hash_rows
-from bigspatial.graphs.runs import Labelling, Runs
 from bigspatial.linalg.coarse_dissection import Bisections, CoarseOrder, heights_of, parts_below
 from bigspatial.linalg.nested_dissection import eliminate
+from bigspatial.linalg.runs import Labelling, Runs
 from bigspatial.linalg.sparse_cholesky import Subtree, split
 from bigspatial.solvers.fused.basis import CellsAndBasis
 from bigspatial.solvers.fused.cells import CellIndex, Cells

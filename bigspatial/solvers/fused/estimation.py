@@ -21,8 +21,8 @@ from bigspatial.errors import ConvergenceWarning, DataError, warned
 from bigspatial.gaussian.fused.patches import Measurements, PlacedBasis
 from bigspatial.gaussian.least_squares import Trend
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.graphs.runs import Runs
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.runs import Runs
 from bigspatial.solvers.arguments import is_auto
 from bigspatial.solvers.fused.basis import CellsAndBasis, kept_basis
 from bigspatial.solvers.fused.cells import CellIndex, Cells

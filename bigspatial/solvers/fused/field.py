@@ -29,9 +29,9 @@ from bigspatial.gaussian.marginals import Marginals
 from bigspatial.gaussian.transforms import IDENTITY, Transform
 from bigspatial.geometry.barriers import to_arrays
 from bigspatial.graphs.hashing import as_fraction, hash_rows
-from bigspatial.graphs.runs import Runs
 from bigspatial.io.read.grids import grid
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.runs import Runs
 from bigspatial.solvers.arguments import check_choice, given_coefficients, range_in_units
 from bigspatial.solvers.fused.basis import FittedCells, kept_basis
 from bigspatial.solvers.fused.cells import Cells

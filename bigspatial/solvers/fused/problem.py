@@ -35,7 +35,9 @@ from bigspatial.solvers.fused.cells import WHOLLY, CellIndex, Cells
 from bigspatial.solvers.fused.choice_of_cells import DataExtent, choose_tiling, spread_of
 from bigspatial.solvers.fused.components import span_of
 from bigspatial.solvers.fused.footprints import RowBatch, RowBatches
+from bigspatial.solvers.fused.hexagons import Geodesic
 from bigspatial.solvers.fused.memory import Demand, check_memory, check_observations
+from bigspatial.solvers.fused.migration import as_first_numbered
 from bigspatial.solvers.observations import Labels, Observations, sensors_of
 from bigspatial.solvers.sites import check_enough, counting_refused, frame_of, skewness_notes
 from bigspatial.solvers.trends import make_trend
@@ -299,7 +301,10 @@ class FusedProblem:
         return [*self.nugget_names, *[ERROR_SCALE] * self.labels.scale_error]
 
 
-def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
+def fused_problem(
+    model: "FGP", observations: Observations, is_first_format: bool = False
+) -> FusedProblem:
+    """`is_first_format` is for a job whose checkpoint has that."""
     (variable,), roles = observations.variables, observations.roles
     points, labels = variable.points, variable.labels
     value, transform = labels.value, transform_of(model, variable.name)
@@ -308,7 +313,7 @@ def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
     with counting_refused(points, value, transform):
         source = RowBatches(observations, transform, model.domain)
         spread = spread_of(source.tasks(), labels, bool(roles.footprint), model.cells is None)
-    cells = _cells(model, spread, labels, source)
+    cells = _cells(model, spread, labels, source, is_first_format)
     assignment = Assignment(source, cells, bool(roles.sensor))
     source.release()
     notes = [*notes_of(points), *source.notes, *map(warned, assignment.warnings)]
@@ -329,7 +334,9 @@ def fused_problem(model: "FGP", observations: Observations) -> FusedProblem:
     return FusedProblem(*parts, *scales, (*notes, *ground.sketch.notes), digest)
 
 
-def _cells(model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches) -> CellIndex:
+def _cells(
+    model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches, is_first_format: bool
+) -> CellIndex:
     if isinstance(model.cells, FittedCells):
         return model.cells.for_data_in(labels.space)
     shape = model.basis.levels if model.basis else 0, span_of(model.field), model.domain is not None
@@ -338,6 +345,8 @@ def _cells(model: "FGP", spread: DataExtent, labels: Labels, source: RowBatches)
         check_memory(Demand(cells, *shape), step)
 
     recipe = choose_tiling(model.cells, model.tiling, spread, labels, guard)
+    if is_first_format and isinstance(recipe.tiling, Geodesic):
+        recipe = replace(recipe, tiling=as_first_numbered(recipe.tiling))
     return CellIndex.made(Broadcast(recipe), Broadcast(source.barriers))
 
 

@@ -11,13 +11,14 @@ import xarray as xr
 from dask.delayed import Delayed
 from scipy import sparse
 
+from bigspatial.engine.checkpoints import has_first_format
 from bigspatial.engine.fused.batches import Batches
 from bigspatial.engine.sizing import Costs
 from bigspatial.engine.tasks import Persisted
 from bigspatial.gaussian.fused.patches import Basis, Measurements, PlacedBasis
 from bigspatial.geometry.barriers import Barriers, from_arrays
-from bigspatial.graphs.runs import Runs
 from bigspatial.io.read.grids import grid
+from bigspatial.linalg.runs import Runs
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.fused.basis import CellsAndBasis
 from bigspatial.solvers.fused.cells import CellIndex, Cells
@@ -60,7 +61,9 @@ class FusedSolver(Solver):
     def maximize(self) -> FusedField:
         start = {} if self.reuse.start is None else self.reuse.start.params
         guesses = {name: value for name, value in start.items() if name != "beta"}
-        problem = fused_problem(self.model, self.observations)
+        problem = fused_problem(
+            self.model, self.observations, has_first_format(self.reuse.checkpoint)
+        )
         return FusedField(
             *estimate(self.model, problem, self.reuse.checkpoint, self.job_name, guesses)
         )

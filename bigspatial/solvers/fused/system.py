@@ -23,8 +23,8 @@ from bigspatial.gaussian.fused.patches import (
     PrecisionPattern,
 )
 from bigspatial.gaussian.fused.woodbury import Coefficients, Eliminated, FusedSetting
-from bigspatial.graphs.runs import Labelling
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.linalg.runs import Labelling
 from bigspatial.solvers.fused.cells import Cells
 from bigspatial.solvers.fused.components import (
     SAR,

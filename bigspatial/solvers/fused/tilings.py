@@ -14,7 +14,7 @@ from bigspatial.arrays import BoolArray, FloatArray, HoldsArrays, IntArray
 from bigspatial.errors import DataError
 from bigspatial.gaussian.fused.patches import adjacency
 from bigspatial.geometry.coordinates import to_lon_lat
-from bigspatial.graphs.runs import Runs
+from bigspatial.linalg.runs import Runs
 from bigspatial.space.crs import Conversion, parse_crs
 from bigspatial.space.placement import Placement
 from bigspatial.space.regions import Bounds

@@ -154,7 +154,7 @@ class WindowOptimizer(LaplaceOptimizer):
         self.likelihood = WindowLikelihood(windows, unknowns.layout, checkpoint)
         self._settled: FloatArray | None = None  # The point that the modes are for.
         self._steps: dict[bytes, BetaStep] = {}  # By point.
-        self._bends = np.ones(len(unknowns.free))  # The latest information's diagonal.
+        self._bends: FloatArray = np.ones(len(unknowns.free))  # The latest information's diagonal.
         self._measured: tuple[FloatArray, FloatArray] | None = None  # A point, and its curvature.
 
     def _at(self, points: FloatArray) -> tuple[FloatArray, FloatArray, bool]:

@@ -6,4 +6,4 @@ resources:
 images:
   - name: bigspatial
     newName: registry.example.org/bigspatial
-    newTag: 0.1.0
+    newTag: 0.2.0

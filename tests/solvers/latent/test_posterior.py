@@ -87,6 +87,7 @@ def test_counts_cover_their_true_rates(family):
     )
     predicted = found.predict(table, interval=0.95)
     inside = (predicted["k_lower"] < link(eta)) & (link(eta) < predicted["k_upper"])
+    assert 0.92 < inside.mean() < 0.98
     ideal = covered_at_the_truth(family, table, eta)  # One field's share strays from 0.95.
     for some in (slice(800), slice(800, None)):
         assert float(inside[some].mean()) == pytest.approx(ideal[some].mean(), abs=0.02)
