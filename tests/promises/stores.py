@@ -82,6 +82,15 @@ def _with_bounds(table):
     return bs.NNGP(ROUGH, neighbors=8, transform="log").fit(table.assign(mass=text), "mass")
 
 
+def _with_patterns(table):
+    days = pd.DataFrame({"time": [f"2020-01-0{day}" for day in range(1, 7)], "size": range(2, 8)})
+    rows = table[["x", "y", "w"]].merge(days, how="cross")
+    rows["z"] = rows["size"] * rows["w"] + np.random.default_rng(0).normal(0, 0.1, len(rows))
+    return bs.NNGP(bs.SpaceTime(ROUGH), neighbors=8, patterns=True).fit(
+        rows[rows.index % 7 > 0], "z"
+    )
+
+
 def _poisson(**settings):
     return bs.NNGP(ROUGH, neighbors=8, family="poisson", **settings)
 
@@ -114,6 +123,7 @@ FITS = {
     ),
     "factor": lambda t: _pair(factors=1).fit(t[:40], ["z", "w"]),
     "gamma": lambda t: bs.NNGP(ROUGH, neighbors=8, family="gamma").fit(t, "mass"),
+    "patterns": _with_patterns,
     "terms": lambda t: bs.NNGP(ROUGH, neighbors=8, transform="sqrt").fit(
         t, "mass", covariates=[bs.Smooth("depth"), "ship"]
     ),
