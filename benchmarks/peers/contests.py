@@ -34,7 +34,7 @@ class Case:
 
 CASES: dict[str, Case | None] = {
     "10k": Case(10_000, optimizers=("fisher_scoring", "lbfgs")),
-    "100k": Case(100_000, lead=40),
+    "100k": Case(100_000, lead=60),
     "clustered": Case(100_000, "clustered"),
     "lattice": Case(100_000, "lattice"),
     "smoothness": Case(100_000, nu=None, lead=60, patience=70, optimizers=("lbfgs",)),
@@ -95,7 +95,7 @@ def _judge(table: pd.DataFrame, case: Case | None) -> None:
     bound = "at the least, " * ("stopped" in table)
     verdict(f"Times faster, {bound}whole job", best["job"] / ours["job"], least=lead)
     if "likelihood" in table:
-        verdict("Times faster, one likelihood", best["likelihood"] / ours["likelihood"], least=15)
+        verdict("Times faster, one likelihood", best["likelihood"] / ours["likelihood"], least=25)
     if "stopped" not in table:
         excess = 100 * (ours["rmse"] / best["rmse"] - 1)
         verdict("RMSE above GPBoost's, in %", excess, most=0 if case is None else 0.5)

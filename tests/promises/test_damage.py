@@ -29,7 +29,7 @@ def flipped(content, at):
 
 
 def saved_again(name, folder):
-    old = stores.unpacked(stores.FOLDER / "0.1.0" / f"{name}.zip", folder) / stores.STORE
+    old = stores.unpacked(min(stores.FOLDER.glob(f"*/{name}.zip")), folder) / stores.STORE
     bs.load(old).save(folder / "new.zarr")
     return folder / "new.zarr"
 

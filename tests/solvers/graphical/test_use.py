@@ -194,7 +194,7 @@ BAD = {
     "takes no shared_error=": lambda t: PAIR.fit(t, TWO, shared_error="u"),
     "There are: .*'a'": lambda t: PAIR.fit(t, [*TWO, "z"]),
     "is for sample": lambda t: bs.GraphicalGP(latent=True).fit(t, TWO),
-    "leave latent out": lambda t: bs.GraphicalGP(latent=True, neighbors=5).sample(t, TWO),
+    "Leave latent out": lambda t: bs.GraphicalGP(latent=True, neighbors=5).sample(t, TWO),
     "mostly between": lambda t: bs.GraphicalGP(graph={EDGE[0]: stats.norm(5)}).sample(t, TWO),
 }
 
