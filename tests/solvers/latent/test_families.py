@@ -160,7 +160,8 @@ def test_the_sampler_matches_quadrature_over_a_parameter_and_three_sites(family)
         table = table.assign(z=[0.2, 0.5, 0.9], below=[True, True, False])
     far = table.assign(x=table["x"] + 100, below=False) if family == "gaussian" else table[:0]
     prior = stats.lognorm(0.6, scale=OWN[family][name])
-    points, totals, means = prior.ppf((np.arange(24) + 0.5) / 24), [], []
+    scores = np.linspace(-5, 5, 25)  # The posterior may reach far into the prior's tails.
+    points, totals, means = prior.ppf(stats.norm.cdf(scores)), [], []
     for point in points:
         eta, logs = on_a_lattice(family, table, **{name: point})
         means.append(np.exp(logs - logsumexp(logs)) @ eta)
@@ -168,6 +169,7 @@ def test_the_sampler_matches_quadrature_over_a_parameter_and_three_sites(family)
         totals.append(
             logsumexp(logs) + (len(far) and stats.multivariate_normal(cov=noisy).logpdf(far["z"]))
         )
+    totals += stats.norm.logpdf(scores)
     weights = np.exp(totals - logsumexp(totals))
     run = {"draws": 2500, "warmup": 200, "chains": 1, "seed": 0, "sampler": "chromatic"}
     own = OWN[family] | {name: prior, "trend": "none", "latent": True}

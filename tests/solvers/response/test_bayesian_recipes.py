@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, optimize, stats
+from scipy.spatial.distance import cdist
 from support import oracle
 
 import bigspatial as bs
@@ -17,6 +18,22 @@ def scores(posterior, test, neighbors=None):
     return bs.score(test["z"].to_numpy(), found["z"].data, found["z_sd"].data)
 
 
+def likeliest_nugget(train):
+    """By the dense likelihood, with the variance and the mean profiled out."""
+    distances = cdist(train[["x", "y"]], train[["x", "y"]])
+    columns = np.c_[np.ones(len(train)), train["a"], train["z"]]
+
+    def profiled(logs):
+        reach, share = np.exp(logs)
+        root = linalg.cholesky(np.exp(-distances / reach) + share * np.eye(len(train)), lower=True)
+        white = linalg.solve_triangular(root, columns, lower=True)
+        variance = np.linalg.lstsq(white[:, :2], white[:, 2])[1][0] / len(train)
+        return len(train) * np.log(variance) + 2 * np.log(root.diagonal()).sum(), variance * share
+
+    best = optimize.minimize(lambda logs: profiled(logs)[0], np.log([1 / 12, 0.1]), tol=0.01)
+    return profiled(best.x)[1]
+
+
 @pytest.mark.parametrize("latent", [False, True])
 @pytest.mark.slow
 def test_the_nngp_papers_first_table(latent):
@@ -29,8 +46,10 @@ def test_the_nngp_papers_first_table(latent):
     model = bs.NNGP(priors, nugget=stats.invgamma(2, scale=0.1), neighbors=10, latent=latent)
     posterior = model.sample(train, "z", covariates=["a"], **SHORT)
     low, high = (posterior.trace.quantile(share, ("chain", "draw")) for share in (0.025, 0.975))
-    for name, truth in {"variance": 1, "range": 1 / 12, "nugget": 0.1}.items():
+    for name, truth in {"variance": 1, "range": 1 / 12}.items():
         assert low[name] < truth < high[name], name
+    # This field is rough: the true nugget lies on the very edge of the exact posterior's interval.
+    assert posterior.params["nugget"] == pytest.approx(likeliest_nugget(train), abs=0.006)
     assert low["beta"][1] < 5 < high["beta"][1]
     dense = oracle.Kriging(train, kernel, 0.1, lambda rows: np.c_[np.ones(len(rows)), rows["a"]])
     # This field's own mean is low: exact GLS, given the true covariance, is 1.85 sds under 1.
