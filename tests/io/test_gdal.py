@@ -154,7 +154,7 @@ def test_no_file_makes_gdal_fetch(tmp_path, listener):
 @pytest.mark.parametrize(
     ("content", "fault"),
     [
-        (gzip.compress(b"CDF\x01" + bytes(99)), "compressed. Unpack"),
+        (gzip.compress(b"CDF\x01" + bytes(99), mtime=0), "compressed. Unpack"),
         (b"BUFR" + bytes(99), "is BUFR"),
         (b"<!DOCTYPE html><title>Login</title>", "web page"),
     ],
