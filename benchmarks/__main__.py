@@ -26,7 +26,6 @@ BENCHMARKS = (
     "forests",
     "presences",
     "families",
-    "presences",
     "outliers",
     "wild_values",
     "series",

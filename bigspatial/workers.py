@@ -43,18 +43,27 @@ def current_client() -> "distributed.Client | None":
     return get.__self__ if isinstance(get.__self__, distributed.Client) else None
 
 
-def present_workers(client: "distributed.Client") -> list[dict[str, Any]]:
-    """What the scheduler knows of each. If there is none, this waits for the first."""
+def present_workers(client: "distributed.Client") -> dict[str, dict[str, Any]]:
+    """What the scheduler knows of each, by address. If there is none, this waits for the first."""
     while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
         client.submit(int, pure=False).result()  # An autoscaler adds none until there is work.
-    return list(workers.values())
+    return workers
+
+
+def worker_of_each_thread() -> list[str | None]:
+    """The addresses of the workers that are present, in order. This machine's threads have None."""
+    if (client := current_client()) is None:
+        return [None] * local_threads()
+    workers = sorted(present_workers(client).items())
+    return [address for address, one in workers for _ in range(one["nthreads"])]
 
 
 def thread_count() -> int:
-    """In all the workers that are present, or else on this machine."""
-    if (client := current_client()) is None:
-        return dask.config.get("num_workers", None) or CPU_COUNT
-    return sum(worker["nthreads"] for worker in present_workers(client))
+    return len(worker_of_each_thread())
+
+
+def local_threads() -> int:
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def most_workers(client: "distributed.Client") -> float:
@@ -100,12 +109,54 @@ def computed(*collections: Any) -> tuple[Any, ...]:
         return dask.compute(*collections, optimize_graph=current_client() is None)
 
 
+class _Wanted:
+    """Some keys of a graph, as one Dask collection.
+
+    Given a `Delayed` for each key, Dask would copy and simplify a graph for each. Given a bare
+    graph, it would pickle every task several times, only to name it.
+    """
+
+    __dask_scheduler__ = staticmethod(dask.threaded.get)
+
+    def __init__(self, graph: Mapping[Key, Any], keys: Sequence[Key]) -> None:
+        self._graph, self._keys = graph, list(dict.fromkeys(keys))
+
+    def __dask_graph__(self) -> Mapping[Key, Any]:
+        return self._graph
+
+    def __dask_keys__(self) -> list[Key]:
+        return self._keys
+
+    def __dask_postcompute__(self) -> tuple[Callable[..., Any], tuple[()]]:
+        return list, ()
+
+    def __dask_postpersist__(self) -> tuple[Callable[..., Any], tuple[()]]:
+        return dict, ()
+
+
+def started(graph: Mapping[Key, Any], keys: Sequence[Key], **locally: Any) -> dict[Key, Any]:
+    """Each key's future, on a cluster. Elsewhere its result, from a scheduler given `locally`."""
+    if not keys:
+        return {}
+    with sending_data():
+        return dask.persist(_Wanted(graph, keys), optimize_graph=False, **locally)[0]
+
+
+def results(graph: Mapping[Key, Any], keys: Sequence[Key]) -> list[Any]:
+    found = started(graph, keys)
+    if (client := current_client()) is None:
+        return [found[key] for key in keys]
+    try:
+        return client.gather([found[key] for key in keys])
+    finally:  # Or a traceback would keep the tasks running, and their results in memory.
+        for future in found.values():
+            future.release()
+
+
 def computed_by_chunk(chunks: Sequence[Delayed]) -> list[Any]:
     """As `computed`, with each chunk's steps in one task."""
     keys = [chunk.key for chunk in chunks]
-    graph = fused_graph(merged_graph(chunks), keys, thread_count())
-    with sending_data():
-        return list((get_scheduler() or dask.threaded.get)(graph, keys))
+    return results(fused_graph(merged_graph(chunks), keys, thread_count()), keys)
 
 
 def merged_graph(tasks: Sequence[Delayed]) -> HighLevelGraph:
@@ -210,8 +261,7 @@ def _run_on_cluster(
     keys: Sequence[Key],
     on_done: Callable[[], None],
 ) -> None:
-    with sending_data():
-        futures = client.get(graph, list(keys), sync=False)
+    futures = list(started(graph, keys).values())
     try:
         for future in as_finished(futures):
             if future.status != "finished":

@@ -91,7 +91,7 @@ def capacity() -> Capacity:
     if (client := current_client()) is None:
         workers, threads, memory, growth = 1, thread_count(), MEMORY_LIMIT, 1.0
     else:
-        each = present_workers(client)
+        each = present_workers(client).values()
         workers, threads = len(each), sum(worker["nthreads"] for worker in each)
         growth = max(most_workers(client) / workers, 1.0)
         unlimited = {worker["host"] for worker in each if not worker["memory_limit"]}
@@ -301,7 +301,7 @@ def _location(named: str | None, checkpoint: Place | None) -> tuple[Place, bool]
 def _workers_folder() -> str:
     """Their `local-directory`, if they have the same one and this process can write there too."""
     if (client := current_client()) is not None:
-        own = [worker["local_directory"] for worker in present_workers(client)]
+        own = [worker["local_directory"] for worker in present_workers(client).values()]
         folder, *others = {os.path.dirname(one) for one in own}
         if not others and all(map(os.path.isdir, own)) and os.access(folder, os.W_OK):
             return folder

@@ -29,8 +29,9 @@ from bigspatial.workers import (
     check_workers,
     current_client,
     merged_graph,
+    results,
     run_as,
-    sending_data,
+    started,
     thread_count,
 )
 
@@ -135,7 +136,7 @@ def fused(function: Callable[..., object], *inputs: object) -> tuple[_Call, list
 
 
 def _name(function: Callable[..., object]) -> str:
-    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return f"{function.__name__.strip('_')}-{os.urandom(16).hex()}"  # Quicker than a UUID.
 
 
 def _delayed(name: str, call: _Call, inputs: list[Any]) -> Delayed:
@@ -182,31 +183,34 @@ def compute(tasks: Sequence[Delayed]) -> list[Any]:
     if is_free and len(tasks) > (count := _BATCHES_A_THREAD * thread_count()):
         batches = compute([task(_listed, *tasks[first::count]) for first in range(count)])
         return [batches[i % count][i // count] for i in range(len(tasks))]
-    with sending_data():
-        return list(dask.compute(*tasks, optimize_graph=False))
+    return results(merged_graph(tasks), [one.key for one in tasks])
 
 
-def _listed(*results: object) -> tuple[object, ...]:
-    return results
+def _listed(*each: object) -> tuple[object, ...]:
+    return each
 
 
 def persist(tasks: Sequence[Delayed], stage: str | None = None) -> list[Delayed]:
     """Run the tasks and leave their results where they were made."""
     check_workers()
     if stage is None:
-        with sending_data():
-            return _leasing(list(dask.persist(*tasks, optimize_graph=False)))
+        return _leasing(_kept(tasks))
     with progress.stage(stage, len(tasks)) as current:
         if current_client() is None:
             keys = {one.key for one in tasks}
             counter = Callback(posttask=lambda key, *_: current.advance(key in keys))
-            return list(dask.persist(*tasks, optimize_graph=False, callbacks=[counter._callback]))
+            return _kept(tasks, callbacks=[counter._callback])
         from distributed import futures_of
 
         kept = persist(tasks)
         for _ in as_finished(futures_of(kept)):
             current.advance()
         return kept
+
+
+def _kept(tasks: Sequence[Delayed], **locally: Any) -> list[Delayed]:
+    found = started(merged_graph(tasks), [one.key for one in tasks], **locally)
+    return [Delayed(one.key, {one.key: found[one.key]}) for one in tasks]
 
 
 def _leasing(kept: list[Delayed]) -> list[Delayed]:

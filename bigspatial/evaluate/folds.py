@@ -39,9 +39,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-import dask
 import numpy as np
-from dask.system import CPU_COUNT
 
 from bigspatial import progress
 from bigspatial.arrays import GROUP_AXIS, BoolArray, FloatArray, IntArray, widened
@@ -58,6 +56,7 @@ from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.crs import to_distance
 from bigspatial.space.units import parse_length
 from bigspatial.vertical import DEPTH_AXIS
+from bigspatial.workers import local_threads
 
 _PROBES, _THINNED = 2**15, 20_000
 _LEAST_GAP_SHARE, _MOST_HIDDEN = 0.002, 0.4
@@ -354,7 +353,7 @@ def _all_folds(
 def _folds_at_once(observations: int) -> int:
     """Each holds a copy of most of the data, and together they may take half the memory."""
     if observations <= _FEW:  # Asking about memory would import more than they cost.
-        return min(dask.config.get("num_workers", None) or CPU_COUNT, _MOST_AT_ONCE)
+        return min(local_threads(), _MOST_AT_ONCE)
     room = capacity()
     fitting = room.memory // (2 * observations * peak_bytes(_USUAL_NEIGHBORS))
     return int(np.clip(min(room.threads, fitting), 1, _MOST_AT_ONCE))

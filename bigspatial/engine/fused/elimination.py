@@ -31,7 +31,7 @@ from bigspatial.gaussian.fused.woodbury import (
 )
 from bigspatial.graphs.kdtree import plan_cuts
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.workers import current_client
+from bigspatial.workers import current_client, worker_of_each_thread
 
 _ROWS_IN_BIN, _MOST_PATCHES_IN_BIN = 1_000_000, 32
 
@@ -244,7 +244,7 @@ def _patches(
     keeper: Keeper,
 ) -> list[Delayed]:
     pieces = delivered(_addressed(batches, rank, dissection.ends), sizes, keeper)
-    patches, homes = [], _homes(_threads(), load(np.diff(dissection.ends, prepend=0), sizes))
+    patches, homes = [], _homes(load(np.diff(dissection.ends, prepend=0), sizes))
     call = inline if isinstance(keeper, Scratch) else task  # A file needs no home.
     for place, (bare, home) in enumerate(zip(dissection.bare(), homes, strict=True)):
         with _preferring(home):
@@ -253,22 +253,19 @@ def _patches(
     return patches
 
 
-def _threads() -> dict[str, int]:
-    return {} if (client := current_client()) is None else client.nthreads()
-
-
-def _preferring(workers: list[str]) -> AbstractContextManager[object]:
+def _preferring(*addresses: str | None) -> AbstractContextManager[object]:
+    workers = sorted({one for one in addresses if one is not None})
     return dask.annotate(workers=workers, allow_other_workers=True) if workers else nullcontext()
 
 
 def beside_inputs() -> AbstractContextManager[object]:
     """Dask would take many tasks with one input for roots, and send that input to every worker."""
-    return _preferring([*_threads()])
+    return _preferring(*worker_of_each_thread())
 
 
-def _homes(threads: dict[str, int], loads: FloatArray) -> list[list[str]]:
+def _homes(loads: FloatArray) -> list[str | None]:
     """A worker for each patch. Runs of patches are subtrees, whose messages then need not move."""
-    seats = [[worker] for worker, count in threads.items() for _ in range(count)] or [[]]
+    seats = worker_of_each_thread()
     middles = (np.cumsum(loads) - loads / 2) / (loads.sum() + 1)
     return [seats[int(middle * len(seats))] for middle in middles]
 

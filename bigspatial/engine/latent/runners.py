@@ -13,7 +13,7 @@ from typing import Any
 from bigspatial.engine.latent.blocks import BlockTree, below_each
 from bigspatial.engine.latent.fusion import Lane, Recorder
 from bigspatial.engine.sizing import capacity
-from bigspatial.workers import current_client
+from bigspatial.workers import worker_of_each_thread
 
 _BRANCHES_A_THREAD = 4  # Enough for even shares.
 _TASK_ENTRIES = 5e7  # Of the prior: a chain with more is shared out, however many chains there are.
@@ -143,7 +143,7 @@ def runners_for(tree: BlockTree, chains: int, entries: int) -> list[DaskBlockRun
     Chains that run side by side exchange nothing, so each is shared out only as far as it takes to
     give every thread the same load.
     """
-    threads = _worker_of_each_thread()
+    threads = worker_of_each_thread()
     shares = len(threads) // math.gcd(len(threads), chains)
     shares = min(shares * math.ceil(entries / _TASK_ENTRIES / shares), len(tree.blocks))
     frames = int(_SHARE_FOR_FRAMES * capacity().memory / (chains * entries * _FRAME_BYTES))
@@ -153,13 +153,6 @@ def runners_for(tree: BlockTree, chains: int, entries: int) -> list[DaskBlockRun
         own = [threads[(chain * shares + share) % len(threads)] for share in range(shares)]
         runners.append(DaskBlockRunner(tree, [Lane(one, own[one[1]]) for one in places], ahead))
     return runners
-
-
-def _worker_of_each_thread() -> list[str | None]:
-    if (client := current_client()) is None:
-        return [None] * capacity().threads
-    workers = sorted(client.scheduler_info(n_workers=-1)["workers"].items())
-    return [address for address, one in workers for _ in range(one["nthreads"])] or [None]
 
 
 def _places(tree: BlockTree, shares: int) -> list[tuple[int | None, int]]:
