@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping
 
+_NO_UNITS = ("", "1", "none", "n/a", "unitless", "dimensionless")
+
 
 def listed(names: Iterable[object], limit: int = 40) -> str:
     quoted = [repr(str(name)) for name in names]
@@ -24,6 +26,16 @@ def shortened(settings: str) -> str:
     return re.sub(r"-?\d+\.\d{7,}(e[-+]\d+)?", lambda found: f"{float(found[0]):.5g}", settings)
 
 
+def shown_units(units: object) -> str:
+    """Empty for a pure number, however its file says so."""
+    text = str(units).strip()
+    return "" if text.lower() in _NO_UNITS else text
+
+
+def with_units(name: str, units: object) -> str:
+    return f"{name} ({shown})" if (shown := shown_units(units)) else name
+
+
 def units_after(attrs: Mapping[str, str]) -> str:
     """To follow a number."""
-    return "" if attrs.get("units", "").lower() in ("", "1", "none") else f" {attrs['units']}"
+    return f" {shown_units(attrs.get('units'))}".rstrip()

@@ -76,7 +76,7 @@ def anchor_layout(
     gatherer = Gatherer(partitions, CROWD, Rule(), metric)
     whole = whole_tiles(box[:, : len(frame)], frame, spacing)
     coarse = partitions.coarse.positions[:, : len(frame)]
-    around = gatherer.planner(_index, metric=metric)
+    around = gatherer.around(_index, metric=metric)
     most = max(_COARSE_PER_TILE, 2 * len(coarse) // len(partitions.outlines))
     if ticks is None:
         tiles = [(tile, math.inf) for tile in _tiles(whole, coarse, most)]

@@ -92,11 +92,11 @@ class Cokriging(BlockPredictor):
     def mixture(self) -> Delayed:
         return task(_CokrigingModels, parts=self._models)
 
-    def planner(self) -> Callable[[Any], Delayed]:
+    def around(self) -> Callable[[Any], Delayed]:
         """Gives a block its `Panel`."""
         variables, rule = self._variables, self.rule.task()
         planners = [
-            gatherer.planner(as_variable, trend=variables.trends[i], sd=variables.sds[i])
+            gatherer.around(as_variable, trend=variables.trends[i], sd=variables.sds[i])
             for i, gatherer in zip(self._members, self._gatherers, strict=True)
         ]
         settings = {"members": self._members, "count": self._count}
@@ -112,7 +112,7 @@ class Cokriging(BlockPredictor):
             return predict_points(self, targets, marginals)
         outputs = np.full((len(targets), len(marginals.suffixes)), np.nan)
         for indices, covers in covers_of(self.rule.value, targets, spacing):
-            around, mixture = self.planner(), self.mixture()
+            around, mixture = self.around(), self.mixture()
             outputs[indices] = compute(
                 [
                     task(_areal_mean, around(one["positions"]), mixture, marginals=marginals, **one)
@@ -206,13 +206,13 @@ class Simulation:
 
     def _panel(self, model: CokrigingModel) -> Delayed:
         cokriging = Cokriging(self._variables, [model], self._count)
-        sites = cokriging.gatherer.plans.sites_for(self._block)
+        sites = cokriging.gatherer.planner.sites_for(self._block)
         check_worker_holds(
             SEARCH_BYTES * sites,
             f"To draw a variable, a GraphicalGP holds the {sites:,.0f} values around the targets",
             "Draw one region at a time, or use larger workers.",
         )
-        return cokriging.planner()(self._block)
+        return cokriging.around()(self._block)
 
 
 @dataclass(frozen=True, eq=False)

@@ -193,11 +193,11 @@ class Gatherer:
         site_bytes: int = SEARCH_BYTES,
     ) -> None:
         metrics = [one for one in (metric, second_metric) if one is not None]
-        others = [one.plans for one in along]
-        self.plans: Planner = Planner(partitions, count, rule, metrics, others, site_bytes)
-        self._parts, self._sent = parts or partitions, Broadcast(self.plans)
+        others = [one.planner for one in along]
+        self.planner: Planner = Planner(partitions, count, rule, metrics, others, site_bytes)
+        self._parts, self._sent = parts or partitions, Broadcast(self.planner)
 
-    def planner(
+    def around(
         self, function: Callable[..., object], *inputs: Delayed, **constants: object
     ) -> Callable[[Block], Delayed]:
         """Gives a block `function(*inputs, *the Sites that it needs, **constants)`.
@@ -206,9 +206,9 @@ class Gatherer:
         """
         parts, made = self._parts.tasks(), {}
 
-        def around(block: Block) -> Delayed:
-            reach = self.plans.reach(block)
-            if self.plans.is_large:
+        def of_block(block: Block) -> Delayed:
+            reach = self.planner.reach(block)
+            if self.planner.is_large:
                 near = (
                     inline(_clipped, parts[i], clip=clip, metric=reach.metric)
                     for i, clip in reach.clips.items()
@@ -218,13 +218,13 @@ class Gatherer:
                 made[needed] = task(function, *inputs, *(parts[i] for i in needed), **constants)
             return made[needed]
 
-        return around
+        return of_block
 
     def planned(self, plan: Callable[[Planner, Item], Plan], items: Sequence[Item]) -> list[Plan]:
         """`plan(planner, item)` for each. Among many sites, the workers share that work."""
-        room = self.plans.room
+        room = self.planner.room
         if room is None or len(items) < 2 * _PLANS_A_TASK:
-            return _each(self.plans, plan, items)
+            return _each(self.planner, plan, items)
         step = max(-(-len(items) // room.threads), _PLANS_A_TASK)
         batches = (items[start : start + step] for start in range(0, len(items), step))
         tasks = [task(_each, self._sent.task(), plan=plan, items=some) for some in batches]
@@ -234,7 +234,9 @@ class Gatherer:
         self, positions: FloatArray, metric: FloatArray
     ) -> list[tuple[IntArray, Routed]]:
         """As `spatial_blocks`, with the crowded ones halved. Few targets are shared out too."""
-        most = max(len(positions) / _FEWEST_BLOCKS, _SMALL_BLOCK) if self.plans.is_large else np.inf
+        most = (
+            max(len(positions) / _FEWEST_BLOCKS, _SMALL_BLOCK) if self.planner.is_large else np.inf
+        )
         blocks = spatial_blocks(positions, metric, most)
         found = self.planned(Planner.point_parts, [positions.take(b, axis=0) for b in blocks])
         pairs = zip(blocks, found, strict=True)

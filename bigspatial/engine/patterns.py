@@ -136,15 +136,15 @@ class MappedPatterns:
             )
         return MappedPatterns(patterns, partitions, _atlas(patterns, layers, levels), maps)
 
-    def planner(self) -> Callable[[Block], Delayed]:
+    def around(self) -> Callable[[Block], Delayed]:
         """Gives a `Block` its `PatternTerm`."""
         shared, maps = self.atlas.task(), self.maps.tasks()
 
-        def around(block: Block) -> Delayed:
+        def of_block(block: Block) -> Delayed:
             numbers = self.atlas.value.parts_for(*box_of(block))
             return inline(_term, shared, *(maps[i] for i in numbers), numbers=numbers)
 
-        return around
+        return of_block
 
     def residuals(self) -> Partitions:
         """The same sites, with the term taken off their values."""
@@ -154,12 +154,12 @@ class MappedPatterns:
     def _residual_tasks(self) -> list[Delayed]:
         pairs, around = (
             zip(self.partitions.tasks(), self.partitions.boxes, strict=True),
-            self.planner(),
+            self.around(),
         )
         return [inline(_less_term, part, around(box)) for part, box in pairs]
 
     def means(self, positions: FloatArray) -> FloatArray:
-        blocks, around, means = spatial_blocks(positions), self.planner(), np.empty(len(positions))
+        blocks, around, means = spatial_blocks(positions), self.around(), np.empty(len(positions))
         tasks = [task(_mean, around(positions[rows]), positions=positions[rows]) for rows in blocks]
         for rows, found in zip(blocks, compute(tasks), strict=True):
             means[rows] = found

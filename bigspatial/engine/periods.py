@@ -85,7 +85,7 @@ def _at_points(predictor: Predictor, layers: Stack, loadings: FloatArray) -> Flo
 
     def planned(rows: IntArray) -> Iterator[tuple[IntArray, Delayed]]:
         block = np.concatenate(positions[rows])
-        if len(rows) > 1 and predictor.gatherer.plans.is_crowded(block):
+        if len(rows) > 1 and predictor.gatherer.planner.is_crowded(block):
             for half in np.array_split(rows, 2):
                 yield from planned(half)
         else:
@@ -95,7 +95,7 @@ def _at_points(predictor: Predictor, layers: Stack, loadings: FloatArray) -> Flo
     blocks = _blocks(positions, loadings)
     with progress.stage("Averaging over a period"):
         for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
-            around = predictor.planner()
+            around = predictor.around()
             some = [
                 one for rows in blocks[start : start + _BLOCKS_AT_ONCE] for one in planned(rows)
             ]
@@ -108,14 +108,14 @@ def _at_points(predictor: Predictor, layers: Stack, loadings: FloatArray) -> Flo
 def _on_lattice(predictor: Predictor, layers: Stack, loadings: da.Array) -> da.Array:
     first, chunks = layers.layers[0], loadings.chunks[1:3]
     while (side := max(*chunks[0], *chunks[1])) > _SMALLEST_SIDE and any(
-        predictor.gatherer.plans.is_crowded(_throughout(window, layers.days))
+        predictor.gatherer.planner.is_crowded(_throughout(window, layers.days))
         for _, window in windows(first, chunks)
     ):
         chunks = da.core.normalize_chunks(-(-side // 2), first.shape)
     covariates = da.stack([covariate_chunks(one, chunks) for one in layers.layers])
     # A cluster would choose a shuffle, which holds every chunk before it gives any.
     arrays = [one.rechunk((-1, *chunks, -1), method="tasks") for one in (covariates, loadings)]
-    name, around, inputs = f"period-{uuid.uuid4().hex}", predictor.planner(), {}
+    name, around, inputs = f"period-{uuid.uuid4().hex}", predictor.around(), {}
     layer: dict[Key, object] = {}
     for (i, j), window in windows(first, chunks):
         summed = partial(_in_window, window=window, days=layers.days)
@@ -161,7 +161,7 @@ def _over_polygons(
     polygons = np.flatnonzero(wanted.any(axis=1))
     with progress.stage("Averaging over a period", len(polygons)) as stage:
         for start in range(0, len(polygons), _BLOCKS_AT_ONCE):
-            some, around, tasks = polygons[start : start + _BLOCKS_AT_ONCE], predictor.planner(), {}
+            some, around, tasks = polygons[start : start + _BLOCKS_AT_ONCE], predictor.around(), {}
             for index in some:
                 instants = np.flatnonzero(wanted[index]).tolist()
                 found = {

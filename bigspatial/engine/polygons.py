@@ -32,7 +32,7 @@ def predict_polygons(
     """(polygons, outputs), with NaN for a polygon that lacks an area or a covariate."""
     outputs = np.full((len(polygons), len(marginals.suffixes)), np.nan)
     for indices, covers in covers_of(predictor.rule.value, polygons, spacing):
-        around, mixture = predictor.planner(), predictor.mixture()
+        around, mixture = predictor.around(), predictor.mixture()
         tasks = [
             task(_areal_mean, around(cover["positions"]), mixture, marginals=marginals, **cover)
             for cover in covers
@@ -47,7 +47,7 @@ def observed_shares(
     """How much of each polygon's water was near an observation, within so many days of its time."""
     shares = np.full(len(polygons), np.nan)
     for indices, covers in covers_of(predictor.rule.value, polygons, spacing, _SHARE_POINTS):
-        around, limits = predictor.planner(), {"radius": _NEAR * spacing, "days": days}
+        around, limits = predictor.around(), {"radius": _NEAR * spacing, "days": days}
         shares[indices] = compute(
             [
                 task(
@@ -88,7 +88,7 @@ def simulate_polygons(
     found = list(covers_of(predictor.rule.value, polygons, spacing, most))
     if covers := [cover for _, batch in found for cover in batch]:
         block, reduce = joined_covers(covers)
-        inputs = predictor.planner()(block["positions"]), predictor.anchors()
+        inputs = predictor.around()(block["positions"]), predictor.anchors()
         drawn = task(draw_together, *inputs, draws=draws, reduce=reduce, **block)
         values[[index for indices, _ in found for index in indices]] = compute([drawn])[0]
     return values

@@ -71,7 +71,7 @@ class BlockPredictor(ABC):
         self.partitions, self.rule, self.metric, self.gatherer = partitions, rule, metric, gatherer
 
     @abstractmethod
-    def planner(self) -> Callable[[Block], Delayed]:
+    def around(self) -> Callable[[Block], Delayed]:
         """Gives a `Block` what is around it, which has a `rule`."""
 
     @abstractmethod
@@ -138,15 +138,15 @@ class Predictor(BlockPredictor):
         if not self._layout:
             return [task(_no_anchors)]
         blocks = self.gatherer.point_blocks(self._layout.positions, self.fitted.metric)
-        return [predict_anchors(self._layout, blocks, self.fitted, self.planner(), self._copies)]
+        return [predict_anchors(self._layout, blocks, self.fitted, self.around(), self._copies)]
 
-    def planner(self) -> Callable[[Block], Delayed]:
+    def around(self) -> Callable[[Block], Delayed]:
         """Gives a `Block` its `Surroundings`."""
         settings = {"fitted": self.fitted, "count": self.neighbors, "dense": self.dense}
-        around = self.gatherer.planner(_surround, self.rule.task(), **settings)
+        around = self.gatherer.around(_surround, self.rule.task(), **settings)
         if self._patterns is None:
             return around
-        term = self._patterns.planner()
+        term = self._patterns.around()
         return lambda block: inline(Surroundings.adding, around(block), term(block))
 
 
@@ -177,7 +177,7 @@ def predict_points(predictor: BlockPredictor, targets: Scattered, marginals: Mar
     )
     valid = predictor.usable(targets)
     blocks = predictor.gatherer.point_blocks(targets.positions[valid], predictor.metric)
-    around, mixture = predictor.planner(), predictor.mixture()
+    around, mixture = predictor.around(), predictor.mixture()
     outputs = np.full((len(targets), len(marginals.suffixes)), np.nan)
 
     def predicted(rows: IntArray, routed: Routed) -> Delayed:
@@ -222,8 +222,8 @@ def predict_lattice(
 ) -> da.Array:
     """Lazy (rows, columns, outputs). Cells where `measured` is not NaN keep that, exactly."""
     gatherer = predictor.gatherer
-    chunks = map_chunks(lattice, predictor.partitions.sites_at_once, gatherer.plans)
-    around, mixture = predictor.planner(), predictor.mixture()
+    chunks = map_chunks(lattice, predictor.partitions.sites_at_once, gatherer.planner)
+    around, mixture = predictor.around(), predictor.mixture()
     arrays = [covariate_chunks(lattice, chunks)]
     if measured is not None:
         arrays.append(measured[:, :, None].rechunk((*chunks, 1)))
@@ -391,7 +391,7 @@ def kriged(
     predictor: BlockPredictor, predict: Callable[..., FloatArray], blocks: list[Delayed]
 ) -> list[Delayed]:
     """The `Plan` of `predict(surroundings, mixture, positions, covariates)`."""
-    around, mixture, calls = predictor.planner(), predictor.mixture(), []
+    around, mixture, calls = predictor.around(), predictor.mixture(), []
 
     for first in range(0, len(blocks), _BLOCKS_PLANNED_AT_ONCE):
         some = blocks[first : first + _BLOCKS_PLANNED_AT_ONCE]
@@ -435,7 +435,7 @@ def _in_order(*pieces: Rows, start: int, shape: tuple[int, int]) -> FloatArray:
 
 def response_criteria(predictor: Predictor, parts: list[Delayed]) -> FloatArray:
     """Over these of its sites. See `SampledField.criteria`."""
-    around, mixture = predictor.planner(), predictor.mixture()
+    around, mixture = predictor.around(), predictor.mixture()
     places = [task(getattr, part, "positions") for part in parts]
     sums = [
         task(_sums, part, around(compute([positions])[0]), mixture)

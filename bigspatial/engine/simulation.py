@@ -100,7 +100,7 @@ def simulate_points(predictor: Predictor, targets: Scattered, draws: Draws) -> F
     if len(valid):
         rows = valid[np.concatenate(spatial_blocks(targets.positions[valid]))]
         block = {"positions": targets.positions[rows], "covariates": targets.covariates[rows]}
-        around = predictor.planner()(block["positions"])
+        around = predictor.around()(block["positions"])
         values[rows] = compute(
             [task(draw_together, around, predictor.anchors(), draws=draws, **block)]
         )[0]
@@ -122,7 +122,7 @@ def simulate_lattice(predictor: Predictor, lattice: Lattice, draws: Draws) -> da
     places, tiles = zip(*windows(lattice, chunks), strict=True)
     covariates = covariate_chunks(lattice, chunks)
     covariate_blocks = covariates.to_delayed(optimize_graph=False)
-    around, anchors, batches = predictor.planner(), predictor.anchors(), draws.batches()
+    around, anchors, batches = predictor.around(), predictor.anchors(), draws.batches()
     every, plan = list(tiles), [(0, [])] if len(tiles) == 1 else _plan(tiles)
     if len(tiles) > 1:
         every.append(lattice.window(*[slice(None, None, _COARSE_STEP)] * 2))

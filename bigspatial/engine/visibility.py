@@ -327,7 +327,7 @@ class DistantSites:
         covariances = field_covariance(covariance, lags, 0 * lags[:1])[:, 0]
         beyond = beyond[covariances > _LEAST_CORRELATION * covariance.variance]
         doubts = probes[beyond[np.argsort(limits[beyond] / reach[beyond])[:_MOST_DOUBTS]], None]
-        around = predictor.planner()
+        around = predictor.around()
         return any(compute([task(_is_blind, around(one), target=one) for one in doubts]))
 
 

@@ -36,6 +36,7 @@ from bigspatial.errors import DataError
 from bigspatial.fit.fitted import FittedModel
 from bigspatial.fit.outputs import Blanks
 from bigspatial.fit.rasters import cell_steps, over_cells, probes
+from bigspatial.gaussian.transforms import Transform
 from bigspatial.jobs.request import FillRequest
 from bigspatial.models.model import Model
 from bigspatial.solvers.arguments import is_auto, transform_setting
@@ -142,8 +143,9 @@ class MapBounds:
         span = {"at least": low, "at most": high}
         words = " and ".join(f"{side} {end:g}" for side, end in span.items() if math.isfinite(end))
         name = variable.name
-        is_logged = transform_setting(self.model, name) == "log" and (low, high) == (0, math.inf)
-        if not is_logged:  # A logarithm allows no other values anyway.
+        setting = transform_setting(self.model, name)
+        # The user's own transform may allow no other values anyway.
+        if is_auto(setting) or Transform.parse(setting).range != (low, high):
             self._say(f"{name!r} is limited to {words}. To allow any value, pass limits=None.")
         return low, high
 

@@ -40,6 +40,7 @@ from bigspatial.plot.colours import colour_bar
 from bigspatial.solvers.observations import Labels
 from bigspatial.space.shapes import LON_LAT, Shapes, land, simple_parts
 from bigspatial.vertical import positioned
+from bigspatial.wording import with_units
 
 INK, FAINT, BLUE, ORANGE = "#26313d", "#8b9099", "#2b6cb0", "#dd6b20"
 LAND, EMPTY = "#d9d4ca", "#eef0f3"
@@ -83,10 +84,6 @@ def finish(ax: Axes, title: str, across: str, up: str, legend: bool = True) -> A
 
 def set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, loc="left", fontsize=11, fontweight="bold", parse_math=False)
-
-
-def with_units(name: str, units: object) -> str:
-    return name if units in (None, "", "1") else f"{name} ({units})"
 
 
 def label_of(labels: Labels) -> str:

@@ -19,14 +19,14 @@ from bigspatial.docstrings import sharing
 from bigspatial.errors import DataError
 from bigspatial.evaluate.variograms import variogram
 from bigspatial.fit.fit import Fit, fitted_model
-from bigspatial.plot.canvas import BLUE, ORANGE, axes_for, finish, set_title, with_units
+from bigspatial.plot.canvas import BLUE, ORANGE, axes_for, finish, set_title
 from bigspatial.plot.effects import draw_effect
 from bigspatial.plot.maps import FitMaps, Scenes
 from bigspatial.solvers.arguments import check_choice, check_count
 from bigspatial.solvers.features import Feature
 from bigspatial.solvers.interface import Field, SampledField
 from bigspatial.space.crs import to_distance
-from bigspatial.wording import listed
+from bigspatial.wording import listed, shown_units, with_units
 
 _MOST_TRACES = 12
 
@@ -138,12 +138,12 @@ class FitPlots(FitMaps):
         ax.scatter(table["lag"], table["empirical"], sizes, BLUE, zorder=3, label="the data")
         ax.plot(table["lag"], table["fitted"], color=ORANGE, linewidth=2, label="the model")
         _scale(ax, table)
-        units = labels.attrs.get("units", "1")
+        units = shown_units(labels.attrs.get("units"))
         name = self._fitted.transform(own).name
         what, units = (
-            (labels.value, units) if name == "identity" else (f"{name} {labels.value}", "1")
+            (labels.value, units) if name == "identity" else (f"{name} {labels.value}", "")
         )
-        squared = None if units == "1" else f"{units}²" if units.isalpha() else f"({units})²"
+        squared = units and (f"{units}²" if units.isalpha() else f"({units})²")
         across = "lag (days)" if in_time else with_units("distance", labels.space.units)
         title = "Variogram in time" if in_time else "Variogram"
         return finish(ax, title, across, with_units(f"semivariance of {what}", squared))
@@ -265,7 +265,7 @@ class FitPlots(FitMaps):
             and self._fitted.family in ("gaussian", "student")
             and self._fitted.transform(0).is_identity
         )
-        units = labels[0].attrs.get("units", "") if plain else ""
+        units = shown_units(labels[0].attrs.get("units")) if plain else ""
         squared = units and f"({units})²"
         return {"variance": squared, "nugget": squared, "intercept": units}.get(name, "")
 

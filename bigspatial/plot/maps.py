@@ -33,7 +33,6 @@ from bigspatial.plot.canvas import (
     dots,
     label_of,
     nearest_rows,
-    with_units,
 )
 from bigspatial.plot.colours import (
     CYCLIC,
@@ -50,7 +49,7 @@ from bigspatial.solvers.observation_table import ObservationTable
 from bigspatial.space.levels import as_depths, nearest_level, usual_levels
 from bigspatial.space.targets import Scattered
 from bigspatial.vertical import positioned
-from bigspatial.wording import units_after
+from bigspatial.wording import shown_units, units_after, with_units
 
 PREDICTED_PIXELS = 50_000  # For a plain fit.
 _MAPPED_PIXELS = 250_000
@@ -598,7 +597,7 @@ def before_and_after(before: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray)
     spread = _draw(panels[2], sd, "Standard deviation", with_ends(SPREADS), Normalize(vmin=0))
     below = {"location": "bottom", "shrink": 0.8}
     colour_bar(figure, filled, _label(before), ax=panels[:2], aspect=50, **below)
-    colour_bar(figure, spread, sd.attrs.get("units", ""), ax=panels[2], aspect=25, **below)
+    colour_bar(figure, spread, shown_units(sd.attrs.get("units")), ax=panels[2], aspect=25, **below)
     return figure
 
 

@@ -11,8 +11,9 @@ from bigspatial.errors import DataError
 from bigspatial.evaluate.places import Chart
 from bigspatial.evaluate.scores import is_covered, mean_and_error
 from bigspatial.evaluate.validation import FoldResults
-from bigspatial.plot.canvas import BLUE, FAINT, ORANGE, Canvas, axes_for, finish, with_units
+from bigspatial.plot.canvas import BLUE, FAINT, ORANGE, Canvas, axes_for, finish
 from bigspatial.plot.colours import SIGNED, with_ends
+from bigspatial.wording import with_units
 
 _LEVELS = np.r_[0.1:0.95:0.1, 0.95, 0.99]
 _BINS, _FEWEST_A_BIN = 12, 15

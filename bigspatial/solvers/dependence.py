@@ -116,7 +116,7 @@ class KrigedField(Field):
             predictor = conditioning.predictor(field, None)
         else:  # Its anchors would take a pass over all the data, and change no neighbour.
             predictor = Predictor(partitions, conditioning.rule, field, count, False)
-        around = predictor.planner()(site)
+        around = predictor.around()(site)
         return compute([task(_weighted_neighbors, around, site=site)])[0]
 
     def _observed_alone(self, variable: int, timed: bool) -> ObservedSites:

@@ -18,7 +18,7 @@ from bigspatial.markup import card, note_box, paragraph, table_of
 from bigspatial.solvers.observations import Labels
 from bigspatial.solvers.trends import column_names, trend_name
 from bigspatial.space.crs import Space
-from bigspatial.wording import shortened, units_after
+from bigspatial.wording import shortened, units_after, with_units
 
 # Numbers by name, and for each variable a Series of the mean's coefficients.
 Params = dict[str, Any]
@@ -164,8 +164,8 @@ def error_facts(labels: Labels) -> list[str]:
 
 
 def title_of(model: object, labels: Labels) -> str:
-    units = f" ({labels.attrs['units']})" if labels.attrs.get("units", "1") != "1" else ""
-    return f"{shortened(repr(model))} fitted to {labels.value}{units}"
+    value = with_units(labels.value, labels.attrs.get("units"))
+    return f"{shortened(repr(model))} fitted to {value}"
 
 
 def surface(space: Space) -> str:

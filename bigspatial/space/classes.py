@@ -17,7 +17,7 @@ from bigspatial.space.chunks import by_cells, each_chunk, in_runs, is_left_store
 from bigspatial.space.columns import is_numeric, looks_numeric, text_entries
 from bigspatial.space.packing import is_unmistakable, numbers_in, packing_of
 from bigspatial.space.points import LABELS
-from bigspatial.wording import listed
+from bigspatial.wording import listed, shown_units
 
 CATEGORICAL = "bigspatial_categorical"  # In a variable's encoding: pandas had it so.
 
@@ -35,7 +35,7 @@ def holds_classes(variable: xr.Variable) -> bool:
     if variable.dtype.kind in "OUST":
         first = variable[tuple(slice(1000) for _ in variable.dims)]
         return not looks_numeric(first.to_numpy())
-    is_plain = str(attrs.get("units", "")).lower() in ("", "1", "none", "n/a")
+    is_plain = not shown_units(attrs.get("units"))
     is_listed = "flag_values" in attrs or "flag_meanings" in attrs
     return (is_plain and is_listed) or attrs.get("standard_name") in _STANDARD_NAMES
 

@@ -84,7 +84,7 @@ def test_rounds_of_sorting_give_the_boxes_of_one(sorted_by, monkeypatch):
 def test_no_task_gathers_a_dense_swath_whole(monkeypatch):
     table = swath(20_000)
     grid = bs.grid(table, 0.03)
-    expected, gathered, join = uses(MODEL, table, grid), [], gathering.Gatherer.planner
+    expected, gathered, join = uses(MODEL, table, grid), [], gathering.Gatherer.around
 
     def counting(self, function, *inputs, **constants):
         def counted(*given, **named):
@@ -93,7 +93,7 @@ def test_no_task_gathers_a_dense_swath_whole(monkeypatch):
 
         return join(self, counted, *inputs, **constants)
 
-    monkeypatch.setattr(gathering.Gatherer, "planner", counting)
+    monkeypatch.setattr(gathering.Gatherer, "around", counting)
     monkeypatch.setattr(gathering, "_MOST_SITES", 5000)
     with settings(partition_size=1000):
         assert_allclose(uses(MODEL, table, grid), expected, rtol=1e-12, atol=1e-9)

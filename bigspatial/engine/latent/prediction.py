@@ -128,9 +128,9 @@ class _EnsemblePredictor(BlockPredictor):
     def mixture(self) -> Delayed:
         return Broadcast(self._moments).task()
 
-    def planner(self) -> Callable[[Any], Delayed]:
+    def around(self) -> Callable[[Any], Delayed]:
         settings = {"count": self._source.neighbors, "dense": self._source.dense}
-        return self.gatherer.planner(_around, self.rule.task(), metric=self.metric, **settings)
+        return self.gatherer.around(_around, self.rule.task(), metric=self.metric, **settings)
 
 
 def _around(rule: Rule, *parts: KnownNodes, **settings: Any) -> KnownAround:

@@ -174,6 +174,15 @@ class Honeycomb(_Regular):
         return {"middle": self._middle, "box": self._box, "spacing": self._steps[:1]}
 
 
+def icosahedron() -> tuple[FloatArray, IntArray]:
+    """Its twelve corners, and the three of each face."""
+    golden = (1 + np.sqrt(5)) / 2
+    corners = np.array(
+        [np.roll([0, a, b], k) for a in (1, -1) for b in (golden, -golden) for k in range(3)]
+    )
+    return corners, np.unique(np.sort(ConvexHull(corners).simplices, axis=1), axis=0)
+
+
 class Geodesic(_Regular):
     """An icosahedron over the Earth, with each edge in so many `cuts`. Twelve cells are pentagons.
 
@@ -183,11 +192,7 @@ class Geodesic(_Regular):
 
     def __init__(self, chart: TilingPlane, cuts: Any) -> None:
         self.chart, self._cuts = chart, int(np.ravel(cuts)[0])
-        golden, count = (1 + np.sqrt(5)) / 2, self._cuts
-        corners = np.array(
-            [np.roll([0, a, b], k) for a in (1, -1) for b in (golden, -golden) for k in range(3)]
-        )
-        self._faces = np.unique(np.sort(ConvexHull(corners).simplices, axis=1), axis=0)
+        count, (corners, self._faces) = self._cuts, icosahedron()
         self._corners = corners[self._faces]
         self._edges = np.unique(self._faces[:, _ENDS] @ [12, 1], return_inverse=True)[1]
         # Sines of the shares space the cells evenly along the arcs, rather than along the chords.

@@ -1,20 +1,15 @@
 """The global hexagons as release 0.1.0 numbered them, which its checkpoints know their job by."""
 
 import numpy as np
-from scipy.spatial import ConvexHull
 
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM
 from bigspatial.graphs.hashing import hash_rows
-from bigspatial.solvers.fused.hexagons import Geodesic, Hexagons
+from bigspatial.solvers.fused.hexagons import Geodesic, Hexagons, icosahedron
 
 
 def as_first_numbered(tiling: Geodesic) -> Hexagons:
     """The same cells. The centres are worked out as they were then, to the last bit."""
-    cuts, golden = int(tiling.arrays()["cuts"][0]), (1 + np.sqrt(5)) / 2
-    corners = np.array(
-        [np.roll([0, a, b], turn) for a in (1, -1) for b in (golden, -golden) for turn in range(3)]
-    )
-    faces = np.unique(np.sort(ConvexHull(corners).simplices, axis=1), axis=0)
+    cuts, (corners, faces) = int(tiling.arrays()["cuts"][0]), icosahedron()
     i, j = np.nonzero(np.add.outer(np.arange(cuts + 1), np.arange(cuts + 1)) <= cuts)
     shares = np.column_stack([i, j, cuts - i - j])
     keys = (hash_rows(np.arange(12)[:, None]) >> 16)[faces] @ shares.T

@@ -558,7 +558,7 @@ class LeftOut:
         partitions = self._sites.partitions
         self._count = min(usual.neighbors, MOST_NEIGHBORS)
         searched = min(self._count + spare + 1, partitions.sites)
-        around = Predictor(partitions, usual.rule, usual.fitted, searched, False).planner()
+        around = Predictor(partitions, usual.rule, usual.fitted, searched, False).around()
         parts = partitions.tasks()
         self._around = [
             around(positions)
