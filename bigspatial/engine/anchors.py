@@ -21,7 +21,7 @@ from bigspatial.arrays import (
 from bigspatial.engine.gathering import Gatherer, Planner
 from bigspatial.engine.partitions import Partitions
 from bigspatial.engine.routing import Block, Routed
-from bigspatial.engine.tasks import as_task, compute, ordered_sum, task
+from bigspatial.engine.tasks import as_task, batched, compute, inline, task, unordered_sum
 from bigspatial.gaussian.layers import Layers
 from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.anchors import Shore, anchor_equations, shore_part, solved
@@ -85,11 +85,11 @@ def anchor_layout(
     with progress.stage("Preparing wide gaps"):
         parts = gatherer.planned(_uncrowded, [tile for tile, _ in tiles])
         placed = [
-            task(_place, around(routed), tile=part, spacing=spacing, span=span)
+            inline(_place, around(routed), tile=part, spacing=spacing, span=span)
             for (_, span), own in zip(tiles, parts, strict=True)
             for part, routed in own
         ]
-        found = compute([ordered_sum(placed)])[0]
+        found = compute([unordered_sum(placed)])[0]
     if len(found.keys) > MOST_ANCHORS:
         found = found.take(found.gaps > np.sort(found.gaps)[-MOST_ANCHORS - 1])
     times = found.positions[:, TIME_AXIS] if speed else 0.0
@@ -166,7 +166,9 @@ def predict_anchors(
 ) -> Delayed:
     """`Anchors`. `around` gives the `Surroundings` of the positions in one of the blocks."""
     pairs, shared = [(around(routed), rows) for rows, routed in blocks], as_task(layout)
-    parts = [task(shore_part, near, shared, chosen=rows) for near, rows in pairs]
+    parts = batched([inline(shore_part, near, shared, chosen=rows) for near, rows in pairs])
     shore = task(Shore, shared, *parts, metric=fitted.metric)
-    equations = [task(anchor_equations, near, shore, chosen=rows) for near, rows in pairs]
+    equations = batched(
+        [inline(anchor_equations, near, shore, chosen=rows) for near, rows in pairs]
+    )
     return task(solved, shore, *equations, fitted=fitted, copies=copies)

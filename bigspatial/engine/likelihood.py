@@ -14,7 +14,7 @@ from bigspatial.covariance.terms import Covariance
 from bigspatial.engine.checkpoints import Checkpoint
 from bigspatial.engine.halos import nearest_patches
 from bigspatial.engine.partitions import Partitions
-from bigspatial.engine.tasks import Persisted, compute, inline, ordered_sum, task, total
+from bigspatial.engine.tasks import Persisted, batched, compute, inline, ordered_sum, task, total
 from bigspatial.errors import DataError
 from bigspatial.gaussian.dense import DENSE_LIMIT
 from bigspatial.gaussian.least_squares import Sums, Trend
@@ -105,7 +105,7 @@ def subsample_alone(
 
 
 def _subsamples(patches: Persisted, **how: Any) -> list[Delayed]:
-    thinned = [task(_thin, patch, **how) for patch in patches.tasks()]
+    thinned = batched([inline(_thin, patch, **how) for patch in patches.tasks()])
     if len(thinned) <= _MOST_PATCHES:
         return thinned
     return [task(_side_by_side, *thinned[i::_MOST_PATCHES]) for i in range(_MOST_PATCHES)]

@@ -1,6 +1,7 @@
 """How work is handed to Dask (local threads, or a Client's cluster), and what it has cost."""
 
 import ctypes
+import math
 import operator
 import os
 import platform
@@ -167,9 +168,20 @@ def total(terms: Sequence[Delayed]) -> Any:
 
 def _added_down_to(terms: Sequence[Delayed], most: int) -> Sequence[Delayed]:
     while len(terms) > most:
-        apart = [Delayed(one.key, one.dask) if isinstance(one, _Inline) else one for one in terms]
+        apart = [*map(_apart, terms)]
         terms = [task(_add, *apart[i : i + _FAN_IN]) for i in range(0, len(terms), _FAN_IN)]
     return terms
+
+
+def _apart(call: Delayed) -> Delayed:
+    return Delayed(call.key, call.dask) if isinstance(call, _Inline) else call
+
+
+def unordered_sum(terms: Sequence[Delayed]) -> Delayed:
+    """For terms whose order does not matter, so that they can be added in their `batched` tasks."""
+    if count := _batch_count(terms):
+        terms = [task(_add, *terms[first::count]) for first in range(count)]
+    return ordered_sum(terms)
 
 
 def _add(*terms: Value) -> Value:
@@ -177,13 +189,43 @@ def _add(*terms: Value) -> Value:
 
 
 def compute(tasks: Sequence[Delayed]) -> list[Any]:
-    """Many `inline` calls that take no task's result, as those of a scratch do, go in batches."""
+    """`inline` calls are `batched`."""
     check_workers()
-    is_free = len(tasks) > _FAN_IN and all(isinstance(t, _Inline) and not t.inputs for t in tasks)
-    if is_free and len(tasks) > (count := _BATCHES_A_THREAD * thread_count()):
-        batches = compute([task(_listed, *tasks[first::count]) for first in range(count)])
+    if count := _batch_count(tasks):
+        batches = compute(_batches(tasks, count))
         return [batches[i % count][i // count] for i in range(len(tasks))]
     return results(merged_graph(tasks), [one.key for one in tasks])
+
+
+def batched(calls: Sequence[Delayed]) -> list[Delayed]:
+    """The small results of `inline` calls, each made once, by a few tasks for each thread.
+
+    Calls share a task only if all take the same results, as when they read from a scratch.
+    Otherwise a batch would drag partitions from one worker to another.
+    """
+    if not (count := _batch_count(calls)):
+        return [*map(_apart, calls)]
+    batches = _batches(calls, count)
+    return [inline(_item, batches[i % count], place=i // count) for i in range(len(calls))]
+
+
+def _batch_count(calls: Sequence[Delayed]) -> int:
+    """0 if each is to be a task of its own."""
+    inlined = [one for one in calls if isinstance(one, _Inline)]
+    if len(calls) <= _FAN_IN or len(inlined) < len(calls):
+        return 0
+    if len({frozenset(map(id, one.inputs)) for one in inlined}) > 1:
+        return 0
+    count = max(_BATCHES_A_THREAD * thread_count(), math.ceil(len(calls) / _FAN_IN))
+    return count if count < len(calls) else 0
+
+
+def _batches(calls: Sequence[Delayed], count: int) -> list[Delayed]:
+    return [task(_listed, *calls[first::count]) for first in range(count)]
+
+
+def _item(batch: Sequence[Value], place: int) -> Value:
+    return batch[place]
 
 
 def _listed(*each: object) -> tuple[object, ...]:
@@ -223,6 +265,26 @@ def _leasing(kept: list[Delayed]) -> list[Delayed]:
     return kept
 
 
+class PerClient(Generic[Value]):
+    """What refers to results on a cluster: made at its first use, and again under a new Client."""
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._make = make
+        self._made: dict[str | None, Value] = {}
+
+    def get(self) -> Value:
+        owner = None if (client := current_client()) is None else client.id
+        if owner not in (made := self._made):
+            made = self._made = {owner: self._make()}
+        return made[owner]
+
+    def release(self) -> None:
+        self._made = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_made": {}}
+
+
 class Persisted(Generic[Value]):
     """The results of `make`'s tasks, each a `Value`, persisted on the workers at their first use.
 
@@ -241,8 +303,7 @@ class Persisted(Generic[Value]):
         recompute: bool = False,
     ) -> None:
         self._make, self._stage, self._recompute = make, stage, recompute
-        self._kept: list[Delayed] | None = None
-        self._owner: str | None = None
+        self._kept = PerClient(partial(_persisted, make, stage))
         self._empty: set[int] = set()
 
     @staticmethod
@@ -253,16 +314,10 @@ class Persisted(Generic[Value]):
         return Persisted(partial(_one_task, make, inputs, constants))
 
     def tasks(self) -> list[Delayed]:
-        every = list(self._make()) if self._recompute else self._persisted()
+        every = list(self._make()) if self._recompute else self._kept.get()
         return (
             [one for i, one in enumerate(every) if i not in self._empty] if self._empty else every
         )
-
-    def _persisted(self) -> list[Delayed]:
-        owner = None if (client := current_client()) is None else client.id
-        if self._kept is None or owner != self._owner:
-            self._kept, self._owner = persist(self._make(), self._stage), owner
-        return self._kept
 
     def task(self) -> Delayed:
         """The only task, where there is a single result."""
@@ -280,10 +335,12 @@ class Persisted(Generic[Value]):
 
     def release(self) -> None:
         """Free the results. Any later use recomputes them."""
-        self._kept, self._recompute = None, True
+        self._kept.release()
+        self._recompute = True
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_kept": None}
+
+def _persisted(make: Callable[[], Sequence[Delayed]], stage: str | None) -> list[Delayed]:
+    return persist(make(), stage)
 
 
 def _one_task(

@@ -16,7 +16,7 @@ from bigspatial.fit.steps import Steps, coordinates
 from bigspatial.gaussian.latent.families import BY_NAME
 from bigspatial.gaussian.transforms import Transform
 from bigspatial.gaussian.wrapped import Circle
-from bigspatial.geometry.barriers import Barriers, Epochs, by_epoch
+from bigspatial.geometry.barriers import Barriers, Epochs
 from bigspatial.geometry.visibility import blocked
 from bigspatial.solvers.arguments import transform_of
 from bigspatial.solvers.features import Feature
@@ -157,10 +157,9 @@ class FittedModel:
 
     def blocked(self, positions: FloatArray) -> BoolArray:
         """Whether each position is on a barrier."""
-        result, axes = np.zeros(len(positions), dtype=np.bool_), self.place_axes
-        for barriers, some in () if self.barriers is None else by_epoch(self.barriers, positions):
-            result[some] = blocked(barriers, np.ascontiguousarray(positions[some, axes]))
-        return result
+        if self.barriers is None:
+            return np.zeros(len(positions), dtype=np.bool_)
+        return blocked(self.barriers, positions)
 
     @property
     def place_axes(self) -> slice:

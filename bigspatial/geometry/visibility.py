@@ -6,7 +6,14 @@ import numpy as np
 
 from bigspatial.arrays import BoolArray, FloatArray, IntArray
 from bigspatial.errors import DataError
-from bigspatial.geometry.barriers import Barriers, checked_points, squared_diagonal, squared_gap
+from bigspatial.geometry.barriers import (
+    Barriers,
+    Epochs,
+    by_epoch,
+    checked_points,
+    squared_diagonal,
+    squared_gap,
+)
 from bigspatial.geometry.coordinates import EARTH_RADIUS_KM
 from bigspatial.geometry.predicates import (
     TOUCH_KM,
@@ -191,12 +198,14 @@ def visible(barriers: Barriers, a: FloatArray, b: FloatArray) -> BoolArray:
     return out
 
 
-def blocked(barriers: Barriers, positions: FloatArray) -> BoolArray:
-    """Whether each position is in a barrier or touches one."""
-    points = checked_points(positions, barriers.spherical)
-    out = np.empty(len(points), dtype=np.bool_)
-    _fill_blocked(barriers, points, out)
-    return out
+def blocked(barriers: Barriers | Epochs, positions: FloatArray) -> BoolArray:
+    """Whether each position is in a barrier that stands at its time, or touches one."""
+    result = np.empty(len(positions), dtype=np.bool_)
+    for standing, some in by_epoch(barriers, positions):
+        points = checked_points(positions[some], standing.spherical)
+        _fill_blocked(standing, points, out := np.empty(len(points), dtype=np.bool_))
+        result[some] = out
+    return result
 
 
 @uncounted

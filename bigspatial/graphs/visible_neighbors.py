@@ -43,10 +43,7 @@ class Sight(HoldsArrays):
         return np.square(2 * np.sqrt(reach) + self.search_radius)
 
     def blocked(self, positions: FloatArray) -> BoolArray:
-        covered = np.empty(len(positions), dtype=np.bool_)
-        for barriers, some in by_epoch(self.barriers, positions):
-            covered[some] = blocked(barriers, positions[some])
-        return covered
+        return blocked(self.barriers, positions)
 
     def in_doubt(
         self, positions: FloatArray, sites: FloatArray, rows: IntArray, mutual: bool

@@ -5,9 +5,20 @@ import pickle
 from functools import partial
 
 import dask
+import pytest
 from dask.callbacks import Callback
 
-from bigspatial.engine.tasks import Broadcast, Persisted, compute, inline, task
+from bigspatial.engine.tasks import (
+    Broadcast,
+    Persisted,
+    as_task,
+    batched,
+    compute,
+    inline,
+    persist,
+    task,
+    unordered_sum,
+)
 
 
 def counted(runs, **how):
@@ -54,3 +65,26 @@ def test_batched_calls_keep_their_order_and_are_few_tasks():
             {"number": n} for n in range(37)
         ]
     assert len(keys) == 8
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_calls_share_a_task_only_if_they_take_the_same_results(is_shared):
+    one, runs, keys = as_task(1), [], []
+
+    def scaled(factor, number):
+        runs.append(number)
+        return factor * number
+
+    calls = [inline(scaled, one if is_shared else as_task(1), number=n) for n in range(37)]
+    with dask.config.set(num_workers=2), Callback(pretask=lambda key, *_: keys.append(key)):
+        each = batched(calls)
+        assert compute([task(max, *each), task(slice, *each[20:23])]) == [36, slice(20, 21, 22)]
+        assert sorted(runs) == [*range(37)]
+        assert len(keys) == 2 + (1 + 8 if is_shared else 37 + 37)
+        assert compute([unordered_sum(calls)]) == [sum(range(37))]
+
+
+def test_a_task_may_be_asked_for_twice_or_none_at_all():
+    one = as_task(1)
+    assert compute([one, one]) == compute(persist([one, one])) == [1, 1]
+    assert compute([]) == persist([]) == []

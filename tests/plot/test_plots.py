@@ -118,6 +118,17 @@ def test_maps_show_the_data_and_the_predictions_with_their_units(survey):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("distance (km)", "semivariance of z (K²)")
 
 
+@pytest.mark.parametrize("units", ["1", "None", "unitless"])
+def test_a_pure_number_is_shown_with_no_units(survey, units):
+    data = survey(80).to_xarray().set_coords(["x", "y"])
+    data["z"].attrs["units"] = units
+    fit, figure = MODEL.fit(data, "z"), Figure()
+    fit.plot(figure.subplots(1, 3))
+    assert [ax.get_ylabel() for ax in figure.axes[3:]] == ["z", "z", "sd of z"]
+    assert fit.plot.variogram(axes()).get_ylabel() == "semivariance of z"
+    assert str(fit.summary()).splitlines()[0].endswith("fitted to z")
+
+
 @pytest.mark.parametrize(
     ("lon", "lat", "coast"),
     [

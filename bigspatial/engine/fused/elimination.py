@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from operator import getitem
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol
 
 import dask
 import numpy as np
@@ -17,7 +17,16 @@ from bigspatial.engine.fused.batches import Batches, batched
 from bigspatial.engine.partitions import shuffled
 from bigspatial.engine.scratch import Keeper, Scratch
 from bigspatial.engine.simulation import Draws
-from bigspatial.engine.tasks import Persisted, as_task, compute, inline, persist, task, total
+from bigspatial.engine.tasks import (
+    PerClient,
+    Persisted,
+    as_task,
+    compute,
+    inline,
+    persist,
+    task,
+    total,
+)
 from bigspatial.gaussian.fused import moments
 from bigspatial.gaussian.fused.moments import KnownBoundary, cell_draws, cell_moments
 from bigspatial.gaussian.fused.patches import CellPatch, Measurements, load, owners
@@ -31,31 +40,9 @@ from bigspatial.gaussian.fused.woodbury import (
 )
 from bigspatial.graphs.kdtree import plan_cuts
 from bigspatial.linalg.dense import one_blas_thread
-from bigspatial.workers import current_client, worker_of_each_thread
+from bigspatial.workers import worker_of_each_thread
 
 _ROWS_IN_BIN, _MOST_PATCHES_IN_BIN = 1_000_000, 32
-
-Value = TypeVar("Value")
-
-
-class PerClient(Generic[Value]):
-    """Some results that a keeper holds: made at their first use, and again under a new Client."""
-
-    def __init__(self, make: Callable[[], Value]) -> None:
-        self._make = make
-        self._made: dict[str | None, Value] = {}
-
-    def get(self) -> Value:
-        owner = None if (client := current_client()) is None else client.id
-        if owner not in self._made:
-            self._made = {owner: self._make()}
-        return self._made[owner]
-
-    def release(self) -> None:
-        self._made = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_made": {}}
 
 
 class BarePatches(Protocol):

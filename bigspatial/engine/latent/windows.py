@@ -25,7 +25,7 @@ from bigspatial.engine.sizing import (
     keeper_for,
     spills,
 )
-from bigspatial.engine.tasks import Persisted, inline, task
+from bigspatial.engine.tasks import PerClient, Persisted, inline, task
 from bigspatial.errors import DataError
 from bigspatial.gaussian.latent.density import Mode
 from bigspatial.gaussian.latent.iterative import (
@@ -43,7 +43,6 @@ from bigspatial.gaussian.sites import Sites
 from bigspatial.gaussian.vecchia.likelihood import Patch
 from bigspatial.geometry.coordinates import mapped_boxes
 from bigspatial.linalg.dense import singular_as_error
-from bigspatial.workers import current_client
 
 # A larger window wastes less on its margin, and a smaller one keeps more workers busy.
 _WINDOW_ENTRIES, _FEWEST_WINDOWS = 4e6, 16
@@ -166,29 +165,16 @@ class Windows:
 
 
 class WindowEnsemble:
-    """Each partition's `KnownNodes`, and each window's `Cavities`.
-
-    Like a `Persisted`, they are made at their first use, and again under a new Client.
-    """
+    """Each partition's `KnownNodes`, and each window's `Cavities`."""
 
     def __init__(self, make: "partial[list[dict[int, Delayed]]]") -> None:
-        self._make = make
-        self._kept: tuple[str | None, list[dict[int, Delayed]]] | None = None
-
-    def _parcels(self) -> list[dict[int, Delayed]]:
-        owner = None if (client := current_client()) is None else client.id
-        if self._kept is None or self._kept[0] != owner:
-            self._kept = owner, self._make()
-        return self._kept[1]
+        self._parcels = PerClient(make)
 
     def known(self) -> list[Delayed]:
-        return [part for own in self._parcels() for label, part in own.items() if label >= 0]
+        return [part for own in self._parcels.get() for label, part in own.items() if label >= 0]
 
     def cavities(self) -> list[Delayed]:
-        return [own[CAVITIES] for own in self._parcels()]
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_kept": None}
+        return [own[CAVITIES] for own in self._parcels.get()]
 
 
 def _halved(group: range, sizes: IntArray, most: float) -> list[range]:

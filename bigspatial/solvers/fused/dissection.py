@@ -18,13 +18,12 @@ from bigspatial.arrays import FloatArray, HoldsArrays, IntArray
 from bigspatial.engine.fused.batches import Batches, reduce_parts
 from bigspatial.engine.fused.elimination import (
     Addressed,
-    PerClient,
     beside_inputs,
     delivered,
     tally,
 )
 from bigspatial.engine.scratch import Keeper, Parcels
-from bigspatial.engine.tasks import as_task, compute, inline, persist, task
+from bigspatial.engine.tasks import PerClient, as_task, compute, inline, persist, task
 from bigspatial.gaussian.fused.patches import (
     CellPatch,
     FieldStencil,
