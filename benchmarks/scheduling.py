@@ -7,21 +7,28 @@ With --replay, what they would spend on a billion points and a thousand cores.
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from multiprocessing import Pipe, get_context
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from unittest import mock
 
 import dask
 import dask.array
+import distributed
 import numpy as np
 import xarray as xr
 
 from benchmarks import large_jobs
 from benchmarks.harness import isolated, verdict
+from bigspatial.workers import started
+
+Result = TypeVar("Result")
 
 _TARGETS = {10**7: 100, 10**8: 300}
-_UPKEEP_SECONDS = 20
 # Upkeep is taken off the result. The less there is, the less its scatter blurs what remains.
 _QUIET = {
     "distributed.admin.tick.interval": "2s",
@@ -36,28 +43,45 @@ BILLION, THREADS, THREAD_MEMORY = 10**9, 1000, 4 * large_jobs.GIB
 _SHRINKING = 1024  # The miniature has the tasks of the whole job, each with so many times less.
 
 
-def _spin(seconds: float) -> None:
-    end, numbers = time.monotonic() + seconds, np.ones(2**16)
-    while time.monotonic() < end:
-        np.sin(numbers)
+def _stand_idle(memory: str, orders: Connection) -> None:
+    """Each worker is at one long task. Between two orders, it measures its share of a core."""
+    with dask.config.set(_QUIET), large_jobs.local_cluster(2, memory) as client:
+        over = distributed.Event()
+        waiting = [client.submit(distributed.Event.wait, over, pure=False) for _ in range(2)]
+        orders.send("ready")
+        orders.recv()
+        start, began = time.perf_counter(), time.process_time()
+        orders.recv()
+        orders.send((time.process_time() - began) / (time.perf_counter() - start))
+        over.set()
+        client.gather(waiting)
 
 
-def upkeep(client: Any) -> float:
-    """The share of a core that this process takes while each worker is at one long task."""
-    busy = [client.submit(_spin, _UPKEEP_SECONDS + 2, pure=False) for _ in client.nthreads()]
-    time.sleep(1)
-    began = time.process_time()
-    time.sleep(_UPKEEP_SECONDS)
-    spent = time.process_time() - began
-    client.gather(busy)
-    return spent / _UPKEEP_SECONDS
+def beside_idle_cluster(memory: str, job: Callable[[], Result]) -> tuple[Result, float]:
+    """The job's result, and the share of a core that an idle client and scheduler took meanwhile.
+
+    Upkeep is as large as the rest of their time, and doubles when a shared machine is busy. So a
+    sample of it from before or after the job will not do.
+    """
+    ours, theirs = Pipe()
+    twin = get_context("spawn").Process(target=_stand_idle, args=(memory, theirs))
+    twin.start()
+    theirs.close()
+    with ours:  # If the job fails, this ends the twin.
+        ours.recv()
+        ours.send("begin")
+        result = job()
+        ours.send("end")
+        share = ours.recv()
+    twin.join()
+    return result, share
 
 
 def shares(options: argparse.Namespace, path: Path, out: Path) -> dict[str, Any]:
     with dask.config.set(_QUIET), large_jobs.local_cluster(2, options.memory) as client:
-        before = upkeep(client)
-        found = large_jobs.run(client, options, path, options.points, out)
-        return found | {"upkeep": (before + upkeep(client)) / 2 * found["job"]}
+        job = partial(large_jobs.run, client, options, path, options.points, out)
+        found, idle = beside_idle_cluster(options.memory, job)
+    return found | {"upkeep": idle * found["job"]}
 
 
 def _miniature(options: argparse.Namespace, folder: Path) -> tuple[list[dict], float]:
@@ -65,7 +89,7 @@ def _miniature(options: argparse.Namespace, folder: Path) -> tuple[list[dict], f
     from distributed.diagnostics.plugin import SchedulerPlugin
 
     import bigspatial as bs
-    from bigspatial.engine import anchors, gathering, partitions, prediction, sizing
+    from bigspatial.engine import anchors, gathering, partitions, prediction, sizing, tasks
     from bigspatial.io.read import blocks
 
     graphs, points = [], BILLION // _SHRINKING
@@ -96,6 +120,7 @@ def _miniature(options: argparse.Namespace, folder: Path) -> tuple[list[dict], f
         (partitions, "boxes_in_bin", lambda *_: binned),
         (partitions, "_COARSE_PER_PARTITION", 32),
         (sizing, "_LARGE", 0),
+        (tasks, "thread_count", lambda: THREADS),
         (anchors, "_COARSE_PER_TILE", 64),
         (gathering, "capacity", lambda: room),
         (prediction, "map_chunks", lambda at, *_: dask.array.core.normalize_chunks(side, at.shape)),
@@ -118,26 +143,32 @@ def _nothing(*inputs: object) -> None:
     return None
 
 
+def _replay(client: Any, graphs: list[dict]) -> tuple[float, float]:
+    """The seconds that it took, and those of this process's processor time."""
+    last_use, held = {key: i for i, one in enumerate(graphs) for key in _inputs(one)}, {}
+    start, began = time.perf_counter(), time.process_time()
+    for number, one in enumerate(graphs):
+        graph = {key: (_nothing, *needs) for key, needs in one["tasks"].items()}
+        wanted = [k for k in graph if k in one["wanted"] or last_use.get(k, 0) > number]
+        if wanted:
+            graph |= {key: held[key] for key in _inputs(one) - graph.keys()}
+            held |= started(graph, wanted)
+            client.gather([held[key] for key in wanted])
+        held = {key: future for key, future in held.items() if last_use.get(key, 0) > number}
+    return time.perf_counter() - start, time.process_time() - began
+
+
 def replayed(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
     """The same graphs in the same order, with tasks that do nothing."""
     graphs, planning = _miniature(options, folder)
-    last_use = {key: i for i, one in enumerate(graphs) for key in _inputs(one)}
     with dask.config.set(_QUIET), large_jobs.local_cluster(2, options.memory) as client:
-        idle, held = upkeep(client), {}
-        start, began = time.perf_counter(), time.process_time()
-        for number, one in enumerate(graphs):
-            graph = {key: (_nothing, *needs) for key, needs in one["tasks"].items()}
-            wanted = [k for k in graph if k in one["wanted"] or last_use.get(k, 0) > number]
-            if wanted:
-                graph |= {key: held[key] for key in _inputs(one) - graph.keys()}
-                held |= zip(wanted, client.get(graph, wanted, sync=False), strict=True)
-                client.gather([held[key] for key in wanted])
-            held = {key: future for key, future in held.items() if last_use.get(key, 0) > number}
-        spent = time.process_time() - began - idle * (time.perf_counter() - start)
+        (seconds, spent), idle = beside_idle_cluster(
+            options.memory, partial(_replay, client, graphs)
+        )
     return {
         "graphs": len(graphs),
         "tasks": sum(len(one["tasks"]) for one in graphs),
-        "seconds of the replay's client and scheduler": spent,
+        "seconds of the replay's client and scheduler": spent - idle * seconds,
         "seconds of the job's client, to plan and build the graphs": planning,
     }
 

@@ -168,7 +168,5 @@ def predict_anchors(
     pairs, shared = [(around(routed), rows) for rows, routed in blocks], as_task(layout)
     parts = batched([inline(shore_part, near, shared, chosen=rows) for near, rows in pairs])
     shore = task(Shore, shared, *parts, metric=fitted.metric)
-    equations = batched(
-        [inline(anchor_equations, near, shore, chosen=rows) for near, rows in pairs]
-    )
-    return task(solved, shore, *equations, fitted=fitted, copies=copies)
+    equations = [inline(anchor_equations, near, shore, chosen=rows) for near, rows in pairs]
+    return task(solved, shore, *batched(equations), fitted=fitted, copies=copies)
