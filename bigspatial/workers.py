@@ -112,14 +112,17 @@ def computed(*collections: Any) -> tuple[Any, ...]:
 class _Wanted:
     """Some keys of a graph, as one Dask collection.
 
-    Given a `Delayed` for each key, Dask would copy and simplify a graph for each. Given a bare
-    graph, it would pickle every task several times, only to name it.
+    Given a `Delayed` for each key, Dask would copy and simplify a graph for each. And without a
+    token, it would pickle every task several times, only to name them.
     """
 
     __dask_scheduler__ = staticmethod(dask.threaded.get)
 
     def __init__(self, graph: Mapping[Key, Any], keys: Sequence[Key]) -> None:
         self._graph, self._keys = graph, list(dict.fromkeys(keys))
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
 
     def __dask_graph__(self) -> Mapping[Key, Any]:
         return self._graph

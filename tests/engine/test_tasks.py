@@ -88,3 +88,15 @@ def test_a_task_may_be_asked_for_twice_or_none_at_all():
     one = as_task(1)
     assert compute([one, one]) == compute(persist([one, one])) == [1, 1]
     assert compute([]) == persist([]) == []
+
+
+def test_tasks_are_not_pickled_just_to_be_named():
+    pickled = []
+
+    class Constant:
+        def __reduce__(self):
+            pickled.append(self)
+            return int, ()
+
+    compute(persist([task(dict, constant=Constant())]))
+    assert not pickled

@@ -151,6 +151,17 @@ def test_the_fit_is_at_the_maximum_of_the_dense_likelihood():
     assert stochastic.log_likelihood() == pytest.approx(fit.log_likelihood(), abs=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.*no other site:bigspatial.DataWarning")
+def test_each_fold_is_predicted_by_the_tiles_of_what_remains():
+    table = water(400)
+    found = bs.cross_validate(fitted(table), folds=2).predictions
+    for fold in (0, 1):
+        hidden = found["fold"].to_numpy() == fold
+        expected = fitted(table[~hidden]).predict(table.loc[hidden, ["x", "y"]], noise=True)
+        for name in ("z", "z_sd"):
+            assert_allclose(found[name][hidden], expected[name], rtol=1e-7)
+
+
 def test_a_saved_fit_and_a_saved_graph_give_the_same(tmp_path):
     table, targets = water(400), oracle.sites(10, 1)
     fit = fitted(table)
