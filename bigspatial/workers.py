@@ -141,6 +141,10 @@ def started(graph: Mapping[Key, Any], keys: Sequence[Key], **locally: Any) -> di
     """Each key's future, on a cluster. Elsewhere its result, from a scheduler given `locally`."""
     if not keys:
         return {}
+    if current_client() is not None:
+        # A job that is itself a task must give its thread to the tasks that it will wait for.
+        with suppress(ValueError, KeyError, AttributeError):  # It is none, or has done so.
+            distributed.secede()
     with sending_data():
         return dask.persist(_Wanted(graph, keys), optimize_graph=False, **locally)[0]
 

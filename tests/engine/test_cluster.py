@@ -55,6 +55,19 @@ def test_three_processes_agree_and_all_take_part(clustered):
     assert {done["worker"] for done in stream.data if "likelihood_sums" in done["key"]} == workers
 
 
+def test_jobs_that_are_themselves_tasks_leave_room_for_their_own():
+    def job(table):
+        model = bs.NNGP(bs.Matern(0.5))
+        check = bs.cross_validate(model, table, "z", folds=2)
+        return check.scores["rmse"], bs.fill(table, "z", model=model)["z"].mean().compute().item()
+
+    tables = [oracle.with_waves(oracle.sites(300, seed)) for seed in (0, 1)]
+    expected = [*map(job, tables)]
+    with cluster(1) as client:
+        found = [one.result(timeout=300) for one in client.map(job, tables)]
+    assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_a_fit_survives_a_lost_worker_and_then_its_whole_cluster(tmp_path):
     table = oracle.with_waves(oracle.sites(9000).query("x + y > 0.5"))
     model, grid = bs.NNGP(bs.Matern(0.5, anisotropic=True)), bs.grid(table, 0.05)
