@@ -137,6 +137,15 @@ class _Wanted:
         return dict, ()
 
 
+def leave_pool() -> None:
+    """In a worker's task: let a new thread take this one's place. This one ends with the task."""
+    worker = distributed.get_worker()
+    # Python 3.11 can deadlock if a thread starts or ends while stacks are sampled (gh-106883).
+    if sys.version_info < (3, 12) and (sampler := worker.periodic_callbacks.get("profile")):
+        worker.loop.add_callback(sampler.stop)
+    distributed.secede()
+
+
 def started(graph: Mapping[Key, Any], keys: Sequence[Key], **locally: Any) -> dict[Key, Any]:
     """Each key's future, on a cluster. Elsewhere its result, from a scheduler given `locally`."""
     if not keys:
@@ -144,7 +153,7 @@ def started(graph: Mapping[Key, Any], keys: Sequence[Key], **locally: Any) -> di
     if current_client() is not None:
         # A job that is itself a task must give its thread to the tasks that it will wait for.
         with suppress(ValueError, KeyError, AttributeError):  # It is none, or has done so.
-            distributed.secede()
+            leave_pool()
     with sending_data():
         return dask.persist(_Wanted(graph, keys), optimize_graph=False, **locally)[0]
 

@@ -1,5 +1,7 @@
 """One code path: rows, chunks, threads and workers change nothing."""
 
+import sys
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose
 from support import oracle
 
 import bigspatial as bs
+from bigspatial.workers import leave_pool
 
 pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 MODEL = bs.NNGP(bs.Matern(0.8, 1.0, 0.1), nugget=0.04)
@@ -66,6 +69,16 @@ def test_jobs_that_are_themselves_tasks_leave_room_for_their_own():
     with cluster(1) as client:
         found = [one.result(timeout=300) for one in client.map(job, tables)]
     assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_stacks_are_not_sampled_where_threads_that_end_could_deadlock_python():
+    def is_sampling(dask_worker):
+        return dask_worker.periodic_callbacks["profile"].is_running()
+
+    with dask.config.set({"distributed.worker.profile.enabled": True}), cluster(1) as client:
+        assert all(client.run(is_sampling).values())
+        client.submit(leave_pool).result()
+        assert [*client.run(is_sampling).values()] == [sys.version_info >= (3, 12)]
 
 
 def test_a_fit_survives_a_lost_worker_and_then_its_whole_cluster(tmp_path):

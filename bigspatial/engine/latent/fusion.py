@@ -20,6 +20,7 @@ from dask.delayed import Delayed
 from bigspatial.deferred import distributed
 from bigspatial.engine.tasks import compute, persist, task
 from bigspatial.linalg.dense import one_blas_thread
+from bigspatial.workers import leave_pool
 
 Results = dict[int, Any]  # By their numbers.
 
@@ -182,7 +183,7 @@ def _background() -> threading.Semaphore:
     exchanges of this step, and the other workers with it.
     """
     worker = distributed.get_worker()
-    distributed.secede()
+    leave_pool()
     return _turns.setdefault(worker, threading.Semaphore(worker.state.nthreads))
 
 
